@@ -1,0 +1,9 @@
+"""The largest problems accepted. Each limit is checked before memory is spent on it."""
+
+MAX_SLOTS = 10_000
+MAX_CELLS = 10_000
+MAX_CELL_SLOTS = 10_000_000
+MAX_ROWS = 200_000_000
+MAX_AGE = 1_000_000_000
+# Products of a count, a size and a price must stay far from overflow.
+MAX_NUMBER = 1e30

@@ -1,0 +1,64 @@
+"""What a solve returns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import polars as pl
+
+from cacheplan.model.evaluation import Evaluation
+
+FORMAT = 1
+
+
+def relative_gap(cost: float, lower_bound: float | None) -> float | None:
+    """`(cost - lower_bound) / lower_bound`; None without a bound, or above a bound of zero."""
+    if lower_bound is None:
+        return None
+    if cost <= lower_bound:
+        return 0.0
+    return (cost - lower_bound) / lower_bound if lower_bound > 0 else None
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """A feasible plan, its cost, and how far from the best possible it can be."""
+
+    method: str
+    status: str
+    plan: pl.DataFrame  # cell, content, fetch_slot, last_slot
+    evaluation: Evaluation
+    lower_bound: float | None
+    seconds: float
+    prices: pl.DataFrame | None  # cell, slot, cache_price, backhaul_price
+
+    @property
+    def cost(self) -> float:
+        return self.evaluation.cost
+
+    @property
+    def gap(self) -> float | None:
+        return relative_gap(self.cost, self.lower_bound)
+
+    def summary(self) -> dict[str, Any]:
+        """The figures of `summary.json`."""
+        evaluation = self.evaluation
+        return {
+            "format": FORMAT,
+            "method": self.method,
+            "status": self.status,
+            "cost": self.cost,
+            "staleness": evaluation.staleness,
+            "download": evaluation.download,
+            "update": evaluation.update,
+            "lower_bound": self.lower_bound,
+            "gap": self.gap,
+            "seconds": self.seconds,
+            "hit_ratio": evaluation.hit_ratio,
+            "size_hit_ratio": evaluation.size_hit_ratio,
+            "mean_age": evaluation.mean_age,
+            "no_cache_cost": evaluation.no_cache_cost,
+        }
+
+    def __repr__(self) -> str:
+        gap = "no bound" if self.gap is None else f"gap {self.gap:.3%}"
+        return f"<Result: {self.method}, cost {self.cost:,.8g}, {gap}, {self.status}>"

@@ -1,0 +1,137 @@
+"""The rules that a plan must keep."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cacheplan.model.arrays import Flags, Floats, Ints, Longs
+from cacheplan.model.errors import InvalidPlan
+from cacheplan.model.problem import Problem
+from cacheplan.model.stays import Stays
+from cacheplan.model.table import Table
+
+# Sums of fractional sizes round: three copies of size 0.1 do fit a cache of 0.3.
+CAPACITY_TOLERANCE = 1e-12
+MOST_LISTED = 100
+
+
+class Violations:
+    """Counts every broken rule, and words the first few."""
+
+    def __init__(self) -> None:
+        self.listed: list[str] = []
+        self.count = 0
+
+    def add(self, broken: Flags, describe: Callable[[int], str]) -> None:
+        places = np.flatnonzero(broken)
+        self.count += len(places)
+        self.listed += map(describe, places[: MOST_LISTED - len(self.listed)].tolist())
+
+    def raise_any(self) -> None:
+        if self.count:
+            raise InvalidPlan(self.listed, self.count)
+
+
+def copy_key(problem: Problem, cell: Ints, content: Ints) -> Longs:
+    return content.astype(np.int64) * len(problem.arrays.cell_names) + cell
+
+
+def stay_key(problem: Problem, cell: Ints, content: Ints, slot: Ints) -> Longs:
+    """Orders by content, cell and slot."""
+    return copy_key(problem, cell, content) * problem.slots + np.maximum(slot, 0)
+
+
+def check_stays(problem: Problem, stays: Stays, plan: Table | None, found: Violations) -> Flags:
+    """Record the stays that break a rule of their own, and mark the others."""
+
+    def about(message: Callable[[int], str]) -> Callable[[int], str]:
+        return lambda row: f"{plan.place(row) if plan else f'stay {row + 1}'}: {message(row)}"
+
+    def unknown(column: str) -> Callable[[int], str]:
+        def name(row: int) -> str:
+            return repr(str(plan.column(column)[row])) if plan else "-1"
+
+        return about(lambda row: f"the problem has no {column} {name(row)}")
+
+    fetched, last = stays.fetch_slot, stays.last_slot
+    first = np.maximum(fetched, 0)
+    found.add(stays.cell < 0, unknown("cell"))
+    found.add(stays.content < 0, unknown("content"))
+    in_range = (first <= last) & (last < problem.slots)
+    found.add(
+        ~in_range,
+        about(
+            lambda row: (
+                f"a stay from slot {fetched[row]} to {last[row]} is impossible; last_slot must be "
+                f"from 0 to {problem.slots - 1}, and not before fetch_slot"
+            )
+        ),
+    )
+    sound = in_range & (stays.cell >= 0) & (stays.content >= 0)
+
+    invented = sound & (fetched < 0)
+    kept = np.flatnonzero(invented)
+    invented[kept] = initial_ages(problem, stays.cell[kept], stays.content[kept]) != -fetched[kept]
+    found.add(
+        invented, about(lambda row: f"the problem has no such initial copy of age {-fetched[row]}")
+    )
+    sound &= ~invented
+
+    rows = np.flatnonzero(sound)
+    starts = stay_key(problem, stays.cell[rows], stays.content[rows], fetched[rows])
+    order = np.argsort(starts, kind="stable")
+    rows, starts = rows[order], starts[order]
+    held_until = np.maximum.accumulate(starts + (last - first)[rows])
+    overlapping = np.zeros(len(sound), np.bool_)
+    overlapping[rows[1:]] = starts[1:] <= held_until[:-1]
+    found.add(
+        overlapping,
+        about(lambda row: f"overlaps another stay of this content here, in slot {first[row]}"),
+    )
+    return sound & ~overlapping
+
+
+def initial_ages(problem: Problem, cell: Ints, content: Ints) -> Ints:
+    """The age in slot 0 of each cell's initial copy of the matching content; 0 if it has none."""
+    arrays = problem.arrays
+    held = copy_key(problem, arrays.initial_cell, arrays.initial_content)
+    if not len(held):
+        return np.zeros(len(cell), np.int32)
+    order = np.argsort(held)
+    wanted = copy_key(problem, cell, content)
+    nearest = order[np.minimum(np.searchsorted(held[order], wanted), len(held) - 1)]
+    return np.where(held[nearest] == wanted, arrays.initial_age[nearest], 0).astype(np.int32)
+
+
+def loads(problem: Problem, stays: Stays) -> tuple[Floats, Floats]:
+    """The size held, and the size fetched, by cell and slot."""
+    shape = len(problem.arrays.cell_names), problem.slots
+    held, fetched = np.zeros(shape), np.zeros(shape)
+    size = problem.arrays.size[stays.content]
+    first = np.maximum(stays.fetch_slot, 0)
+    place = stays.cell.astype(np.int64) * problem.slots + first
+    np.add.at(fetched.reshape(-1), place, size * (stays.fetch_slot >= 0))
+    # Slot by slot: a running sum of arrivals and drops would lose small sizes beside large ones.
+    left = stays.last_slot - first
+    while len(place):
+        np.add.at(held.reshape(-1), place, size)
+        alive = left > 0
+        place, size, left = place[alive] + 1, size[alive], left[alive] - 1
+    return held, fetched
+
+
+def check_capacities(problem: Problem, held: Floats, fetched: Floats, found: Violations) -> None:
+    arrays = problem.arrays
+
+    def check(load: Floats, capacity: Floats, verb: str, limit: str) -> None:
+        def describe(place: int) -> str:
+            cell, slot = divmod(place, problem.slots)
+            return (
+                f"cell {arrays.cell_names[cell]!r} {verb} {load[cell, slot]:,.15g} in slot {slot}, "
+                f"over its {limit} capacity of {capacity[cell]:,.15g}"
+            )
+
+        found.add(load > capacity[:, None] * (1 + CAPACITY_TOLERANCE), describe)
+
+    check(held, arrays.cache_capacity, "holds", "cache")
+    check(fetched, arrays.backhaul_capacity, "fetches", "backhaul")

@@ -1,0 +1,1 @@
+"""The default engine and the paper's methods, behind one signature."""

@@ -1,0 +1,167 @@
+"""`solve`: run a method under a clock, and pass its plan through the evaluator."""
+
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from numbers import Real
+
+import numpy as np
+import polars as pl
+
+from cacheplan.model import rules
+from cacheplan.model.errors import InputError, did_you_mean
+from cacheplan.model.evaluation import Evaluation, evaluate_stays
+from cacheplan.model.problem import Problem
+from cacheplan.model.result import Result
+from cacheplan.model.staleness import checked_number, checked_whole_number
+from cacheplan.model.stays import PLAN_COLUMNS, Stays, plan_frame, stays_of
+from cacheplan.model.table import Rows, as_table, positions_in
+from cacheplan.solvers.interface import Clock, Options, Prices, Solution
+
+# Each module has `run(problem, options) -> Solution`. Importing it loads its kernels, which is
+# start-up and so is kept off the clock.
+METHODS = {
+    "auto": "engine.driver",
+    "ilp": "paper.ilp",
+    "rcga": "paper.rcga",
+    "nrs": "paper.nrs",
+    "pba": "paper.pba",
+}
+_BOUND_ROUNDING = 1e-6
+
+Progress = Callable[[float, float | None, float | None], None]
+
+
+def solve(
+    problem: Problem,
+    *,
+    method: str = "auto",
+    time_limit: float = 60.0,
+    gap: float = 0.001,
+    seed: int = 0,
+    threads: int | None = None,
+    warm_start: Result | Rows = None,
+    progress: Progress | None = None,
+) -> Result:
+    """Find a cheap feasible plan and, where the method has one, a lower bound.
+
+    The run stops at `gap` (a fraction), after `time_limit` seconds, or on Ctrl-C, and returns the
+    best plan so far. `warm_start` is an earlier result or plan; what no longer fits is left out.
+    `progress(seconds, cost, lower_bound)` is called as the figures improve.
+    """
+    if method not in METHODS:
+        hint = did_you_mean(str(method), METHODS)
+        raise InputError(f"unknown method {method!r}{hint}; use one of {', '.join(METHODS)}")
+    options = checked_options(problem, time_limit, gap, seed, threads, warm_start, progress)
+    run = import_module(f"cacheplan.solvers.{METHODS[method]}").run
+    options.clock.restart()
+    with stop_on_interrupt(options.clock):
+        solution = run(problem, options)
+        evaluation = evaluate_stays(problem, solution.stays)
+        return result_of(problem, method, solution, evaluation, options.clock)
+
+
+def checked_options(
+    problem: Problem,
+    time_limit: float,
+    gap: float,
+    seed: int,
+    threads: int | None,
+    warm_start: Result | Rows,
+    progress: Progress | None,
+) -> Options:
+    if not (isinstance(time_limit, Real) and time_limit >= 0):
+        raise InputError(f"time_limit is {time_limit!r}; give a number of seconds, 0 or more")
+    clock = Clock(float(time_limit))
+
+    def report(cost: float | None, bound: float | None) -> None:
+        if progress:
+            progress(clock.elapsed(), cost, bound)
+
+    earlier = warm_start if isinstance(warm_start, Result) else None
+    plan = earlier.plan if earlier else warm_start
+    return Options(
+        clock=clock,
+        gap=checked_number("gap", gap),
+        seed=checked_whole_number("seed", seed, 0, 2**63 - 1),
+        threads=_cores() if threads is None else checked_whole_number("threads", threads, 1, 1024),
+        warm_stays=None if plan is None else _usable_stays(problem, plan),
+        warm_prices=_usable_prices(problem, earlier.prices) if earlier else None,
+        report=report,
+    )
+
+
+def result_of(
+    problem: Problem, method: str, solution: Solution, evaluation: Evaluation, clock: Clock
+) -> Result:
+    bound = solution.lower_bound
+    if bound is not None:
+        if bound > evaluation.cost + _BOUND_ROUNDING * max(
+            evaluation.cost, evaluation.no_cache_cost
+        ):
+            raise AssertionError(f"{method}: bound {bound} exceeds the cost {evaluation.cost}")
+        bound = min(max(float(bound), 0.0), evaluation.cost)
+    return Result(
+        method=method,
+        status=solution.status.value,
+        plan=plan_frame(problem, solution.stays),
+        evaluation=evaluation,
+        lower_bound=bound,
+        prices=None if solution.prices is None else _price_frame(problem, solution.prices),
+        seconds=clock.elapsed(),
+    )
+
+
+@contextmanager
+def stop_on_interrupt(clock: Clock) -> Iterator[None]:
+    """The first Ctrl-C expires the clock; a second one interrupts as usual."""
+    previous = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(previous):
+        yield
+        return
+
+    def expire(*_: object) -> None:
+        clock.interrupted = True
+        signal.signal(signal.SIGINT, previous)
+
+    signal.signal(signal.SIGINT, expire)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _usable_stays(problem: Problem, plan: Rows) -> Stays:
+    stays = stays_of(problem, as_table(plan, "warm_start", PLAN_COLUMNS))
+    stays = stays._replace(last_slot=np.minimum(stays.last_slot, problem.slots - 1))
+    return stays.take(rules.check_stays(problem, stays, None, rules.Violations()))
+
+
+def _usable_prices(problem: Problem, frame: pl.DataFrame | None) -> Prices | None:
+    if frame is None:
+        return None
+    cell, slot = positions_in(frame["cell"], problem.arrays.cell_names), frame["slot"].to_numpy()
+    known = (cell >= 0) & (slot < problem.slots)
+    prices = Prices(*np.zeros((2, len(problem.arrays.cell_names), problem.slots)))
+    prices.cache[cell[known], slot[known]] = frame["cache_price"].to_numpy()[known]
+    prices.backhaul[cell[known], slot[known]] = frame["backhaul_price"].to_numpy()[known]
+    return prices
+
+
+def _price_frame(problem: Problem, prices: Prices) -> pl.DataFrame:
+    cell, slot = np.divmod(np.arange(prices.cache.size, dtype=np.int32), problem.slots)
+    return pl.DataFrame(
+        {
+            "cell": problem.arrays.cell_names.gather(cell),
+            "slot": slot,
+            "cache_price": prices.cache.ravel(),
+            "backhaul_price": prices.backhaul.ravel(),
+        }
+    )

@@ -1,0 +1,1 @@
+"""The default engine: a Lagrangian bound and a plan search on one dynamic program."""

@@ -1,0 +1,40 @@
+"""The dynamic program for many pairs at once, each with prices of its own."""
+
+import numpy as np
+
+from cacheplan.model.arrays import Floats, Ints
+from cacheplan.solvers.engine.kernels.compiler import index, kernel, matrix, vector
+from cacheplan.solvers.engine.kernels.records import ENTRY, PAIR, SLOT, STAY, Records
+from cacheplan.solvers.engine.kernels.schedule import cheapest_schedule
+
+
+@kernel(
+    vector(PAIR),
+    vector(ENTRY),
+    vector(np.float64),
+    matrix(np.float64),
+    matrix(np.float64),
+    vector(SLOT),
+    vector(np.float64),
+    matrix(STAY),
+    vector(np.int32),
+)
+def price_pairs(
+    pairs: Records,
+    entries: Records,
+    excess: Floats,
+    fetch_price: Floats,
+    hold_price: Floats,
+    slots: Records,
+    cost: Floats,
+    stays: Records,
+    used: Ints,
+) -> None:
+    """Fill `cost`, `stays` and `used` by pair. The prices and `stays` are indexed by pair, slot."""
+    for number in range(len(pairs)):
+        pair = pairs[number]
+        for slot in range(index(pair.begin), index(pair.end)):
+            slots[slot].fetch_price = fetch_price[number, slot] if pair.fetchable else np.inf
+            slots[slot].hold_price = hold_price[number, slot]
+        own = entries[pair.start : pair.stop]
+        cost[number], used[number] = cheapest_schedule(pair, own, excess, slots, stays[number])

@@ -1,0 +1,60 @@
+"""The records that kernels work on. Kernels read their fields as attributes."""
+
+from typing import Any
+
+import numpy as np
+
+Record = Any
+Records = Any
+
+INITIAL = -1  # the `fetch` of a stay that keeps an initial copy
+NO_STAY = -2
+
+
+def record(**fields: type) -> np.dtype[np.void]:
+    return np.dtype(list(fields.items()), align=True)
+
+
+# One group of equal requests, as one of its candidate cells sees it.
+ENTRY = record(
+    arrival=np.uint16,
+    deadline=np.uint16,
+    sibling=np.uint32,  # the group's next entry, round a ring; itself, if it has one candidate
+    count=np.float64,
+    value=np.float64,  # what one request pays elsewhere, over the cost of a fresh copy
+)
+
+# A (cell, content) with demand. Its entries are in order of deadline.
+PAIR = record(
+    start=np.uint32,
+    stop=np.uint32,
+    cell=np.uint32,
+    content=np.uint32,
+    size=np.float64,
+    fee=np.float64,  # the cloud's charge for one request
+    # `excess[ageing + a]` is f(a) - f(0); `excess[initial_ageing + t]` is the same for the initial
+    # copy in slot t. Each run is as long as the horizon.
+    ageing=np.uint32,
+    initial_ageing=np.uint32,
+    reach=np.uint16,  # for how many slots a fetched copy beats the cloud
+    initial_reach=np.uint16,  # the same for the initial copy; 0 without one
+    window=np.uint16,  # the longest wait from arrival to deadline
+    begin=np.uint16,  # a useful stay lies within slots [begin, end)
+    end=np.uint16,
+    ageless=np.bool_,  # no copy gets stale within the horizon
+    fetchable=np.bool_,  # False if it exceeds the backhaul, and only the initial copy can serve
+)
+
+STAY = record(fetch=np.int16, last=np.int16)
+
+# The dynamic program's two inputs for a slot, then its working space. It needs slots + 1 of them.
+SLOT = record(
+    fetch_price=np.float64,
+    hold_price=np.float64,
+    settled=np.float64,
+    debt=np.float64,
+    via_fetch=np.int16,
+    via_last=np.int16,
+    unpaid=np.int16,
+    worth_fetching=np.bool_,
+)

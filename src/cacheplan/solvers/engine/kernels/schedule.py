@@ -1,0 +1,179 @@
+"""The cheapest schedule of one content in one cell: an exact dynamic program.
+
+A schedule pays `fetch_price` for each fetch and `hold_price` for each slot held. An entry served at
+age a earns `count * max(0, value - excess[a])`. Its best age comes from the last fetch up to its
+deadline: 0 if that fetch is in its window, and otherwise the copy's age on arrival, if still held.
+So each stay answers for the deadlines between its fetch and the next one:
+
+    settled[w] = the least cost of the entries due before w, with no copy held in w or later
+               = min(settled[w - 1],
+                     min over u < w of settled[u] + fetch_price[u] + the best stay from u to w)
+
+A price may be infinite, which forbids the action. A fetch price may be negative; a hold price not.
+"""
+
+import math
+
+from cacheplan.model.arrays import Floats
+from cacheplan.solvers.engine.kernels.compiler import index, step
+from cacheplan.solvers.engine.kernels.records import INITIAL, NO_STAY, Record, Records
+
+
+@step
+def cheapest_schedule(
+    pair: Record, entries: Records, excess: Floats, slots: Records, stays: Records
+) -> tuple[float, int]:
+    """The least cost, at most 0, and how many `stays` it takes. They are written latest first.
+
+    `entries` are the pair's own. `slots` hold its prices from `pair.begin` up to `pair.end`.
+    """
+    begin, end = index(pair.begin), index(pair.end)
+    for slot in range(begin, end + 1):
+        slots[slot].settled = 0.0
+        slots[slot].via_fetch = NO_STAY
+    if pair.ageless:
+        _settle_ageless(pair, entries, slots)
+    else:
+        _settle_ageing(pair, entries, excess, slots)
+
+    used, slot = 0, end
+    while slot > begin:
+        fetch = index(slots[slot].via_fetch)
+        if fetch == NO_STAY:
+            slot -= 1
+        else:
+            stays[used].fetch, stays[used].last = fetch, slots[slot].via_last
+            used, slot = used + 1, fetch
+    return slots[end].settled, used
+
+
+@step
+def _offer(slot: Record, cost: float, fetch: int, last: int) -> None:
+    if cost < slot.settled:
+        slot.settled, slot.via_fetch, slot.via_last = cost, fetch, last
+
+
+@step
+def _settle_ageing(pair: Record, entries: Records, excess: Floats, slots: Records) -> None:
+    _mark_useful_fetches(pair, entries, slots)
+    if pair.initial_reach:
+        ageing, reach = excess[pair.initial_ageing :], index(pair.initial_reach)
+        _try_stay(pair, entries, ageing, reach, slots, index(INITIAL), slots[0].hold_price)
+    ageing, reach = excess[pair.ageing :], index(pair.reach)
+    due = 0
+    for slot in range(index(pair.begin), index(pair.end)):
+        here = slots[slot]
+        if here.worth_fetching:
+            while due < len(entries) and entries[due].deadline < slot:
+                due += 1
+            cost = here.settled + here.fetch_price + here.hold_price
+            _try_stay(pair, entries[due:], ageing, reach, slots, slot, cost)
+        _offer(slots[slot + 1], here.settled, index(NO_STAY), slot)
+
+
+@step
+def _mark_useful_fetches(pair: Record, entries: Records, slots: Records) -> None:
+    """A fetch is useless if it costs all there is to earn, or if it can wait for a cheaper slot."""
+    at_stake = 0.0
+    to_beat = 0.0
+    due = len(entries) - 1
+    for slot in range(index(pair.end) - 1, index(pair.begin) - 1, -1):
+        while due >= 0 and entries[due].deadline >= slot:
+            at_stake += entries[due].count * entries[due].value
+            to_beat = at_stake
+            due -= 1
+        price = slots[slot].fetch_price + slots[slot].hold_price
+        slots[slot].worth_fetching = price < to_beat
+        to_beat = max(0.0, min(to_beat, price))
+
+
+@step
+def _try_stay(
+    pair: Record,
+    entries: Records,
+    ageing: Floats,
+    reach: int,
+    slots: Records,
+    fetch: int,
+    cost: float,
+) -> None:
+    """Offer every later slot the best stay that starts with `fetch`, at `cost` for its first slot.
+
+    Holding past `last` runs up a debt, slot by slot. An entry's earnings pay off the debts up to
+    its arrival, latest first. Once they clear them all, holding until that arrival is worth it.
+    """
+    first = max(fetch, 0)
+    last = billed = first
+    horizon = min(first + reach, index(pair.end)) - 1
+    owed = 0.0
+    _offer(slots[first + 1], cost, fetch, last)
+    for number in range(len(entries)):
+        entry = entries[number]
+        arrival, deadline = index(entry.arrival), index(entry.deadline)
+        if deadline > horizon + index(pair.window):
+            break
+        earned = entry.count * max(0.0, entry.value - ageing[max(arrival - first, 0)])
+        if arrival > last:
+            if earned <= 0.0:
+                continue
+            while billed < min(arrival, horizon):
+                ahead = slots[billed + 1]
+                if owed >= ahead.fetch_price:  # a new copy is cheaper than keeping this one
+                    horizon = billed
+                    break
+                billed += 1
+                ahead.debt, ahead.unpaid = ahead.hold_price, billed - 1
+                owed += ahead.hold_price
+            if arrival > horizon:
+                continue
+            left = _pay_debts(slots, last, arrival, earned)
+            owed -= earned - left
+            if left <= 0.0:
+                continue
+            earned, last = left, arrival
+        cost -= earned
+        _offer(slots[deadline + 1], cost, fetch, last)
+
+
+@step
+def _pay_debts(slots: Records, last: int, arrival: int, earned: float) -> float:
+    """What is left of `earned`. The `unpaid` links skip slots that are paid already."""
+    slot = arrival
+    while slot > last:
+        if slots[slot].debt >= earned:
+            slots[slot].debt -= earned
+            earned = 0.0
+            break
+        earned -= slots[slot].debt
+        slots[slot].debt = 0.0
+        slot = index(slots[slot].unpaid)
+    if slot < arrival:
+        slots[arrival].unpaid = slot
+    return earned
+
+
+@step
+def _settle_ageless(pair: Record, entries: Records, slots: Records) -> None:
+    """When age is free, all that counts is the cheapest way to hold a copy in each slot."""
+    holding = 0.0 if pair.initial_reach else math.inf
+    fetch = index(INITIAL)
+    due = 0
+    for slot in range(index(pair.begin), index(pair.end)):
+        here = slots[slot]
+        if here.settled + here.fetch_price < holding:
+            holding, fetch = here.settled + here.fetch_price, slot
+        holding += here.hold_price
+        while due < len(entries) and entries[due].deadline == slot:
+            holding -= entries[due].count * entries[due].value
+            due += 1
+        _offer(slots[slot + 1], here.settled, index(NO_STAY), slot)
+        _offer(slots[slot + 1], holding, fetch, slot)
+
+        cost = holding
+        for number in range(due, len(entries)):
+            entry = entries[number]
+            if index(entry.deadline) > slot + index(pair.window):
+                break
+            if entry.arrival <= slot:
+                cost -= entry.count * entry.value
+                _offer(slots[index(entry.deadline) + 1], cost, fetch, slot)

@@ -1,0 +1,69 @@
+"""What every method is given, and what it gives back."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import NamedTuple
+
+from cacheplan.model.arrays import Floats
+from cacheplan.model.stays import Stays
+
+
+class Status(StrEnum):
+    GAP_REACHED = "gap_reached"
+    TIME_LIMIT = "time_limit"
+    STALLED = "stalled"  # more work had stopped improving the plan and the bound
+    FINISHED = "finished"  # a method with a fixed course ran to its end
+    INTERRUPTED = "interrupted"
+
+
+class Clock:
+    """The time limit, and the user's wish to stop early. Methods poll `expired`."""
+
+    def __init__(self, limit: float) -> None:
+        self.limit = limit
+        self.interrupted = False
+        self.restart()
+
+    def restart(self) -> None:
+        self._began = time.perf_counter()
+
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._began
+
+    def remaining(self) -> float:
+        return 0.0 if self.interrupted else max(0.0, self.limit - self.elapsed())
+
+    def expired(self) -> bool:
+        return self.remaining() <= 0
+
+    def status(self) -> Status:
+        """The status of a run that stops because the clock expired."""
+        return Status.INTERRUPTED if self.interrupted else Status.TIME_LIMIT
+
+
+class Prices(NamedTuple):
+    """Dual prices per unit of size, by cell and slot."""
+
+    cache: Floats
+    backhaul: Floats
+
+
+@dataclass(frozen=True)
+class Options:
+    clock: Clock
+    gap: float = 0.001
+    seed: int = 0
+    threads: int = 1
+    most_rounds: int | None = None  # of the default engine: a limit on work that needs no clock
+    warm_stays: Stays | None = None  # each stay is sound; together they may exceed a capacity
+    warm_prices: Prices | None = None
+    report: Callable[[float | None, float | None], None] = field(default=lambda cost, bound: None)
+
+
+class Solution(NamedTuple):
+    stays: Stays
+    status: Status
+    lower_bound: float | None = None
+    prices: Prices | None = None

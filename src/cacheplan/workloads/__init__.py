@@ -1,0 +1,1 @@
+"""Where problems come from: generators, access logs and forecasts."""

@@ -1,0 +1,54 @@
+"""Seeded problems, small enough to enumerate, that use every feature of the model."""
+
+import random
+
+from cacheplan import Problem, Staleness
+
+
+def random_staleness(rng):
+    max_age = rng.choice([None, None, 0, 1, 2, 4])
+    match rng.choice(["exp", "linear", "table", "none"]):
+        case "exp":
+            scale, rate = rng.choice([0.5, 1, 3]), rng.choice([0.2, 1])
+            return Staleness("exp", scale=scale, rate=rate, max_age=max_age)
+        case "linear":
+            base, slope = rng.choice([0, 1]), rng.choice([0, 0.5, 2])
+            return Staleness("linear", base=base, slope=slope, max_age=max_age)
+        case "table":
+            costs = sorted(rng.choices([0, 0, 1, 2.5, 9], k=rng.randint(1, 4)))
+            return Staleness("table", costs=costs, max_age=max_age)
+    return Staleness("none", max_age=max_age)
+
+
+def random_problem(seed, cells=2, contents=2, slots=3, requests=10, room=1.0):
+    """`room` scales the capacities; the defaults make both of them bind often."""
+    rng = random.Random(seed)
+    cell_names = [f"cell{number}" for number in range(cells)]
+    content_names = [f"item{number}" for number in range(contents)]
+    rows = []
+    for _ in range(requests):
+        slot = rng.randrange(slots)
+        deadline = min(slots - 1, slot + rng.choice([0, 0, 1, 2, slots]))
+        area = rng.sample(cell_names, rng.randint(1, min(cells, 3)))
+        rows.append((rng.choice(content_names), slot, deadline, area, rng.choice([1, 1, 3, 0.25])))
+    return Problem(
+        slots=slots,
+        cloud_price=rng.choice([2, 5, 11]),
+        update_price=rng.choice([0, 1, 1, 3]),
+        staleness={name: random_staleness(rng) for name in ("default", "other")},
+        cells=[
+            (name, room * rng.choice([0, 2, 3, 4, 6]), room * rng.choice([1, 2, 3, 3, 6]))
+            for name in cell_names
+        ],
+        contents=[
+            (name, rng.choice([1, 1.5, 2, 3]), rng.choice(["default", "other"]))
+            for name in content_names
+        ],
+        requests=rows,
+        initial=[
+            (cell, content, rng.randint(1, 3))
+            for cell in cell_names
+            for content in content_names
+            if rng.random() < 0.25
+        ],
+    )
