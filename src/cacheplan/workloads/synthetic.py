@@ -1,0 +1,157 @@
+"""Seeded synthetic problems: the paper's generator, with a few more dials."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from cacheplan.model import limits
+from cacheplan.model.arrays import Floats, Ints, pack_areas
+from cacheplan.model.errors import InputError
+from cacheplan.model.problem import Problem, with_arrays
+from cacheplan.model.staleness import Staleness, checked_number, checked_whole_number
+
+_CLOUD_PRICE, _UPDATE_PRICE = 11, 1
+_LARGEST_SIZE = 1e12
+_MOST_CONTENTS = 10_000_000
+
+Area = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Shape:
+    """Everything about a synthetic problem but its seed."""
+
+    cells: int
+    contents: int
+    requests: int
+    slots: int = 12
+    cache: float = 0.5  # each cell's capacities, as shares of the total size of all contents
+    backhaul: float = 0.3
+    multi_cell: float = 0.4  # the share of requests with two or three candidate cells
+    triple_ratio: float = 1.0  # requests with three candidates for each one with two
+    slack: int = 2  # a deadline is up to this many slots after the arrival
+    zipf: float | None = None  # the exponent of popularity; None for the paper's binomial
+    size_tail: float | None = None  # the Pareto exponent of sizes; None for uniform on 1 to 10
+
+    def __post_init__(self) -> None:
+        for name, least, most in (
+            ("cells", 1, limits.MAX_CELLS),
+            ("contents", 1, _MOST_CONTENTS),
+            ("requests", 0, limits.MAX_ROWS),
+            ("slots", 1, limits.MAX_SLOTS),
+            ("slack", 0, limits.MAX_SLOTS),
+        ):
+            whole = checked_whole_number(name, getattr(self, name), least, most)
+            object.__setattr__(self, name, whole)
+        for name in ("cache", "backhaul", "multi_cell", "triple_ratio", "zipf", "size_tail"):
+            if getattr(self, name) is not None:
+                checked_number(name, getattr(self, name))
+        if self.multi_cell > 1:
+            raise InputError(f"multi_cell is {self.multi_cell:.0%}; use a share from 0% to 100%")
+        if self.size_tail == 0:
+            raise InputError("size_tail is 0; use an exponent above 0, such as 1.2")
+
+
+PRESETS = {
+    "paper3": Shape(3, 100, 500),
+    "paper7": Shape(7, 200, 5_000),
+    "choked7": Shape(7, 200, 5_000, backhaul=0.05),
+    "zipf7": Shape(7, 200, 5_000, cache=0.1, backhaul=0.04, zipf=0.8),
+    "city": Shape(19, 2_000, 100_000, slots=24, cache=0.05, backhaul=0.02, zipf=0.8),
+    "metro": Shape(61, 20_000, 1_000_000, slots=24, cache=0.02, backhaul=0.005, zipf=0.8),
+    "nation": Shape(217, 100_000, 10_000_000, slots=24, cache=0.01, backhaul=0.002, zipf=0.8),
+}
+
+
+def generate(shape: Shape, seed: int = 0) -> Problem:
+    """The order of the draws is part of the result: published figures name a shape and a seed."""
+    rng = np.random.default_rng(checked_whole_number("seed", seed, 0, 2**63 - 1))
+    size = _draw_sizes(shape, rng)
+    network = _network(shape, size)
+    content = _draw_contents(shape, rng)
+    areas, area = _draw_areas(shape, rng)
+    slot = rng.integers(0, shape.slots, shape.requests).astype(np.int32)
+    wait = rng.integers(0, shape.slack + 1, shape.requests).astype(np.int32)
+    area_start, area_cells = pack_areas(areas)
+    arrays = replace(
+        network.arrays,
+        area_start=area_start,
+        area_cells=area_cells,
+        request_content=content,
+        request_slot=slot,
+        request_deadline=np.minimum(slot + wait, shape.slots - 1),
+        request_area=area,
+        request_count=np.ones(shape.requests),
+    )
+    return with_arrays(network, arrays)
+
+
+def _network(shape: Shape, size: Floats) -> Problem:
+    """The problem without its requests."""
+
+    def names(prefix: str, count: int) -> pl.Series:
+        return prefix + pl.int_range(count, eager=True).cast(pl.String)
+
+    return Problem(
+        slots=shape.slots,
+        cloud_price=_CLOUD_PRICE,
+        update_price=_UPDATE_PRICE,
+        staleness=Staleness("exp"),
+        cells={
+            "cell": names("h", shape.cells),
+            "cache_capacity": np.full(shape.cells, np.floor(shape.cache * size.sum())),
+            "backhaul_capacity": np.full(shape.cells, np.floor(shape.backhaul * size.sum())),
+        },
+        contents={"content": names("c", shape.contents), "size": size},
+        requests=[],
+    )
+
+
+def _draw_sizes(shape: Shape, rng: np.random.Generator) -> Floats:
+    if shape.size_tail is None:
+        return rng.integers(1, 11, shape.contents).astype(np.float64)
+    return np.minimum(np.floor(1 + rng.pareto(shape.size_tail, shape.contents)), _LARGEST_SIZE)
+
+
+def _draw_contents(shape: Shape, rng: np.random.Generator) -> Ints:
+    if shape.zipf is None:
+        drawn = np.minimum(rng.binomial(shape.contents, 0.5, shape.requests), shape.contents - 1)
+    else:
+        popularity = np.arange(1.0, shape.contents + 1) ** -shape.zipf
+        drawn = rng.choice(shape.contents, shape.requests, p=popularity / popularity.sum())
+    return drawn.astype(np.int32)
+
+
+def _draw_areas(shape: Shape, rng: np.random.Generator) -> tuple[list[Area], Ints]:
+    """Every area, and each request's. Too few cells for a triple give a pair, or a single cell."""
+    singles, pairs, triples = _hexagonal_areas(shape.cells)
+    kind = rng.random(shape.requests)
+    area = rng.integers(0, len(singles), shape.requests).astype(np.int32)
+    is_multi_cell = kind < shape.multi_cell
+    is_triple = is_multi_cell & (kind >= shape.multi_cell / (1 + shape.triple_ratio))
+    areas = singles
+    for wider, chosen in ((pairs, is_multi_cell), (triples, is_triple)):
+        if wider:
+            area[chosen] = len(areas) + rng.integers(0, len(wider), shape.requests)[chosen]
+            areas = areas + wider
+    return areas, area
+
+
+def _hexagonal_areas(cells: int) -> tuple[list[Area], list[Area], list[Area]]:
+    """Each cell, each two neighbours and each three that meet, on a honeycomb filled by rings."""
+    radius = math.isqrt(cells // 3) + 1
+    # Cube coordinates: x + y + z = 0, and neighbours differ by at most 1 in each.
+    x, y = np.mgrid[-radius : radius + 1, -radius : radius + 1].reshape(2, -1)
+    ring = np.abs([x, y, x + y]).max(axis=0)
+    spiral = np.lexsort((np.arctan2(math.sqrt(3) * y, 2 * x + y), ring))[:cells]
+    cell_at = {(int(x[point]), int(y[point])): cell for cell, point in enumerate(spiral)}
+    steps = [(dx, dy) for dx in (-1, 0, 1) for dy in (-1, 0, 1) if dx != dy]
+    later = [
+        sorted(other for dx, dy in steps if (other := cell_at.get((a + dx, b + dy), -1)) > cell)
+        for (a, b), cell in cell_at.items()
+    ]
+    pairs: list[Area] = [(cell, other) for cell in range(cells) for other in later[cell]]
+    triples: list[Area] = [(a, b, c) for a, b in pairs for c in later[b] if c in later[a]]
+    return [(cell,) for cell in range(cells)], pairs, triples
