@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from cacheplan import __version__
+from cacheplan.cli import solve
 from cacheplan.model.errors import InputError, InvalidPlan, NoPlanFound
 
 app = typer.Typer(
@@ -18,6 +19,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+app.command("solve")(solve.solve)
 
 
 def _print_version(asked: bool) -> None:

@@ -9,16 +9,11 @@ import polars as pl
 
 from cacheplan.model.arrays import Flags, Floats, Ints
 from cacheplan.model.errors import InputError, did_you_mean
-from cacheplan.model.limits import MAX_NUMBER, MAX_ROWS
+from cacheplan.model.limits import BYTES_PER_UNIT, MAX_NUMBER, MAX_ROWS
 
 # A data frame (Polars or pandas), a dict of columns, or a list of dicts or of tuples.
 Rows = Any
 
-BYTES_PER_UNIT = {"b": 1.0} | {
-    f"{prefix}{suffix}": float(base**power)
-    for power, prefix in enumerate("kmgtp", start=1)
-    for suffix, base in (("b", 1000), ("ib", 1024))
-}
 _MOST_NAMES_TO_SUGGEST_FROM = 5_000
 
 

@@ -1,0 +1,94 @@
+"""What the commands share: figures go to standard output, all else to standard error."""
+
+import json
+import re
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import zip_longest
+from pathlib import Path
+from typing import Annotated, Any, Protocol
+
+import typer
+
+JsonOption = Annotated[
+    bool, typer.Option("--json", help="Print the figures as one JSON object, and nothing else.")
+]
+ProblemArgument = Annotated[Path, typer.Argument(metavar="PROBLEM", help="A problem folder.")]
+
+_SECONDS_BETWEEN_LOG_LINES = 10
+_CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+
+
+class ShowProgress(Protocol):
+    def __call__(self, text: str = "", done: float | None = None) -> None:
+        """Show `text` beside the title and, if known, the fraction `done`."""
+
+
+def print_json(figures: dict[str, Any]) -> None:
+    print(json.dumps(figures, indent=2, allow_nan=False))
+
+
+def note(message: str) -> None:
+    print(_printable(message), file=sys.stderr, flush=True)
+
+
+def warn(message: str) -> None:
+    note(f"warning: {message}")
+
+
+def print_table(rows: Iterable[Sequence[str]], align: str = "<") -> None:
+    """Plain aligned columns. `align` has a `<` or `>` a column; the last one repeats."""
+    table = [[_printable(text) for text in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip_longest(*table, fillvalue="")]
+    align = align.ljust(len(widths), align[-1])
+    for row in table:
+        fields = zip(row, align, widths, strict=False)
+        print("  ".join(f"{text:{side}{width}}" for text, side, width in fields).rstrip())
+
+
+@contextmanager
+def progress(title: str) -> Iterator[ShowProgress]:
+    """A live line on a terminal; elsewhere a plain line every ten seconds, to suit a log file."""
+    if not sys.stderr.isatty():
+        yield _log_lines(title)
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+    text_column: Callable[[str], TextColumn] = lambda text: TextColumn(text, markup=False)  # noqa: E731
+    with Progress(
+        text_column("{task.description}"),
+        BarColumn(bar_width=20),
+        TimeElapsedColumn(),
+        text_column("{task.fields[text]}"),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+        refresh_per_second=5,
+    ) as display:
+        task = display.add_task(title, total=None, text="")
+
+        def show(text: str = "", done: float | None = None) -> None:
+            total = None if done is None else 1
+            display.update(task, text=_printable(text), completed=done, total=total)
+
+        yield show
+
+
+def _log_lines(title: str) -> ShowProgress:
+    last = time.monotonic()
+
+    def show(text: str = "", done: float | None = None) -> None:
+        nonlocal last
+        if time.monotonic() - last >= _SECONDS_BETWEEN_LOG_LINES:
+            last = time.monotonic()
+            note(f"{title}{'' if done is None else f' ({done:.0%})'}: {text}".rstrip(": "))
+
+    return show
+
+
+def _printable(text: str) -> str:
+    """Users' text must not steer the terminal."""
+    return _CONTROL_CHARACTERS.sub(lambda match: repr(match[0])[1:-1], text)

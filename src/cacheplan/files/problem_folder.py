@@ -1,0 +1,94 @@
+"""A problem as a folder: `problem.toml` and three or four tables."""
+
+from pathlib import Path
+
+from cacheplan.files.settings import read_settings, settings_text
+from cacheplan.files.tables import EXTENSIONS, find_table, read_table, table_files
+from cacheplan.files.writing import (
+    StrPath,
+    atomic_folder,
+    check_writable,
+    refuse_to_overwrite,
+    write_csv,
+    write_text,
+)
+from cacheplan.model import validation
+from cacheplan.model.errors import InputError
+from cacheplan.model.problem import Problem, with_arrays
+from cacheplan.model.table import Table
+
+SETTINGS = "problem.toml"
+MOST_CSV_REQUESTS = 2_000_000
+_COLUMNS = {
+    "cells": validation.CELL_COLUMNS,
+    "contents": validation.CONTENT_COLUMNS,
+    "requests": validation.REQUEST_COLUMNS,
+    "initial": validation.INITIAL_COLUMNS,
+}
+_OPTIONAL = ("staleness", "deadline", "count")
+
+
+def read_problem(folder: StrPath) -> Problem:
+    """Read and check a problem folder. `InputError` names the file, the line and the mend."""
+    network = read_network(folder)
+    requests = _read(Path(folder), "requests")
+    return with_arrays(network, validation.with_requests(network.arrays, network.slots, requests))
+
+
+def read_network(folder: StrPath) -> Problem:
+    """Everything but the requests."""
+    folder = Path(folder)
+    if not (folder / SETTINGS).is_file():
+        raise InputError(f"{folder}: no {SETTINGS} here; give a problem folder")
+    return Problem(
+        **read_settings(folder / SETTINGS),
+        cells=_read(folder, "cells"),
+        contents=_read(folder, "contents"),
+        initial=_read(folder, "initial") if find_table(folder, "initial") else None,
+        requests=[],
+    )
+
+
+def write_problem(problem: Problem, folder: StrPath, *, parquet: bool | None = None) -> None:
+    """Write `problem` in place of any earlier problem in `folder`; other files there are kept.
+
+    The requests go to Parquet if `parquet` is true, or by default past two million rows.
+    """
+    if parquet is None:
+        parquet = len(problem.arrays.request_count) > MOST_CSV_REQUESTS
+    with atomic_folder(folder, check_problem_output(folder)) as scratch:
+        write_text(settings_text(problem), scratch / SETTINGS)
+        write_csv(problem.cells, scratch / "cells.csv")
+        write_csv(problem.contents, scratch / "contents.csv")
+        if len(problem.arrays.initial_age):
+            write_csv(problem.initial, scratch / "initial.csv")
+        if parquet:
+            with (scratch / "requests.parquet").open("wb") as file:
+                problem.requests.write_parquet(file)
+        else:
+            write_csv(problem.requests, scratch / "requests.csv")
+
+
+def check_problem_output(folder: StrPath) -> list[str]:
+    """Fail now if `write_problem` would; otherwise name the files that it would replace."""
+    check_writable(folder, folder=True)
+    folder = Path(folder)
+    if not folder.exists():
+        return []
+    tables = [path.name for name in _COLUMNS for path in table_files(folder, name)]
+    # Workbooks and TSV files are somebody's own work: we never write them.
+    ours = [SETTINGS, "requests.parquet", *(f"{name}.csv" for name in _COLUMNS)]
+    replaceable = ours if (folder / SETTINGS).is_file() else []
+    refuse_to_overwrite(folder, [SETTINGS, *tables], replaceable)
+    return replaceable
+
+
+def _read(folder: Path, name: str) -> Table:
+    required = [column for column in _COLUMNS[name] if column not in _OPTIONAL]
+    path = find_table(folder, name)
+    if path is None:
+        raise InputError(
+            f"{folder}: no {name} table; add {name}.csv (or {', '.join(EXTENSIONS[1:])}) "
+            f"with the columns {', '.join(required)}"
+        )
+    return read_table(path, required, [column for column in _COLUMNS[name] if column in _OPTIONAL])

@@ -1,0 +1,127 @@
+"""A result as a folder: `plan.csv`, `summary.json` and, where there are any, `prices.csv`."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from cacheplan.files.tables import find_table, read_table
+from cacheplan.files.writing import (
+    StrPath,
+    atomic_folder,
+    check_writable,
+    refuse_to_overwrite,
+    write_csv,
+    write_json,
+)
+from cacheplan.model.errors import InputError, InvalidPlan
+from cacheplan.model.evaluation import evaluate_stays
+from cacheplan.model.limits import MAX_SLOTS
+from cacheplan.model.problem import Problem
+from cacheplan.model.result import FORMAT, Result
+from cacheplan.model.staleness import checked_number
+from cacheplan.model.stays import PLAN_COLUMNS, plan_frame, stays_of
+from cacheplan.model.table import Table
+
+SUMMARY = "summary.json"
+_FILES = ("plan.csv", "prices.csv", SUMMARY)
+_PRICE_COLUMNS = ("cell", "slot", "cache_price", "backhaul_price")
+
+
+def write_result(result: Result, folder: StrPath) -> None:
+    """Write `result` in place of any earlier result in `folder`; other files there are kept."""
+    with atomic_folder(folder, check_result_output(folder)) as scratch:
+        write_csv(result.plan, scratch / "plan.csv")
+        if result.prices is not None:
+            write_csv(result.prices, scratch / "prices.csv")
+        write_json(result.summary(), scratch / SUMMARY)
+
+
+def check_result_output(folder: StrPath) -> tuple[str, ...]:
+    """Fail now if `write_result` would; otherwise name the files that it would replace."""
+    check_writable(folder, folder=True)
+    replaceable: tuple[str, ...] = _FILES
+    try:
+        _read_summary(Path(folder) / SUMMARY)
+    except InputError:
+        replaceable = ()
+    refuse_to_overwrite(Path(folder), _FILES, replaceable)
+    return replaceable
+
+
+def read_result(folder: StrPath, problem: Problem) -> Result:
+    """Read a result of `problem`, scoring its plan afresh. Another problem's result is refused."""
+    folder = Path(folder)
+    summary = _read_summary(folder / SUMMARY)
+    plan = read_plan(folder)
+    stays = stays_of(problem, plan)
+    mend = "give the problem that it was solved for, or solve again"
+    try:
+        evaluation = evaluate_stays(problem, stays, plan)
+    except InvalidPlan as error:
+        raise InputError(f"{folder} is not a result of this problem ({error}); {mend}") from None
+    if not math.isclose(evaluation.cost, summary["cost"], rel_tol=1e-9):
+        raise InputError(
+            f"{folder} is not a result of this problem (its plan costs {evaluation.cost:,.10g} "
+            f"here, but {SUMMARY} says {summary['cost']:,.10g}); {mend}"
+        )
+    bound = summary["lower_bound"]
+    return Result(
+        method=summary["method"],
+        status=summary["status"],
+        plan=plan_frame(problem, stays),
+        evaluation=evaluation,
+        lower_bound=None if bound is None else min(bound, evaluation.cost),
+        seconds=summary["seconds"],
+        prices=read_prices(folder),
+    )
+
+
+def read_plan(path: StrPath) -> Table:
+    """A plan table, or the plan of a result folder; unchecked against any problem."""
+    file = find_table(path, "plan") if Path(path).is_dir() else path
+    if file is None:
+        raise InputError(f"{path}: no plan.csv here; give a plan table or a result folder")
+    return read_table(file, PLAN_COLUMNS)
+
+
+def read_prices(folder: Path) -> pl.DataFrame | None:
+    """The dual prices of a result folder, if it has any; unchecked against any problem."""
+    path = find_table(folder, "prices") if folder.is_dir() else None
+    if path is None:
+        return None
+    table = read_table(path, _PRICE_COLUMNS)
+    columns = (
+        table.names("cell"),
+        table.whole_numbers("slot", 0, MAX_SLOTS - 1),
+        table.numbers("cache_price"),
+        table.numbers("backhaul_price"),
+    )
+    return pl.DataFrame(dict(zip(_PRICE_COLUMNS, columns, strict=True)))
+
+
+def _read_summary(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise InputError(f"{path.parent}: no {SUMMARY} here; give a folder written by `solve`")
+    try:
+        summary = json.loads(path.read_bytes())
+        if summary["format"] != FORMAT:
+            raise InputError(
+                f"format is {summary['format']!r}, and this version reads format {FORMAT}; "
+                "upgrade cacheplan"
+            )
+        bound = summary["lower_bound"]
+        return {
+            "method": str(summary["method"]),
+            "status": str(summary["status"]),
+            "cost": float(summary["cost"]),
+            "lower_bound": None if bound is None else float(bound),
+            "seconds": checked_number("seconds", summary["seconds"]),
+        }
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (KeyError, TypeError, ValueError, OverflowError, RecursionError) as error:
+        cause = f"no key {error}" if isinstance(error, KeyError) else error
+        raise InputError(f"{path}: not a result's summary ({cause}); solve again") from None
