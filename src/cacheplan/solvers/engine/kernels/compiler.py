@@ -27,6 +27,10 @@ def matrix(dtype: Any) -> Any:
     return numba.from_dtype(np.dtype(dtype))[:, ::1]
 
 
+def cube(dtype: Any) -> Any:
+    return numba.from_dtype(np.dtype(dtype))[:, :, ::1]
+
+
 def kernel(*argument_types: Any) -> Callable[[Function], Function]:
     """An entry point from Python: compiled for these types alone, on import, and cached."""
 
@@ -45,3 +49,8 @@ def step(function: Function) -> Function:
     return cast(
         Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
     )
+
+
+def view(function: Function) -> Function:
+    """A step that returns a slice. Without reference counts, Numba allows that only inline."""
+    return cast(Function, numba.njit(inline="always")(function))

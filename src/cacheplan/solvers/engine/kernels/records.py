@@ -58,3 +58,21 @@ SLOT = record(
     unpaid=np.int16,
     worth_fetching=np.bool_,
 )
+
+# What a shard knows about a pair beyond its demand.
+STATE = record(
+    appeal=np.float64,  # the most that one stay can earn, per unit of size
+    used=np.uint16,  # its schedule is the first `used` stays from `pair.start`, latest first
+    idle=np.uint8,  # how many visits in a row have left the schedule alone
+    sleep=np.uint8,  # how many sweeps will now pass it by
+)
+
+# One capacity of one cell in one slot. A table of them is indexed by cell, slot and kind.
+CACHE, BACKHAUL = 0, 1
+LIMIT = record(
+    capacity=np.float64,
+    load=np.float64,
+    price=np.float64,
+    stiffness=np.float64,  # how fast the price rises with the load
+    fine=np.float64,  # the charge on each unit of overload; infinite for a hard limit
+)
