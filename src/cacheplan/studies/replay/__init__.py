@@ -1,0 +1,1 @@
+"""Replay a log under reactive caches and under plans, and compare what they cost."""
