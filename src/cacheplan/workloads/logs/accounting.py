@@ -1,0 +1,115 @@
+"""What became of every row."""
+
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from enum import IntEnum, auto
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from cacheplan.files.guarding import guarded
+from cacheplan.files.writing import atomic_file
+
+
+class Fate(IntEnum):
+    """A row is used, or skipped for the first of these reasons that applies."""
+
+    USED = 0
+    UNREADABLE = auto()
+    UNREADABLE_TIME = auto()
+    NOT_GET = auto()
+    ERROR_STATUS = auto()
+    OTHER_STATUS = auto()
+    NOT_SAMPLED = auto()
+    OUTSIDE_TIME_RANGE = auto()
+    UNCOVERED_CLIENT = auto()
+    NO_CELL = auto()
+    WILD_TIME = auto()
+    UNKNOWN_SIZE = auto()
+
+
+MEANINGS = {
+    "unreadable": "not a request in the log's format",
+    "unreadable_time": "the time cannot be read",
+    "not_get": "not a GET request",
+    "error_status": "answered with an error",
+    "other_status": "answered with a redirect, or without content",
+    "not_sampled": "the content is outside the sample",
+    "outside_time_range": "outside the time range",
+    "uncovered_client": "no cell covers the client",
+    "no_cell": "the cell column is empty",
+    "wild_time": "the time is far from all others",
+    "unknown_size": "no row gives the content's size",
+}
+ROW = np.dtype([("file", "i4"), ("line", "i8"), ("fate", "u1"), ("time", "f8"), ("content", "i4")])
+Rows = NDArray[np.void]
+_ROWS_AT_ONCE = 1 << 20
+
+
+@dataclass
+class Accounting:
+    """`rows_read` is `rows_used` plus all of `skipped`. Headers and blank lines are not rows."""
+
+    rows_read: int = 0
+    skipped: dict[str, int] = field(default_factory=dict)
+    files: list[dict[str, Any]] = field(default_factory=list)  # path, format, rows_read
+    uncovered_clients: int = 0
+    coverage: dict[str, float] = field(default_factory=dict)  # of positions, if they were given
+    assumed: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def rows_used(self) -> int:
+        return self.rows_read - sum(self.skipped.values())
+
+    def skip(self, fate: Fate, rows: int) -> None:
+        if rows and fate != Fate.USED:
+            reason = fate.name.lower()
+            self.skipped[reason] = self.skipped.get(reason, 0) + rows
+            self.skipped = {key: self.skipped[key] for key in MEANINGS if key in self.skipped}
+
+    def assume(self, sentence: str) -> None:
+        if sentence not in self.assumed:
+            self.assumed.append(sentence)
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+
+    def summary(self) -> dict[str, Any]:
+        return {"rows_read": self.rows_read, "rows_used": self.rows_used, "skipped": self.skipped}
+
+
+class RejectedList:
+    """Every row's fate, kept on disk because two of the reasons are known only at the end."""
+
+    def __init__(self) -> None:
+        self._spool = tempfile.TemporaryFile()  # noqa: SIM115
+
+    def add(self, rows: Rows) -> None:
+        self._spool.write(rows.tobytes())
+
+    def write(self, path: Path, files: Sequence[Path], revise: Callable[[Rows], None]) -> None:
+        names = guarded(pl.Series([printable(file) for file in files]))
+        reasons = pl.Series([fate.name.lower() for fate in Fate])
+        with self._spool, atomic_file(path) as scratch, scratch.open("wb") as out:
+            out.write(b"file,line,reason\n")
+            for rows in self._batches():
+                revise(rows)
+                rows = rows[rows["fate"] != Fate.USED]
+                columns = names.gather(rows["file"]), rows["line"], reasons.gather(rows["fate"])
+                listed = pl.DataFrame(dict(zip("abc", columns, strict=True)))
+                listed.write_csv(out, include_header=False)
+
+    def _batches(self) -> Iterator[Rows]:
+        self._spool.seek(0)
+        while data := self._spool.read(_ROWS_AT_ONCE * ROW.itemsize):
+            yield np.frombuffer(data, ROW).copy()
+
+
+def printable(path: Path) -> str:
+    return str(path).encode(errors="replace").decode()

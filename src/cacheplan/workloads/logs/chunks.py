@@ -1,0 +1,88 @@
+"""A file's bytes, decompressed, a block at a time."""
+
+import bz2
+import io
+import lzma
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import zstandard
+
+from cacheplan.model.errors import InputError
+
+CHUNK_BYTES = 4 << 20
+_STEP_BYTES = 64 << 10
+
+_UNPACKERS: dict[bytes, Callable[[], Any]] = {
+    b"\x1f\x8b\x08": lambda: zlib.decompressobj(wbits=31),
+    b"\x28\xb5\x2f\xfd": lambda: _zstd(),
+    b"\x50\x2a\x4d\x18": lambda: _zstd(),  # the skippable frame that pzstd starts with
+    b"\xfd7zXZ\x00": lzma.LZMADecompressor,
+    **{b"BZh%d1AY&SY" % level: bz2.BZ2Decompressor for level in range(1, 10)},
+}
+
+
+class Chunks:
+    """One pass over a file or a pipe. After it, `damage` says if compressed data ended badly."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.bytes_read = 0
+        self.damage: str | None = None
+
+    def __iter__(self) -> Iterator[bytes]:
+        try:
+            with self.path.open("rb") as file:
+                yield from _joined(self._unpacked(file))
+        except OSError as error:
+            raise InputError(f"{self.path}: cannot read it ({error.strerror})") from None
+
+    def _steps(self, file: io.BufferedReader) -> Iterator[bytes]:
+        while step := file.read(_STEP_BYTES):
+            self.bytes_read += len(step)
+            yield step
+
+    def _unpacked(self, file: io.BufferedReader) -> Iterator[bytes]:
+        head = file.peek(16)
+        start = next((new for magic, new in _UNPACKERS.items() if head.startswith(magic)), None)
+        if start is None:
+            yield from self._steps(file)
+            return
+        # The libraries' file readers lose their buffer at a cut, or say nothing of the cut.
+        unpacker = start()
+        for step in self._steps(file):
+            while step:
+                if unpacker.eof:
+                    if not (step := step.lstrip(b"\0")):
+                        break
+                    unpacker = start()
+                try:
+                    yield unpacker.decompress(step)
+                except (zlib.error, zstandard.ZstdError, lzma.LZMAError, OSError):
+                    self.damage = "is damaged"
+                    return
+                step = unpacker.unused_data if unpacker.eof else b""
+        if not unpacker.eof:
+            self.damage = "is truncated"
+
+
+def _zstd() -> Any:
+    return zstandard.ZstdDecompressor(max_window_size=1 << 31).decompressobj()
+
+
+def _joined(pieces: Iterator[bytes]) -> Iterator[bytes]:
+    """`pieces` again, in blocks of exactly `CHUNK_BYTES` but for the last."""
+    held: list[bytes] = []
+    size = 0
+    for piece in pieces:
+        held.append(piece)
+        size += len(piece)
+        if size >= CHUNK_BYTES:
+            whole = b"".join(held)
+            end = size - size % CHUNK_BYTES
+            yield from (whole[at : at + CHUNK_BYTES] for at in range(0, end, CHUNK_BYTES))
+            held, size = [whole[end:]], size - end
+    if size:
+        yield b"".join(held)

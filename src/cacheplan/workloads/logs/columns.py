@@ -1,0 +1,111 @@
+"""Which column of a table, or key of a JSON record, plays which role."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+from cacheplan.model.errors import InputError, did_you_mean
+
+# Best first. Case, spaces and punctuation do not count.
+USUAL_NAMES = {
+    "time": """timestamp time_iso8601 time_local datetime date_time EdgeStartTimestamp StartUTC
+        msec ts time epoch unix_time unix_timestamp event_time time_stamp start_time reqTimeSec
+        timestamp_ms time_ms ts_ms epoch_ms timestamp_utc time_utc clock_time
+        relative_unix created_at date t""",
+    "content": """request_uri ClientRequestURI url uri request_url cs-uri cs-uri-stem request.uri
+        request.url httpRequest.requestUrl url.original url.path RequestPath reqPath path content
+        content_id object object_id obj_id obj key cache_key hashed_path_query request resource
+        file filename item item_id video_id page id""",
+    "size": """object_size obj_size content_size file_size body_bytes_sent size bytes size_bytes
+        EdgeResponseBodyBytes response_size response_bytes response_body_size resp_bytes bytes_sent
+        sc-bytes EdgeResponseBytes DownstreamContentSize http.response.body.bytes
+        httpRequest.responseSize bytes_out sent_bytes content_length length""",
+    "status": """status_code http_status response_status response_code sc-status EdgeResponseStatus
+        DownstreamStatus http.response.status_code httpRequest.status status response code""",
+    "method": """request_method http_method cs-method ClientRequestMethod request.method reqMethod
+        http.request.method httpRequest.requestMethod method verb""",
+    "client": """client client_ip c-ip remote_addr remote_ip remote_host client_addr ClientHost
+        request.client_ip request.remote_ip httpRequest.remoteIp source.ip source.address cliIP
+        src_ip ip ip_address client_id user_id user""",
+    "host": """x-host-header http_host cs-host vhost request_host ClientRequestHost reqHost
+        url.domain server_name domain host""",
+    "query": "cs-uri-query query_string url.query queryStr args query",
+    "cell": "cells cell",
+}
+ROLES = tuple(USUAL_NAMES)
+
+
+def folded(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.casefold())
+
+
+_USUAL = {role: [folded(name) for name in names.split()] for role, names in USUAL_NAMES.items()}
+
+
+def find_roles(names: Sequence[str], chosen: Mapping[str, str]) -> dict[str, int]:
+    """The position of each role that `names` has. A `date` beside a `time` is a role too."""
+    keys = [folded(name) for name in names]
+    roles = {role: _position(name, names) for role, name in chosen.items()}
+    found = {role: position for role, position in roles.items() if position is not None}
+    for role, usual in _USUAL.items():
+        free = (keys.index(key) for key in usual if key in keys)
+        position = next((at for at in free if at not in found.values()), None)
+        if position is not None and role not in chosen:
+            found[role] = position
+    # Where no other column names the client, `host` is the remote host of Apache's logs.
+    if "client" not in found and "host" not in chosen and "host" in found:
+        if keys[found["host"]] == "host":
+            found["client"] = found.pop("host")
+    if "time" in found and "date" in keys and keys.index("date") not in found.values():
+        found["date"] = keys.index("date")
+    return found
+
+
+def is_header(names: Sequence[str], chosen: Mapping[str, str]) -> bool:
+    return {"time", "content"} <= find_roles(names, chosen).keys()
+
+
+def checked_roles(names: Sequence[str], chosen: Mapping[str, str], source: str) -> dict[str, int]:
+    roles = find_roles(names, chosen)
+    listed = ", ".join(names[:40])
+    for role, name in chosen.items():
+        if role not in roles and name:
+            raise InputError(
+                f"{source}: no column {name!r}{did_you_mean(name, names)} among {listed}; "
+                f"correct --column {role}={name}"
+            )
+    for role in ("time", "content"):
+        if role not in roles:
+            raise InputError(
+                f"{source}: no column is known as the {role} among {listed}; "
+                f"name it with --column {role}=NAME"
+            )
+    for role, position in roles.items():
+        if role not in chosen and [*map(folded, names)].count(folded(names[position])) > 1:
+            raise InputError(
+                f"{source}: two columns are called {names[position]!r}; rename one, or choose "
+                f"by number with --column {role}={position + 1}"
+            )
+    _keep_clients_out(names, chosen, source)
+    return roles
+
+
+def _keep_clients_out(names: Sequence[str], chosen: Mapping[str, str], source: str) -> None:
+    client = find_roles(names, {"client": chosen["client"]} if chosen.get("client") else {})
+    for role in ("cell", "content", "query"):
+        if chosen.get(role) and _position(chosen[role], names) == client.get("client"):
+            if folded(chosen[role]) != "host":
+                raise InputError(
+                    f"{source}: {chosen[role]!r} names the clients, which are never written to a "
+                    "problem; map them to cells with --coverage"
+                )
+
+
+def _position(name: str, names: Sequence[str]) -> int | None:
+    """Of a column given by name, or by its number from 1."""
+    if not name:
+        return None
+    if name in names:
+        return names.index(name)
+    if folded(name) in (keys := [folded(other) for other in names]):
+        return keys.index(folded(name))
+    return int(name) - 1 if name.isdecimal() and 1 <= int(name) <= len(names) else None

@@ -1,0 +1,45 @@
+"""Content names as numbers, and the size of each content."""
+
+import numpy as np
+import polars as pl
+
+from cacheplan.model.arrays import Floats, Ints
+
+# Starts a name made of a host field and a path. The host is kept only if the logs have several.
+HOST_MARK = "\0"
+
+
+class Contents:
+    def __init__(self) -> None:
+        self._categories = pl.Categories.random()
+        # Polars forgets the categories once no column uses them.
+        self._anchor = pl.Series(dtype=pl.Categorical(self._categories))
+        # The largest size in the rows used, and in those skipped for their time or their client.
+        self._largest = np.zeros((2, 0))
+
+    def numbers(self, names: pl.Series) -> Ints:
+        return names.cast(self._anchor.dtype).to_physical().to_numpy().astype(np.int32)
+
+    def note_sizes(self, content: Ints, size: Floats, *, used: bool) -> None:
+        missing = int(content.max(initial=-1)) + 1 - self._largest.shape[1]
+        if missing > 0:
+            self._largest = np.pad(self._largest, ((0, 0), (0, missing + content.max() // 2)))
+        np.maximum.at(self._largest[0 if used else 1], content, np.nan_to_num(size))
+
+    def settle(self) -> tuple[pl.Series, Floats, Ints]:
+        """The names in order, their sizes (0 if unknown), and each number's place among them."""
+        names = _spelled_out(self._categories.to_series())
+        place = (names.rank("dense") - 1).to_numpy().astype(np.int32)
+        number_at = np.zeros(place.max() + 1, np.int32)
+        number_at[place] = np.arange(len(place))
+        largest = np.zeros((2, len(number_at)))
+        for merged, sizes in zip(largest, self._largest, strict=True):
+            np.maximum.at(merged, place, sizes[: len(place)])
+        return names.gather(number_at), np.where(largest[0] > 0, *largest), place
+
+
+def _spelled_out(names: pl.Series) -> pl.Series:
+    hosts = names.filter(names.str.starts_with(HOST_MARK)).str.extract(r"^([^/]*)").unique()
+    if len(hosts) == 1:
+        return names.str.strip_prefix(hosts[0])
+    return names.str.replace(f"^{HOST_MARK}", "http://") if len(hosts) else names

@@ -1,0 +1,79 @@
+"""A text log as blocks of whole, numbered lines."""
+
+import codecs
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import polars as pl
+
+from cacheplan.workloads.logs.chunks import Chunks
+from cacheplan.workloads.logs.formats.source import Job
+
+_LONGEST_LINE = 1 << 20
+_STRAYS = ["\r", "\0", "\ufeff", "\x1a"]
+_AS_IN_A_URL = "cacheplan-percent"
+
+Parser = Callable[[pl.DataFrame], pl.DataFrame]  # from `line` and `text` to a job's columns
+
+
+def _percent_encode(error: UnicodeError) -> tuple[str, int]:
+    """Names that differ in a bad byte stay apart, and still request the same thing."""
+    assert isinstance(error, UnicodeDecodeError)
+    return "".join(f"%{byte:02X}" for byte in error.object[error.start : error.end]), error.end
+
+
+codecs.register_error(_AS_IN_A_URL, _percent_encode)
+
+
+class Block(NamedTuple):
+    first_line: int
+    data: bytes
+    cut: bool = False  # one line, whose end was lost
+
+
+def blocks(data: Iterable[bytes], chunks: Chunks, encoding: str) -> Iterator[Block]:
+    """`data` is what `chunks` gives, with any part already taken from it put back."""
+    if encoding.startswith(("utf-16", "utf-32")):
+        decode = codecs.getincrementaldecoder(encoding)("replace").decode
+        data = (decode(chunk).encode() for chunk in data)
+    line, rest, ending = 1, b"", b""
+    for chunk in data:
+        ending = ending or (b"\r" if b"\r" in chunk and b"\n" not in chunk else b"\n")
+        if ending == b"\r":
+            chunk = chunk.replace(b"\r", b"\n")
+        if end := chunk.rfind(b"\n") + 1:
+            yield Block(line, rest + chunk[:end])
+            line, rest = line + chunk.count(b"\n"), b""
+        # A log that was truncated while its server kept writing starts with a run of zeros.
+        rest = (rest + chunk[end:]).lstrip(b"\0")[:_LONGEST_LINE]
+    if rest:
+        yield Block(line, rest, cut=chunks.damage is not None)
+
+
+def lines_of(block: Block, encoding: str = "utf-8") -> pl.DataFrame:
+    """The `line` number and `text` of each line that is not blank."""
+    data = block.data
+    if not data.isascii():
+        data = data.decode("cp1252" if encoding == "cp1252" else "utf-8", _AS_IN_A_URL).encode()
+    text = pl.read_lines(b"\n" + data).to_series().slice(1).rechunk()
+    if text.str.contains_any(_STRAYS).any():
+        text = text.str.replace_many(_STRAYS, [""])
+    lines = text.alias("text").to_frame()
+    lines = lines.with_columns(line=pl.int_range(len(lines)) + block.first_line)
+    return lines.filter(text.str.strip_chars_start() != "")
+
+
+def job_for(block: Block, parse: Parser, encoding: str = "utf-8") -> Job:
+    return partial(_parsed, block, parse, encoding)
+
+
+def _parsed(block: Block, parse: Parser, encoding: str) -> pl.DataFrame:
+    fields = parse(lines_of(block, encoding))
+    if block.cut:
+        return fields.with_columns(pl.when(False).then(pl.exclude("line", "text")))
+    return fields
+
+
+def without_comments(lines: pl.DataFrame) -> pl.DataFrame:
+    return lines.filter(~lines["text"].str.starts_with("#"))

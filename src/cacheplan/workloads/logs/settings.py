@@ -1,0 +1,56 @@
+"""What the user asks for. None leaves a setting to be detected, or to its default."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+# Each format, with other names that it goes by.
+FORMATS = {
+    "combined": ("common", "clf", "apache", "nginx", "ncsa", "varnishncsa"),
+    "squid": (),
+    "w3c": ("cloudfront", "iis"),
+    "jsonl": ("json", "ndjson"),
+    "table": ("csv", "tsv", "xlsx"),
+    "parquet": (),
+    "text": ("txt",),
+    "oracle-general": ("oraclegeneral", "oracle"),
+}
+
+# Called with the share of the input read so far (None for a pipe), and the rows read.
+Progress = Callable[[float | None, int], None]
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Which logs to read, which of their rows to keep, and where cells come from."""
+
+    paths: Sequence[Path]
+    format: str | None = None
+    columns: Mapping[str, str] = field(default_factory=dict)  # role -> the log's name for it
+    time_format: str | None = None
+    timezone: str | None = None
+    since: float | None = None  # epoch seconds, included
+    until: float | None = None  # excluded
+    sample: float = 1.0  # the share of contents kept
+    drop_query: bool = False
+    default_size: float | None = None
+    cell_per_log: bool = False
+    coverage: Path | None = None
+    sites: Path | None = None
+    clients: Path | None = None
+    radius: float | None = None  # metres
+    rejected: Path | None = None  # where to list the skipped rows
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """Planning settings. Durations are in seconds, and an infinite `max_age` means no expiry."""
+
+    slot: float | None = None
+    cache: float | None = None
+    cache_share: float | None = None  # of the distinct contents that a cell is asked for
+    backhaul: float | None = None
+    in_bytes: bool = False  # a capacity was written with a unit
+    max_age: float | None = None
+    cloud_price: float | None = None
+    update_price: float | None = None
