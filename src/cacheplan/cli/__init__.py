@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from cacheplan import __version__
-from cacheplan.cli import solve
+from cacheplan.cli import report, solve
 from cacheplan.model.errors import InputError, InvalidPlan, NoPlanFound
 
 app = typer.Typer(
@@ -20,6 +20,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command("solve")(solve.solve)
+app.command("report")(report.report)
 
 
 def _print_version(asked: bool) -> None:

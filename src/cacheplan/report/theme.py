@@ -21,7 +21,7 @@ CATEGORIES = [BLUE, ORANGE, GREEN, VERMILION, PINK, SKY, INK]
 
 # Both ramps change steadily in lightness, so they survive any kind of colour vision.
 AMOUNT_RAMP = ["#f2f6fa", "#c3dbee", "#7db4da", "#2b86bf", "#08467a"]
-AGE_RAMP = ["#a8db6a", "#4fb97f", "#25908c", "#34618d", "#45327d"]
+AGE_RAMP = ["#b5de6f", "#74cc72", "#3db580", "#239b89", "#287f8e", "#33638d", "#404588", "#47246f"]
 
 # Liberation Sans is named because the SVG and PNG converter carries it.
 FONT = "Helvetica Neue, Helvetica, Arial, Liberation Sans, sans-serif"
@@ -51,3 +51,9 @@ CONFIG: dict[str, Any] = {
 def themed(chart: alt.TopLevelMixin) -> alt.TopLevelMixin:
     """`chart` in this theme. Altair's global theme is left as the user set it."""
     return chart.configure(**CONFIG)
+
+
+def age_colours(bands: int) -> list[str]:
+    """Colours from fresh to old. A few bands keep to the light end, which still reads as young."""
+    step = min(2.0, (len(AGE_RAMP) - 1) / max(1, bands - 1))
+    return [AGE_RAMP[round(band * step)] for band in range(bands)]

@@ -1,0 +1,221 @@
+"""Charts of cells over time, and the compact tables that page.js feeds them.
+
+Marks refer to cells, contents and columns by position. Names are looked up in parameters, so
+they are only ever values: never part of an expression, a field name or a scale's domain.
+"""
+
+from typing import Any
+
+import altair as alt
+from numpy.typing import NDArray
+
+from cacheplan.model.evaluation import Evaluation
+from cacheplan.model.problem import Problem
+from cacheplan.report import theme
+from cacheplan.report.grid import Grid, Timeline
+from cacheplan.report.labels import Labels
+from cacheplan.report.service import AgeBands
+from cacheplan.studies.capacity import Resource
+
+_TICK_STEPS = (1, 2, 3, 4, 6, 12, 24)
+_MOST_TICKS = 8
+_LONGEST_NAME = 300  # so that 5,000 signed URLs cannot swell the page
+_WHEN = alt.Tooltip("when:N", title="When")
+
+
+def shared_data(
+    problem: Problem,
+    evaluation: Evaluation,
+    grid: Grid,
+    timelines: list[Timeline],
+    bands: AgeBands,
+    labels: Labels,
+) -> dict[str, Any]:
+    """Parameters and tables for all charts, and those that change with the chosen cell."""
+    arrays = problem.arrays
+    cache = grid.peaks(evaluation.cache_load)
+    lasts = [min(first + grid.span, grid.slots) - 1 for first in grid.starts]
+    parameters = {
+        "cellNames": _shortened(arrays.cell_names.gather(grid.cells).to_list()),
+        "cacheLimits": arrays.cache_capacity[grid.cells].tolist(),
+        "backhaulLimits": arrays.backhaul_capacity[grid.cells].tolist(),
+        "ticks": [labels.tick(first) for first in grid.starts],
+        "whens": list(map(labels.when, grid.starts, lasts)),
+    }
+    loads = _table(cache=cache, backhaul=grid.peaks(evaluation.backhaul_load))
+    cells = [
+        {
+            "parameters": {
+                "contents": _shortened(arrays.content_names.gather(timeline.contents).to_list()),
+                "sizes": [labels.size(size) for size in arrays.size[timeline.contents]],
+            },
+            "tables": {
+                "timeline": _table(
+                    age=timeline.age,
+                    band=bands.band(timeline.age),
+                    fetches=timeline.fetches,
+                    requests=timeline.requests,
+                )
+            },
+        }
+        for timeline in timelines
+    ]
+    return {"parameters": parameters, "tables": {"loads": loads}, "cells": cells}
+
+
+def use_map(resource: Resource, grid: Grid, labels: Labels) -> alt.TopLevelMixin:
+    """Every cell's use of `resource`, as a share of its limit. The chosen cell is outlined."""
+    row_height = min(26, max(3, 520 // max(1, len(grid.cells))))
+    axis = _name_axis("cellNames", "Cell", share_of_width=0.25)
+    base = _loads(resource, labels).encode(y=alt.Y("row:O", axis=axis))
+    legend = alt.Legend(
+        title="Share of the limit", format=".0%", gradientLength=150, gradientThickness=9,
+        titleOrient="left", values=[0, 0.5, 1], offset=8,
+    )  # fmt: skip
+    seam = 1 if row_height >= 8 and len(grid.starts) <= 48 else 0
+    squares = base.mark_rect(aria=False, cursor="pointer", stroke="white", strokeWidth=seam).encode(
+        x=_time_axis(grid, labels),
+        color=alt.Color("share:Q", scale=alt.Scale(domain=[0, 1]), legend=legend),
+        tooltip=_load_tooltip(resource),
+    )
+    outline = base.transform_filter("datum.row === cell && datum.column === 0").mark_rect(
+        aria=False, filled=False, stroke=theme.ORANGE, strokeWidth=2
+    )
+    chart = alt.layer(squares, outline).properties(height=alt.Step(row_height))
+    return _with_parameters(chart, "cell", "cellNames", f"{resource}Limits")
+
+
+def cell_use(resource: Resource, grid: Grid, labels: Labels) -> alt.TopLevelMixin:
+    """The chosen cell's use of `resource`, under a line at its limit."""
+    base = _loads(resource, labels).transform_filter("datum.row === cell")
+    title = "Size held" if resource == "cache" else "Size fetched"
+    axis = alt.Axis(title=title, labelExpr=labels.size_expression("datum.value"), tickCount=4)
+    bars = base.mark_bar(aria=False, color=theme.AMOUNT_RAMP[3]).encode(
+        x=_time_axis(grid, labels),
+        y=alt.Y(f"{resource}:Q", axis=axis),
+        tooltip=_load_tooltip(resource),
+    )
+    limit = base.transform_filter("datum.column === 0").encode(y="limit:Q")
+    line = limit.mark_rule(color=theme.VERMILION, strokeWidth=1.5, strokeDash=[5, 3])
+    caption = limit.transform_calculate(text="'Limit: ' + datum.limitText").mark_text(
+        align="right", baseline="bottom", dy=-3, x="width"
+    )
+    chart = alt.layer(bars, line, caption.encode(text="text:N")).properties(height=120)
+    return _with_parameters(chart, "cell", "cellNames", f"{resource}Limits")
+
+
+def timeline_chart(grid: Grid, colours: list[str], labels: Labels) -> alt.TopLevelMixin:
+    """The chosen cell's main contents, coloured by age, with a mark on each fetch."""
+    merged = grid.span > 1
+    tooltip = [
+        alt.Tooltip("content:N", title="Content"),
+        alt.Tooltip("size:N", title="Size"),
+        _WHEN,
+        alt.Tooltip("state:N", title="Oldest copy" if merged else "Copy"),
+        *([alt.Tooltip("fetches:Q", title="Fetches")] if merged else []),
+        alt.Tooltip("requests:Q", title="Requests in reach", format=",.6~r"),
+    ]
+    base = (
+        alt.Chart(alt.NamedData("timeline"))
+        .transform_calculate(
+            content="contents[datum.row]",
+            size="sizes[datum.row]",
+            when="whens[datum.column]",
+            state="datum.age < 0 ? 'not held' : datum.age === 0 ? 'just fetched' : "
+            "format(datum.age, ',') + (datum.age === 1 ? ' slot old' : ' slots old')",
+        )
+        .encode(
+            x=_time_axis(grid, labels),
+            y=alt.Y(
+                "row:O",
+                axis=_name_axis("contents", "Content", share_of_width=0.27),
+                scale=alt.Scale(paddingInner=0.18),
+            ),
+            tooltip=tooltip,
+        )
+    )
+    scale = alt.Scale(domain=list(range(-1, len(colours))), range=[theme.FAINT, *colours])
+    copies = base.mark_rect(aria=False).encode(color=alt.Color("band:O", scale=scale, legend=None))
+    fetches = base.transform_filter("datum.fetches > 0").mark_point(
+        aria=False,
+        shape="triangle-right",
+        filled=True,
+        opacity=1,
+        color=theme.INK,
+        size=alt.expr(f"clamp(pow(width / {len(grid.starts)}, 2) * 0.6, 9, 50)"),
+    )
+    chart = alt.layer(copies, fetches).properties(height=alt.Step(21))
+    return _with_parameters(chart, "cell", "contents", "sizes")
+
+
+def _loads(resource: Resource, labels: Labels) -> alt.Chart:
+    return alt.Chart(alt.NamedData("loads")).transform_calculate(
+        name="cellNames[datum.row]",
+        when="whens[datum.column]",
+        limit=f"{resource}Limits[datum.row]",
+        share=f"datum.limit ? datum.{resource} / datum.limit : 0",
+        limitText=labels.size_expression("datum.limit"),
+        use=f"{labels.size_expression(f'datum.{resource}')} + ' of ' + datum.limitText",
+    )
+
+
+def _load_tooltip(resource: Resource) -> list[alt.Tooltip]:
+    return [
+        alt.Tooltip("name:N", title="Cell"),
+        _WHEN,
+        alt.Tooltip("use:N", title=resource.capitalize()),
+        alt.Tooltip("share:Q", title="Share of the limit", format=".1%"),
+    ]
+
+
+def _time_axis(grid: Grid, labels: Labels) -> alt.X:
+    columns = len(grid.starts)
+    step = next(step for step in _TICK_STEPS if columns <= step * _MOST_TICKS)
+    axis = alt.Axis(
+        title=labels.time_title,
+        values=list(range(0, columns, step)),
+        labelExpr="ticks[datum.value]",
+        labelAngle=0,
+        labelOverlap=True,
+        labelSeparation=8,
+    )
+    return alt.X("column:O", axis=axis)
+
+
+def _name_axis(names: str, title: str, share_of_width: float) -> alt.Axis:
+    """Long names lose their beginning, since paths and host names differ most at the end."""
+    letters = f"floor(chartWidth * {share_of_width} / 6)"
+    return alt.Axis(
+        title=title,
+        labelExpr=f"truncate({names}[datum.value], {letters}, 'left')",
+        labelLimit=400,
+        maxExtent=400,
+        labelOverlap=True,
+        labelPadding=6,
+        domain=False,
+        ticks=False,
+    )
+
+
+def _with_parameters(chart: Any, *names: str) -> alt.TopLevelMixin:
+    """Declare the parameters that page.js gives values to."""
+    declared = [alt.param(name=name) for name in ("chartWidth", "ticks", "whens", *names)]
+    complete: alt.TopLevelMixin = chart.add_params(*declared)
+    return complete
+
+
+def _table(**fields: NDArray[Any]) -> dict[str, list[list[float]]]:
+    """Matrices of one shape, which page.js turns into a record for each row and column."""
+    return {
+        name: [[_short(value) for value in row] for row in matrix.tolist()]
+        for name, matrix in fields.items()
+    }
+
+
+def _short(value: float) -> float:
+    return int(value) if value % 1 == 0 else float(f"{value:.6g}")
+
+
+def _shortened(names: list[str]) -> list[str]:
+    half = _LONGEST_NAME // 2
+    return [n if len(n) <= _LONGEST_NAME else f"{n[:half]}…{n[-half:]}" for n in names]

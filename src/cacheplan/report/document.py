@@ -1,0 +1,96 @@
+"""One HTML file that needs nothing else: the text, the charts, their data and their libraries."""
+
+import base64
+import hashlib
+import json
+import re
+from collections.abc import Mapping
+from functools import cache
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import altair as alt
+import jinja2
+import vl_convert
+
+from cacheplan import __version__
+from cacheplan.files.units import format_cost, format_duration, format_size
+from cacheplan.files.writing import StrPath, check_writable
+from cacheplan.model.errors import InputError
+from cacheplan.report import labels, theme
+
+_SIGNATURE = b'<meta name="generator" content="cacheplan'
+
+
+def check_page_output(path: StrPath) -> None:
+    """Fail now, before long work, unless `path` is free or holds an earlier page."""
+    check_writable(path)
+    if not Path(path).is_file():
+        return
+    with Path(path).open("rb") as file:
+        opening = file.read(1000)
+    if opening and _SIGNATURE not in opening:
+        raise InputError(f"{path} is not a cacheplan page; move it, or choose another output")
+
+
+def render(
+    template: str,
+    charts: Mapping[str, alt.TopLevelMixin],
+    context: Mapping[str, Any],
+    shared: Mapping[str, Any] | None = None,
+) -> str:
+    """Fill `template`. `charts` go by the ids of their elements; `shared` is read by page.js."""
+    specs = {name: theme.themed(chart).to_dict() for name, chart in charts.items()}
+    scripts = (_libraries(), _asset("page.js"))
+    page = _environment().get_template(template)
+    return page.render(
+        context,
+        version=__version__,
+        notices=_asset("notices.txt"),
+        style=_asset("page.css"),
+        payload=_script_safe_json({"charts": specs, **(shared or {})}),
+        scripts=scripts,
+        script_hashes=" ".join(map(_script_hash, scripts)),
+    )
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("cacheplan.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    filters = (labels.amount, labels.counted, labels.percent, labels.ratio, labels.rough)
+    environment.filters.update({function.__name__: function for function in filters})
+    environment.filters.update(number=format_cost, duration=format_duration, bytes=format_size)
+    return environment
+
+
+@cache
+def _libraries() -> str:
+    """Vega, Vega-Embed, and the Vega-Lite that Altair writes for."""
+    major, minor, _ = alt.SCHEMA_VERSION.split(".")
+    available = vl_convert.get_vegalite_versions()
+    wanted = f"{major.removeprefix('v')}.{minor}"
+    bundle = vl_convert.javascript_bundle(
+        "window.vegaEmbed = vegaEmbed;", wanted if wanted in available else available[-1]
+    )
+    return re.sub(r"<(?=/script|!--)", r"\\x3c", bundle, flags=re.IGNORECASE)
+
+
+def _asset(name: str) -> str:
+    return (files("cacheplan.report") / "assets" / name).read_text(encoding="utf-8")
+
+
+def _script_safe_json(value: Any) -> str:
+    """Without a `<`, no name can end the script element that holds it."""
+    return json.dumps(value, separators=(",", ":"), allow_nan=False).replace("<", r"\u003c")
+
+
+def _script_hash(script: str) -> str:
+    digest = hashlib.sha256(script.encode()).digest()
+    return f"'sha256-{base64.b64encode(digest).decode()}'"

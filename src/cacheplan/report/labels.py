@@ -1,0 +1,127 @@
+"""A problem's sizes, times and ages in the units that its reader thinks in."""
+
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
+import numpy as np
+
+from cacheplan.files.units import format_cost, format_duration, format_size
+from cacheplan.model.problem import Problem
+
+# A problem does not record the unit of its sizes. Whole numbers this large are taken for bytes.
+_LEAST_BYTES = 10_000
+_DAY = 86_400
+
+
+@dataclass(frozen=True)
+class Labels:
+    in_bytes: bool
+    slots: int
+    slot_seconds: float | None
+    start: datetime | None  # None unless every slot has a time on the clock
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Labels":
+        size = problem.arrays.size
+        in_bytes = bool(size.max(initial=0) >= _LEAST_BYTES and np.all(size % 1 == 0))
+        start, seconds = problem.start, problem.slot_seconds
+        on_clock = start and seconds and _fits_calendar(start, seconds * problem.slots)
+        return cls(in_bytes, problem.slots, seconds, start if on_clock else None)
+
+    def size(self, size: float) -> str:
+        return format_size(size) if self.in_bytes else format_cost(size, 3)
+
+    def size_expression(self, value: str) -> str:
+        """`size`, as a Vega expression of `value`."""
+        if self.in_bytes:
+            return f"replace(format({value}, '.3~s'), /([a-zA-Z]?)$/, ' $1B')"
+        return f"format({value}, ',.6~r')"
+
+    def pricing_unit(self, capacity: float) -> tuple[float, str]:
+        """The size by which to quote prices for a capacity of this order, and its name."""
+        if not self.in_bytes:
+            return 1.0, "unit"
+        units = ((1e12, "TB"), (1e9, "GB"), (1e6, "MB"))
+        return next((unit for unit in units if capacity >= unit[0]), (1e3, "kB"))
+
+    def duration(self, slots: float) -> str:
+        if self.slot_seconds:
+            return format_duration(slots * self.slot_seconds)
+        return counted(slots, "slot")
+
+    def ages(self, least: int, most: int) -> str:
+        if most == 0:
+            return "Fresh"
+        if least == most:
+            return self.duration(most)
+        first, last = self.duration(least), self.duration(most)
+        same_unit = first.split()[-1][0] == last.split()[-1][0]
+        return f"{first.split()[0] if same_unit else first} to {last}"
+
+    @property
+    def time_title(self) -> str:
+        return f"Time ({self.start:%Z})" if self.start else "Slot"
+
+    def tick(self, slot: int) -> str:
+        """A slot's short name, for an axis."""
+        time = self._time(slot)
+        if time is None or self.slot_seconds is None:
+            return f"{slot:,}"
+        if self.slot_seconds >= _DAY or f"{time:%H%M%S}" == "000000":
+            return f"{time.day} {time:%b}"
+        day = f"{time:%a} " if self.slots * self.slot_seconds > 2 * _DAY else ""
+        return day + self._clock(time)
+
+    def when(self, first: int, last: int) -> str:
+        """The full name of a run of slots."""
+        slots = f"slot {first:,}" if first == last else f"slots {first:,} to {last:,}"
+        return f"{self.date(first)} ({slots})" if self.start else slots
+
+    def date(self, slot: int) -> str:
+        time = self._time(slot)
+        return f"{time.day} {time:%b %Y}, {self._clock(time)}" if time else ""
+
+    def _time(self, slot: int) -> datetime | None:
+        if self.start is None or self.slot_seconds is None:
+            return None
+        return self.start + timedelta(seconds=slot * self.slot_seconds)
+
+    def _clock(self, time: datetime) -> str:
+        return f"{time:%H:%M:%S}" if (self.slot_seconds or 0) % 60 else f"{time:%H:%M}"
+
+
+def counted(count: float, noun: str) -> str:
+    text = format_cost(count, 3)
+    return f"{text} {noun}{'' if text == '1' else 's'}"
+
+
+def percent(share: float | None, figures: int = 3) -> str:
+    """`62%`, `4.1%`, `0.03%`: never rounded to nothing, nor to everything."""
+    if share is None:
+        return "n/a"
+    if 0 < share < 1e-5:
+        return "<0.001%"
+    if 0.9995 <= share < 1:
+        return ">99.9%"
+    return f"{format_cost(100 * share, figures if share >= 0.1 else 2)}%"
+
+
+def amount(cost: float) -> str:
+    """A cost to read at a glance: `9,512`, `419,581`, `28.9 million`."""
+    for unit, name in ((1e12, "trillion"), (1e9, "billion"), (1e6, "million")):
+        if unit <= abs(cost) < 1000 * unit:
+            return f"{format_cost(cost / unit, 4)} {name}"
+    return format_cost(cost, 4)
+
+
+def rough(estimate: float) -> str:
+    """Two significant figures, which is all that an estimate deserves."""
+    return amount(float(f"{estimate:.2g}"))
+
+
+def ratio(part: float, whole: float) -> float | None:
+    return part / whole if whole else None
+
+
+def _fits_calendar(start: datetime, seconds: float) -> bool:
+    return seconds < (datetime.max - start.replace(tzinfo=None)).total_seconds()

@@ -1,0 +1,167 @@
+"""The page of `cacheplan report`: how good a plan is, what it does, and what to buy."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import altair as alt
+import numpy as np
+import polars as pl
+
+from cacheplan.model.arrays import Floats
+from cacheplan.model.errors import InputError
+from cacheplan.model.evaluation import Evaluation
+from cacheplan.model.problem import Problem
+from cacheplan.model.result import Result
+from cacheplan.model.stays import PLAN_COLUMNS, stays_of
+from cacheplan.model.table import as_table
+from cacheplan.report import cell_charts, charts, theme
+from cacheplan.report.document import render
+from cacheplan.report.grid import MOST_CONTENTS, Grid, timelines
+from cacheplan.report.labels import Labels, counted
+from cacheplan.report.service import AgeBands, Service, service_of
+from cacheplan.solvers.dispatch import solve
+from cacheplan.solvers.interface import Status
+from cacheplan.studies.capacity import RESOURCES, STEP, Resource, Sweep, estimate_savings
+
+MOST_LISTED = 10
+NEARLY_FULL = 0.95
+_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """A result, beside what had to be solved or estimated to judge it."""
+
+    result: Result
+    popularity: Result
+    savings: pl.DataFrame | None
+    sweep: Sweep | None
+
+    @classmethod
+    def of(cls, problem: Problem, result: Result, sweep: Sweep | None = None) -> "Findings":
+        popularity = solve(problem, method="pba", time_limit=math.inf)
+        if popularity.status == Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        for other in (popularity, *([sweep.present] if sweep else [])):
+            _check_bound(result, other)
+        prices = sweep.present.prices if sweep and result.prices is None else result.prices
+        savings = None if prices is None else estimate_savings(problem, prices)
+        return cls(result, popularity, savings, sweep)
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "cost": self.result.cost,
+            "lower_bound": self.result.lower_bound,
+            "gap": self.result.gap,
+            "no_cache_cost": self.result.evaluation.no_cache_cost,
+            "popularity_cost": self.popularity.cost,
+            "estimates": None if self.savings is None else self.savings.to_dicts(),
+            "sweep": self.sweep and self.sweep.points.to_dicts(),
+        }
+
+
+def plan_page(name: str, problem: Problem, findings: Findings) -> str:
+    result, evaluation = findings.result, findings.result.evaluation
+    stays = stays_of(problem, as_table(result.plan, "plan", PLAN_COLUMNS))
+    labels, grid, bands = Labels.of(problem), Grid.of(evaluation), AgeBands.of(stays)
+    cell_timelines = timelines(problem, stays, grid)
+    service = service_of(problem, stays, bands)
+    names = [labels.ages(*ages) for ages in bands.ranges()]
+    age_key = list(zip(names, theme.age_colours(len(names)), strict=True))
+    advice = {resource: _advice(findings, resource, labels) for resource in RESOURCES}
+
+    drawn: dict[str, alt.TopLevelMixin] = {
+        "cost": _cost_chart(problem, findings),
+        "timeline": cell_charts.timeline_chart(grid, theme.age_colours(len(names)), labels),
+        "ages": _age_chart(evaluation, service, age_key),
+    }
+    for resource in RESOURCES:
+        drawn[f"{resource}-map"] = cell_charts.use_map(resource, grid, labels)
+        drawn[f"{resource}-use"] = cell_charts.cell_use(resource, grid, labels)
+        if findings.sweep:
+            slope = advice[resource]["total"] / STEP if advice[resource] else None
+            drawn[f"{resource}-sweep"] = charts.sweep_chart(findings.sweep.points, resource, slope)
+
+    shared = cell_charts.shared_data(problem, evaluation, grid, cell_timelines, bands, labels)
+    fetched = evaluation.backhaul_load[grid.cells].sum(axis=1)
+    context = {
+        "name": name,
+        "problem": problem,
+        "findings": findings,
+        "result": result,
+        "evaluation": evaluation,
+        "labels": labels,
+        "cost_key": charts.COST_COLOURS.items(),
+        "age_key": age_key,
+        "theme": theme,
+        "grid": grid,
+        "cache": _use(evaluation.cache_load, problem.arrays.cache_capacity),
+        "backhaul": _use(evaluation.backhaul_load, problem.arrays.backhaul_capacity),
+        "nearly_full": NEARLY_FULL,
+        "cell_names": shared["parameters"]["cellNames"],
+        "busiest": max(range(len(fetched)), key=fetched.__getitem__, default=0),
+        "timelines": cell_timelines,
+        "most_contents": MOST_CONTENTS,
+        "misses": service.misses,
+        "most_listed": MOST_LISTED,
+        "advice": advice,
+        "step": STEP,
+    }
+    return render("plan.html", drawn, context, shared)
+
+
+def _check_bound(result: Result, other: Result) -> None:
+    """A plan also fits a problem with more capacity, but its bound does not hold there."""
+    slack = _ROUNDING * result.evaluation.no_cache_cost
+    if result.lower_bound is not None and other.cost < result.lower_bound - slack:
+        raise InputError(
+            f"the result is not this problem's: a plan that costs {other.cost:,.10g} beats its "
+            f"lower bound of {result.lower_bound:,.10g}; solve again"
+        )
+
+
+def _cost_chart(problem: Problem, findings: Findings) -> alt.TopLevelMixin:
+    plan, popularity = findings.result.evaluation, findings.popularity.evaluation
+    download = problem.cloud_price * plan.requested_size
+    costs = {
+        "No caching": (max(0.0, plan.no_cache_cost - download), download, 0.0),
+        "Popularity": (popularity.staleness, popularity.download, popularity.update),
+        "This plan": (plan.staleness, plan.download, plan.update),
+    }
+    return charts.cost_bars(costs, findings.result.lower_bound)
+
+
+def _age_chart(
+    evaluation: Evaluation, service: Service, key: list[tuple[str, str]]
+) -> alt.TopLevelMixin:
+    counts = [*service.hits_by_band.tolist(), max(0.0, evaluation.requests - evaluation.hits)]
+    bars = [
+        charts.Bar(name, count / (evaluation.requests or 1), colour, counted(count, "request"))
+        for (name, colour), count in zip([*key, ("Cloud", theme.GREY)], counts, strict=True)
+    ]
+    return charts.share_bars(bars, "Age of the copy", "Share of requests")
+
+
+def _use(load: Floats, capacity: Floats) -> dict[str, float]:
+    """The share of the capacity in use, and the share of cells' slots in which it is nearly full."""
+    limit = np.broadcast_to(capacity[:, None], load.shape)
+    full = (load >= NEARLY_FULL * limit) & (limit > 0)
+    return {"mean": load.sum() / (limit.sum() or 1), "full": full.sum() / (full.size or 1)}
+
+
+def _advice(findings: Findings, resource: Resource, labels: Labels) -> dict[str, Any]:
+    if findings.savings is None:
+        return {}
+    ranked = findings.savings.filter(resource=resource)
+    worthwhile = ranked.filter(pl.col("saving") > _ROUNDING * findings.result.cost)
+    # One unit for both resources, so that their prices can be compared.
+    unit, unit_name = labels.pricing_unit(max(findings.savings["capacity"], default=0.0))
+    return {
+        "total": worthwhile["saving"].sum(),
+        "cells": worthwhile.head(MOST_LISTED).to_dicts(),
+        "count": len(worthwhile),
+        "best": max(findings.savings.filter(pl.col("saving") > 0)["saving_per_size"], default=0),
+        "unit": unit,
+        "unit_name": unit_name,
+    }

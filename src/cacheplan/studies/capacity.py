@@ -1,0 +1,112 @@
+"""What more cache or backhaul would save: estimated from dual prices, or measured by re-solving."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import count
+from typing import Literal, NamedTuple
+
+import polars as pl
+
+from cacheplan.model.arrays import Floats
+from cacheplan.model.errors import InputError
+from cacheplan.model.problem import Problem, with_arrays
+from cacheplan.model.result import Result
+from cacheplan.solvers.dispatch import solve
+from cacheplan.solvers.interface import Status
+
+Resource = Literal["cache", "backhaul"]
+RESOURCES: tuple[Resource, ...] = ("cache", "backhaul")
+
+STEP = 0.1  # the share of a cell's capacity that an estimate adds
+SMALLER = (0.75, 0.5)
+LARGER = (1.25, 1.5, 2.0, 3.0)
+_SOLVES = 1 + len(RESOURCES) * (len(SMALLER) + len(LARGER))
+
+
+class Sweep(NamedTuple):
+    points: pl.DataFrame  # resource, scale, cost, lower_bound
+    present: Result  # the re-solve at today's capacities
+
+
+def estimate_savings(problem: Problem, prices: pl.DataFrame) -> pl.DataFrame:
+    """`resource, cell, capacity, saving_per_size, saving`, the best buy of each resource first.
+
+    A capacity applies in every slot, so a unit of it is worth the sum of its slots' prices.
+    `saving` is for `STEP` more. Prices give the slope at today's capacity and returns diminish,
+    so the estimates tend to be high.
+    """
+    _check_prices(problem, prices)
+    sums = prices.group_by("cell").agg(pl.col("cache_price", "backhaul_price").sum())
+    cells = problem.cells.join(sums, on="cell", maintain_order="left")
+    return pl.concat(
+        cells.select(
+            resource=pl.lit(resource),
+            cell="cell",
+            capacity=f"{resource}_capacity",
+            saving_per_size=f"{resource}_price",
+        )
+        .with_columns(saving=STEP * pl.col("capacity") * pl.col("saving_per_size"))
+        .sort("saving_per_size", descending=True, maintain_order=True)
+        for resource in RESOURCES
+    )
+
+
+def scaled(problem: Problem, resource: Resource, scale: float | Floats) -> Problem:
+    """`problem` with one capacity multiplied by `scale`: one number, or one for each cell."""
+    arrays = problem.arrays
+    if resource == "cache":
+        return with_arrays(problem, replace(arrays, cache_capacity=arrays.cache_capacity * scale))
+    return with_arrays(problem, replace(arrays, backhaul_capacity=arrays.backhaul_capacity * scale))
+
+
+def sweep_capacity(
+    problem: Problem,
+    result: Result,
+    time_limit: float,
+    progress: Callable[[str, float], None] = lambda text, done: None,
+) -> Sweep:
+    """Re-solve with each resource scaled in all cells, walking outwards from `result`, warm."""
+    begun = count()
+
+    def resolve(resource: Resource, scale: float, neighbour: Result) -> Result:
+        progress(f"{resource} at {scale:.0%}", next(begun) / _SOLVES)
+        solved = solve(
+            scaled(problem, resource, scale), time_limit=time_limit, warm_start=neighbour
+        )
+        if solved.status == Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        return solved
+
+    present = resolve("cache", 1.0, result)
+    rows = []
+    for resource in RESOURCES:
+        rows.append((resource, 1.0, min(present.cost, result.cost), present.lower_bound))
+        for scales in (SMALLER, LARGER):
+            solved = present
+            for scale in scales:
+                solved = resolve(resource, scale, solved)
+                rows.append((resource, scale, solved.cost, solved.lower_bound))
+    schema = {"resource": str, "scale": float, "cost": float, "lower_bound": float}
+    return Sweep(tightened(pl.DataFrame(rows, schema, orient="row")), present)
+
+
+def tightened(points: pl.DataFrame) -> pl.DataFrame:
+    """A plan stays feasible as capacity grows, and a bound stays valid as capacity shrinks."""
+    return (
+        points.sort("scale")
+        .with_columns(
+            pl.col("cost").cum_min().over("resource"),
+            pl.col("lower_bound").fill_null(0.0).cum_max(reverse=True).over("resource"),
+        )
+        .sort(pl.col("resource").cast(pl.Enum(RESOURCES)), "scale")
+    )
+
+
+def _check_prices(problem: Problem, prices: pl.DataFrame) -> None:
+    names = problem.arrays.cell_names
+    own = prices.filter(pl.col("cell").is_in(names.implode()), pl.col("slot") < problem.slots)
+    if not len(prices) == own.n_unique(["cell", "slot"]) == len(names) * problem.slots:
+        raise InputError(
+            "the result's prices.csv is not this problem's: it should have one row for each of "
+            f"{len(names):,} cells in each of {problem.slots:,} slots; solve again"
+        )
