@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from cacheplan import __version__
-from cacheplan.cli import report, solve
+from cacheplan.cli import apply, report, solve, varnish_config
 from cacheplan.model.errors import InputError, InvalidPlan, NoPlanFound
 
 app = typer.Typer(
@@ -21,6 +21,8 @@ app = typer.Typer(
 )
 app.command("solve")(solve.solve)
 app.command("report")(report.report)
+app.command("varnish-config")(varnish_config.varnish_config)
+app.command("apply")(apply.apply)
 
 
 def _print_version(asked: bool) -> None:

@@ -1,0 +1,31 @@
+# Planned copies have one store, and an ordinary cache has another. Run Varnish 7 with the secret
+# in CACHEPLAN_TOKEN, and these flags:
+#
+#   varnishd -a :6081 -f /etc/varnish/cacheplan.vcl -s planned=malloc -s ordinary=malloc,@STORE@
+#
+# The ordinary store must evict, and nuke_limit is global. So the planned store is given no size,
+# which keeps it from evicting, and choose_planned_store limits it.
+@COMMON@
+sub unplanned_miss {
+    if (req.http.Cacheplan-Scope == "any") {
+        set req.http.Cacheplan-Scope = "ordinary:" + req.http.Host;
+        return (restart);
+    }
+}
+
+sub unplanned_response {
+    if (!bereq.uncacheable) {
+        set beresp.storage = storage.ordinary;
+    }
+    if (bereq.http.Cacheplan-Failure) {
+        call vcl_beresp_hitmiss;
+    }
+}
+
+sub choose_planned_store {
+    if (storage.planned.used_space +
+        std.bytes(integer = std.integer(beresp.http.Content-Length, 0)) > @STORE_BYTES@B) {
+        return (error(502, "the store is full"));
+    }
+    set beresp.storage = storage.planned;
+}
