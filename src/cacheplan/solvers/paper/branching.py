@@ -1,0 +1,136 @@
+"""Run HiGHS's branch and bound so that it can be stopped at any moment.
+
+On a large model HiGHS goes for seconds without looking at its clock or at Ctrl-C. So such a model
+is solved by this module in a process of its own, which is ended when the caller has seen enough.
+"""
+
+import os
+import pickle
+import subprocess
+import sys
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from queue import Empty, SimpleQueue
+from typing import IO, Any, NamedTuple
+
+import highspy
+import numpy as np
+
+from cacheplan.model.arrays import Flags, Floats
+from cacheplan.solvers.paper.highs import load, new_highs
+from cacheplan.solvers.paper.linear import LinearModel
+
+_MOST_COEFFICIENTS_IN_PROCESS = 10_000
+_POLL_SECONDS = 0.02
+_WORKER = (
+    "import sys; sys.path[:] = sys.argv[1:]; "
+    "from cacheplan.solvers.paper.branching import work; work()"
+)
+
+
+class Job(NamedTuple):
+    model: LinearModel
+    start: Floats | None
+    gap: float  # as HiGHS counts it: over the cost, not the bound
+    seconds: float
+    seed: int
+    threads: int
+
+
+class News(NamedTuple):
+    bound: float = -np.inf
+    point: Flags | None = None
+    solved: bool = False  # the search ran to its end, and `point` is its answer
+
+
+def branch_and_bound(job: Job, tell: Callable[[News], None], stop: Callable[[], bool]) -> None:
+    """`tell` hears of each better point or bound. The search ends early once `stop()` is true."""
+    if len(job.model.value) <= _MOST_COEFFICIENTS_IN_PROCESS:
+        # HiGHS keeps one pool of threads for a whole process, so ours leaves its size alone.
+        _search(job._replace(threads=0), tell, stop)
+    else:
+        _search_in_worker(job, tell, stop)
+
+
+def _search(job: Job, tell: Callable[[News], None], stop: Callable[[], bool]) -> None:
+    highs = new_highs(
+        mip_rel_gap=job.gap,
+        time_limit=job.seconds,
+        random_seed=job.seed % 2**31,
+        threads=job.threads,
+    )
+    load(highs, job.model)
+    if job.start is not None:
+        highs.setSolution(len(job.start), np.arange(len(job.start), dtype=np.int32), job.start)
+    told = -np.inf
+
+    def on_point(event: Any) -> None:
+        tell(News(point=np.asarray(event.data_out.mip_solution) > 0.5))
+
+    def on_pause(event: Any) -> None:
+        nonlocal told
+        if event.data_out.mip_dual_bound > told:
+            tell(News(told := event.data_out.mip_dual_bound))
+        event.interrupt(stop())
+
+    highs.cbMipImprovingSolution.subscribe(on_point)
+    highs.cbMipInterrupt.subscribe(on_pause)
+    highs.run()
+    if highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
+        point = np.asarray(highs.getSolution().col_value) > 0.5
+        tell(News(highs.getInfo().mip_dual_bound, point, solved=True))
+
+
+def _search_in_worker(job: Job, tell: Callable[[News], None], stop: Callable[[], bool]) -> None:
+    inbox: SimpleQueue[News | None] = SimpleQueue()
+    # In a session of its own, the worker is spared the Ctrl-C that is meant for the caller.
+    worker = subprocess.Popen(
+        [sys.executable, "-c", _WORKER, *sys.path],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        start_new_session=True,
+    )
+    assert worker.stdin and worker.stdout
+    courier = threading.Thread(target=_converse, args=(job, worker.stdin, worker.stdout, inbox))
+    courier.start()
+    try:
+        while not stop():
+            with suppress(Empty):
+                if (news := inbox.get(timeout=_POLL_SECONDS)) is None:
+                    break
+                tell(news)
+    finally:
+        worker.kill()
+        courier.join()
+        worker.wait()
+
+
+def _converse(job: Job, send: IO[bytes], receive: IO[bytes], inbox: SimpleQueue[Any]) -> None:
+    """A worker that dies, for want of memory say, just ends the news."""
+    try:
+        with suppress(OSError, EOFError, pickle.UnpicklingError), send, receive:
+            pickle.dump(job, send, pickle.HIGHEST_PROTOCOL)
+            send.flush()
+            while True:
+                inbox.put(pickle.load(receive))
+    finally:
+        inbox.put(None)
+
+
+def work() -> None:
+    """The worker: a job on standard input, and news on standard output."""
+    channel = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # HiGHS prints a few messages whatever its options say
+    job = pickle.load(sys.stdin.buffer)
+
+    def exit_with_caller() -> None:
+        os.read(0, 1)
+        os._exit(0)
+
+    def tell(news: News) -> None:
+        pickle.dump(news, channel)
+        channel.flush()
+
+    threading.Thread(target=exit_with_caller, daemon=True).start()
+    _search(job, tell, lambda: False)

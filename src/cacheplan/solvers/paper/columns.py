@@ -1,0 +1,136 @@
+"""Column generation: the paper's Algorithm 1.
+
+Pricing needs no dual of the linking rows. Given the dual `s` of a group's "served once" row, the
+least valid dual of its link at age a is `max(0, saving at a - s)`. That is just what the engine's
+shortest path pays a schedule for an entry whose value is lowered by `s`.
+"""
+
+import numpy as np
+
+from cacheplan.model.arrays import Floats, Longs
+from cacheplan.model.errors import InputError
+from cacheplan.model.problem import Problem
+from cacheplan.solvers.engine.demand import build_demand
+from cacheplan.solvers.engine.kernels.pricing import price_pairs
+from cacheplan.solvers.engine.kernels.records import INITIAL, SLOT, STAY, Records
+from cacheplan.solvers.interface import Options, Prices, Solution, Status
+from cacheplan.solvers.paper.fixings import Fixings, Schedules
+from cacheplan.solvers.paper.master import Duals, Master
+from cacheplan.solvers.paper.packing import first_fit
+from cacheplan.solvers.paper.ranges import run_starts, spread
+from cacheplan.solvers.paper.stages import PartOf
+
+_MOST_PAIR_SLOTS = 200_000_000
+_PAIR_SLOTS_AT_ONCE = 500_000
+_NEW_ENTRIES_A_ROUND = 200_000  # so that no step on a large problem outlasts the clock
+_LEAST_GAIN = 1e-6  # in the master's unit of cost: ten times the tolerance of HiGHS
+_SUM_ROUNDING = 1e-14
+
+
+class ColumnGeneration:
+    def __init__(self, problem: Problem, options: Options) -> None:
+        self._problem, self._options = problem, options
+        self.demand = demand = build_demand(problem)
+        if (cells := len(demand.pairs) * problem.slots) > _MOST_PAIR_SLOTS:
+            raise InputError(
+                f"column generation would round {cells:,} decisions, and the limit is "
+                f"{_MOST_PAIR_SLOTS:,}; solve this problem with the default method (--method auto)"
+            )
+        # Making a plan and scoring it take about as long as the preparation did.
+        self.clock = PartOf(options.clock, options.clock.remaining() - options.clock.elapsed())
+        self.fixings, self.master = Fixings(problem, demand), Master(problem, demand, self.clock)
+        self.bound = 0.0
+        self._prices: Prices | None = None
+        self._is_root = True
+
+    def converge(self) -> bool:
+        """Solve the LP under the fixings so far. Returns False if that was cut short."""
+        if not self._is_root:
+            self.master.restrict(self.fixings)
+        while (duals := self.master.solve()) and (priced := self._price_all(duals)):
+            cost, schedules = priced
+            if self._is_root:
+                self._raise_bound(duals, cost)
+            if not self.master.add(self._most_promising(schedules, cost - duals.one_column)):
+                self._is_root = False
+                return True
+        return False
+
+    def heaviest_columns(self) -> Schedules:
+        """Each pair's column of most weight, heaviest first."""
+        columns, weights = self.master.columns, self.master.weights
+        order = np.lexsort((-weights, columns.pair))
+        order = order[run_starts(columns.pair[order]) & (weights[order] > 0)]
+        return columns.take(order[np.argsort(-weights[order], kind="stable")])
+
+    def solution(self, schedules: Schedules, *, finished: bool) -> Solution:
+        """The stays of `schedules` that fit, with the bound and prices of the root."""
+        stopped = self._options.clock.status() if self.clock.expired() else Status.STALLED
+        stays = first_fit(self._problem, schedules.stays(self.demand))
+        return Solution(stays, Status.FINISHED if finished else stopped, self.bound, self._prices)
+
+    def _price_all(self, duals: Duals) -> tuple[Floats, Schedules] | None:
+        """Every pair's least priced cost, and the schedules that would improve the master."""
+        entries = self.demand.entries.copy()
+        entries["value"] -= duals.served_once[self.demand.group] / entries["count"]
+        entries["value"] = np.maximum(entries["value"], 0)
+        cost, found = np.zeros(len(self.demand.pairs)), [self.master.columns.take(np.arange(0))]
+        step = _PAIR_SLOTS_AT_ONCE // self._problem.slots
+        for first in range(0, len(cost), step):
+            if self.clock.expired():
+                return None
+            pair = np.arange(first, min(first + step, len(cost)))
+            cost[pair], schedules = self._price(pair, entries, duals.prices)
+            gain = duals.one_column[pair] - cost[pair]
+            found.append(schedules.take(gain > _LEAST_GAIN * self.master.unit))
+        return cost, Schedules(*map(np.concatenate, zip(*found, strict=True)))
+
+    def _price(self, pair: Longs, entries: Records, prices: Prices) -> tuple[Floats, Schedules]:
+        """The cheapest schedule of each pair that keeps the fixings.
+
+        What is fixed to zero costs infinity. What is fixed to one is paid for in advance, offered
+        free, and added to the path if the path went without: more copies never serve worse.
+        """
+        pairs, fixings, slots = self.demand.pairs[pair], self.fixings, self._problem.slots
+        size, must_hold, must_fetch = (
+            pairs["size"][:, None],
+            fixings.must_hold[pair],
+            fixings.must_fetch[pair],
+        )
+        hold_price = size * prices.cache[pairs["cell"]]
+        fetch_price = size * (prices.backhaul[pairs["cell"]] + self._problem.update_price)
+        prepaid = np.sum(hold_price * must_hold + fetch_price * must_fetch, axis=1)
+        hold_price[must_hold], hold_price[fixings.no_hold[pair]] = 0, np.inf
+        fetch_price[must_fetch], fetch_price[fixings.no_fetch[pair]] = 0, np.inf
+
+        cost, used = np.zeros(len(pair)), np.zeros(len(pair), np.int32)
+        stays, work = np.zeros((len(pair), slots), STAY), np.zeros(slots + 1, SLOT)
+        excess = self.demand.excess
+        price_pairs(pairs, entries, excess, fetch_price, hold_price, work, cost, stays, used)
+
+        row, number = spread(0, used)
+        fetch, last = stays["fetch"][row, number], stays["last"][row, number]
+        must_fetch[row[fetch != INITIAL], fetch[fetch != INITIAL]] = True
+        stay, slot = spread(np.maximum(fetch, 0), last + 1)
+        must_hold[row[stay], slot] = True
+        return cost + prepaid, Schedules(pair, must_hold, must_fetch)
+
+    def _most_promising(self, schedules: Schedules, reduced_cost: Floats) -> Schedules:
+        order = np.argsort(reduced_cost[schedules.pair], kind="stable")
+        pairs = self.demand.pairs[schedules.pair[order]]
+        entries = pairs["stop"].astype(np.int64) - pairs["start"]
+        return schedules.take(order[np.cumsum(entries) - entries < _NEW_ENTRIES_A_ROUND])
+
+    def _raise_bound(self, duals: Duals, priced_cost: Floats) -> None:
+        """The Lagrangian bound. It holds for any duals, and at convergence it is the LP's value."""
+        arrays, prices = self._problem.arrays, duals.prices
+        charges = (
+            arrays.cache_capacity @ prices.cache.sum(axis=1)
+            + arrays.backhaul_capacity @ prices.backhaul.sum(axis=1)
+            + duals.served_once.sum()
+            - priced_cost.sum()
+        )
+        bound = float(self.demand.no_cache_cost * (1 - _SUM_ROUNDING) - charges)
+        if bound >= self.bound:
+            self.bound, self._prices = bound, prices
+            self._options.report(None, bound)

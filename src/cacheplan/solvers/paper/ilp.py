@@ -1,0 +1,39 @@
+"""The exact optimum: the compact ILP in HiGHS, started from the default engine's plan."""
+
+from dataclasses import replace
+
+from cacheplan.model.problem import Problem
+from cacheplan.solvers.engine import driver
+from cacheplan.solvers.interface import Options, Solution
+from cacheplan.solvers.paper.compact import build_compact, checked_demand, offer_count
+from cacheplan.solvers.paper.exact import solve_compact
+from cacheplan.solvers.paper.packing import first_fit
+from cacheplan.solvers.paper.stages import PartOf
+
+_START_SHARE, _MOST_START_SECONDS = 0.3, 20.0
+_BUILD_SECONDS_PER_OFFER = 3e-6
+
+
+def run(problem: Problem, options: Options) -> Solution:
+    """A warm start, even an empty one, takes the place of the default engine's plan.
+
+    The search goes on to the proven optimum, unless the gap asked for is wider than the default.
+    """
+    clock, demand = options.clock, checked_demand(problem)
+    # Building cannot be cut short, and HiGHS needs many times as long to get anywhere.
+    has_time = clock.remaining() > _BUILD_SECONDS_PER_OFFER * offer_count(demand)
+    if not has_time and options.warm_stays is None:
+        return driver.run(problem, options)
+    model = build_compact(problem, demand) if has_time else None
+
+    if options.warm_stays is None:
+        seconds = min(_START_SHARE * clock.remaining(), _MOST_START_SECONDS)
+        start = driver.run(problem, replace(options, clock=PartOf(clock, seconds)))
+    else:
+        start = Solution(first_fit(problem, options.warm_stays), clock.status(), 0.0)
+    if model is None:
+        return start
+    if options.gap <= Options.gap:
+        options = replace(options, gap=0.0)
+    solution = solve_compact(model, options, start.stays, start.lower_bound or 0.0)
+    return solution._replace(prices=start.prices)

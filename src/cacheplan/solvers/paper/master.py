@@ -1,0 +1,203 @@
+"""The restricted master LP, kept in one HiGHS instance so that each solve starts from the last.
+
+It minimises the cost over that of an empty cache. Its variables are a weight for each column, and
+a `serve` for each age at which some column offers a multi-cell group a copy. Rows and `serve`
+variables come with the first column that needs them, and a pair's empty column is its row's slack.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import highspy
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cacheplan.model.arrays import Flags, Floats, Longs
+from cacheplan.model.problem import Problem
+from cacheplan.solvers.engine.demand import Demand
+from cacheplan.solvers.interface import Clock, Prices
+from cacheplan.solvers.paper.fixings import Fixings, Schedules
+from cacheplan.solvers.paper.highs import check, new_highs
+from cacheplan.solvers.paper.ranges import spread
+
+_COST_BITS = 22  # all that there is to save is scaled to about 2 ** this
+_PRIMAL_SIMPLEX, _DUAL_SIMPLEX = 4, 1
+
+Terms = tuple[Longs, Longs, ArrayLike]  # variable, row, value
+
+
+class Duals(NamedTuple):
+    prices: Prices
+    served_once: Floats  # by group, 0 or more
+    one_column: Floats  # by pair: the priced cost that a new column must beat
+
+
+class _Rows:
+    """A family of `<=` rows, each added when its key is first asked for."""
+
+    def __init__(self, highs: Any, upper: float) -> None:
+        self._highs, self._upper = highs, upper
+        self.keys, self.rows = np.zeros((2, 0), np.int64)
+
+    def find(self, keys: Longs) -> tuple[Longs, Longs]:
+        """The row of each key, and for each new row the position of one of its keys."""
+        distinct, position = np.unique(keys, return_index=True)
+        place = np.searchsorted(self.keys, distinct)
+        is_new = np.append(self.keys, -1)[place] != distinct
+        rows = _add_rows(self._highs, np.full(np.count_nonzero(is_new), self._upper))
+        self.keys = np.insert(self.keys, place[is_new], distinct[is_new])
+        self.rows = np.insert(self.rows, place[is_new], rows)
+        return self.rows[np.searchsorted(self.keys, keys)], position[is_new]
+
+    def by_key(self, row_values: Floats, keys: int) -> Floats:
+        values = np.zeros(keys)
+        values[self.keys] = row_values[self.rows]
+        return values
+
+
+def _add_rows(highs: Any, upper: Floats) -> Longs:
+    first, count, none = highs.getNumRow(), len(upper), np.zeros(len(upper), np.int32)
+    check(highs.addRows(count, np.full(count, -np.inf), upper, 0, none, none, upper), "add rows")
+    return np.arange(first, first + count)
+
+
+class Master:
+    def __init__(self, problem: Problem, demand: Demand, clock: Clock) -> None:
+        self._problem, self._demand, self._clock = problem, demand, clock
+        self._highs = highs = new_highs(presolve="off", solver="simplex")
+        self._one_column, self._served_once = _Rows(highs, 1), _Rows(highs, 1)
+        self._needs_copy, self._limits = _Rows(highs, 0), _Rows(highs, 1)
+        self._capacity = np.array([problem.arrays.cache_capacity, problem.arrays.backhaul_capacity])
+
+        self.is_shared: Flags = demand.entries["sibling"] != np.arange(len(demand.entries))
+        at_stake = float(demand.entries["count"] @ demand.entries["value"])
+        self.unit = math.ldexp(1, max(math.frexp(at_stake)[1] - _COST_BITS, -1000))
+
+        nothing = np.zeros((0, problem.slots), np.bool_)
+        self.columns = Schedules(np.zeros(0, np.int64), nothing, nothing)
+        self.weights = np.zeros(0)
+        self._variable = np.zeros(0, np.int64)
+        self._seen: set[bytes] = set()
+        self._strategy = _PRIMAL_SIMPLEX
+
+    def add(self, schedules: Schedules) -> int:
+        """Add the columns that were never added before, and say how many they are."""
+        schedules = schedules.take(self._unseen(schedules))
+        pair, problem = schedules.pair, self._problem
+        size = self._demand.pairs["size"][pair]
+        column, entry, age, saving = self._services(schedules)
+        shared = self.is_shared[entry]
+        cost = problem.update_price * size * schedules.fetch.sum(axis=1)
+        cost -= np.bincount(column[~shared], saving[~shared], len(pair))
+
+        needs_copy, new = self._needs_copy.find((entry * (problem.slots + 1) + age)[shared])
+        served_once, _ = self._served_once.find(self._demand.group[entry[shared][new]].astype(int))
+        serve = np.arange(len(new))
+        self._add_variables(
+            -saving[shared][new], [(serve, needs_copy[new], 1), (serve, served_once, 1)]
+        )
+        one_column = np.arange(len(pair)), self._one_column.find(pair)[0], 1
+        terms = [one_column, (column[shared], needs_copy, -1), self._capacity_terms(schedules)]
+        self._variable = np.append(self._variable, self._add_variables(cost, terms))
+        self.columns = Schedules(*map(np.concatenate, zip(self.columns, schedules, strict=True)))
+        self.weights = np.append(self.weights, np.zeros(len(pair)))
+        return len(pair)
+
+    def restrict(self, fixings: Fixings) -> None:
+        """Shut out the columns that break `fixings`, and add one for each pair that keeps them."""
+        least = fixings.least_schedules()
+        self.add(least)
+        for row in self._one_column.find(least.pair)[0].tolist():
+            self._highs.changeRowBounds(row, 1, 1)
+        allowed = fixings.allow(self.columns)
+        barred = self._variable[~allowed].astype(np.int32)
+        self._highs.changeColsBounds(len(barred), barred, *np.zeros((2, len(barred))))
+        self.columns, self.weights = self.columns.take(allowed), self.weights[allowed]
+        self._variable = self._variable[allowed]
+        self._strategy = _DUAL_SIMPLEX
+
+    def solve(self) -> Duals | None:
+        """Update `weights` and return the duals, or None if time ran out or HiGHS gave up."""
+        highs = self._highs
+        if not highs.getNumCol():
+            return self._duals(np.zeros(0))
+        highs.setOptionValue("simplex_strategy", self._strategy)
+        if not self._run():
+            return None
+        self._strategy = _PRIMAL_SIMPLEX  # new columns leave the basis feasible
+        solution = highs.getSolution()
+        self.weights = np.asarray(solution.col_value)[self._variable]
+        return self._duals(np.asarray(solution.row_dual) * self.unit)
+
+    def _run(self) -> bool:
+        highs = self._highs
+        while not self._clock.expired():
+            seconds = min(self._clock.remaining(), 1.0)
+            highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
+            highs.run()
+            if highs.getModelStatus() != highspy.HighsModelStatus.kTimeLimit:
+                return bool(highs.getModelStatus() == highspy.HighsModelStatus.kOptimal)
+        return False
+
+    def _duals(self, row_dual: Floats) -> Duals:
+        demand, capacity = self._demand, self._capacity[:, :, None]
+        shape = *self._capacity.shape, self._problem.slots
+        per_capacity = np.maximum(-self._limits.by_key(row_dual, math.prod(shape)), 0)
+        prices = per_capacity.reshape(shape) / np.where(capacity > 0, capacity, 1)
+        served_once = -self._served_once.by_key(row_dual, demand.group.max(initial=-1) + 1)
+        one_column = self._one_column.by_key(row_dual, len(demand.pairs))
+        return Duals(Prices(*prices), np.maximum(served_once, 0), one_column)
+
+    def _unseen(self, schedules: Schedules) -> Flags:
+        packed = np.packbits(np.hstack([schedules.hold, schedules.fetch]), axis=1)
+        keyed = np.hstack([schedules.pair[:, None].view(np.uint8), packed])
+        keys = [row.tobytes() for row in keyed]
+        unseen = np.array([key not in self._seen for key in keys], np.bool_)
+        self._seen.update(keys)
+        return unseen
+
+    def _services(self, schedules: Schedules) -> tuple[Longs, Longs, Longs, Floats]:
+        """Where a column beats the cloud: the column, the entry, the best age and the saving."""
+        demand, slots = self._demand, self._problem.slots
+        pairs = demand.pairs[schedules.pair]
+        column, entry = spread(pairs["start"], pairs["stop"])
+        entries = demand.entries[entry]
+        latest_fetch = np.maximum.accumulate(np.where(schedules.fetch, np.arange(slots), -1), 1)
+        fetch = latest_fetch[column, entries["deadline"]]
+        slot = np.maximum(entries["arrival"], fetch)
+        run = np.where(fetch < 0, pairs["initial_ageing"][column], pairs["ageing"][column] - fetch)
+        gain = entries["value"] - demand.excess[run + slot]
+        serves = schedules.hold[column, slot] & (gain > 0)
+        # Ages that cost nothing are one age to the LP; `slots` stands for the initial copy's.
+        age = np.where(fetch < 0, slots, slot - fetch) * (demand.excess[run + slot] > 0)
+        return column[serves], entry[serves], age[serves], entries["count"][serves] * gain[serves]
+
+    def _capacity_terms(self, schedules: Schedules) -> Terms:
+        """In shares of the capacity, which keeps any unit of size within HiGHS's range."""
+        kind, column, slot = np.nonzero([schedules.hold, schedules.fetch])
+        pairs = self._demand.pairs[schedules.pair]
+        cell, size = pairs["cell"][column], pairs["size"][column]
+        place = (kind * self._capacity.shape[1] + cell) * self._problem.slots + slot
+        return column, self._limits.find(place)[0], size / self._capacity[kind, cell]
+
+    def _add_variables(self, cost: Floats, terms: list[Terms]) -> Longs:
+        variable = np.concatenate([variable for variable, _, _ in terms])
+        row = np.concatenate([row for _, row, _ in terms])
+        value = np.concatenate([np.full(len(row), value, np.float64) for _, row, value in terms])
+        order, first, count = (
+            np.argsort(variable, kind="stable"),
+            self._highs.getNumCol(),
+            len(cost),
+        )
+        status = self._highs.addCols(
+            count,
+            cost / self.unit,
+            np.zeros(count),
+            np.full(count, np.inf),
+            len(order),
+            np.searchsorted(variable[order], np.arange(count)).astype(np.int32),
+            row[order].astype(np.int32),
+            value[order],
+        )
+        check(status, "add columns")
+        return np.arange(first, first + count)

@@ -1,0 +1,52 @@
+"""NRS, the naive rounding strategy: RCGA's loop, but fixing whole columns, with no care for room.
+
+Each round keeps the columns of weight one, and rounds the heaviest fractional column of each cell
+up. It fails when the fixed columns overload a cell.
+"""
+
+import numpy as np
+
+from cacheplan.model.errors import NoPlanFound
+from cacheplan.model.problem import Problem
+from cacheplan.solvers.interface import Options, Solution
+from cacheplan.solvers.paper.columns import ColumnGeneration
+from cacheplan.solvers.paper.fixings import Fixings, Schedules
+from cacheplan.solvers.paper.ranges import run_starts
+from cacheplan.solvers.paper.rounding import TOLERANCE
+
+
+def run(problem: Problem, options: Options) -> Solution:
+    """If time runs out, every column with more than half of its pair's weight is rounded up."""
+    generation = ColumnGeneration(problem, options)
+    master, fixings = generation.master, generation.fixings
+    while converged := generation.converge():
+        columns, weights = master.columns, master.weights
+        is_whole = weights >= 1 - TOLERANCE
+        fractional = np.flatnonzero((weights > TOLERANCE) & ~is_whole)
+        if not len(fractional):
+            break
+        cell = fixings.cell[columns.pair[fractional]]
+        order = np.lexsort((-weights[fractional], cell))
+        is_new = is_whole & ~fixings.must_hold.any(axis=1)[columns.pair]
+        _fix(problem, fixings, columns.take(is_new))
+        _fix(problem, fixings, columns.take(fractional[order[run_starts(cell[order])]]))
+
+    chosen = master.columns.take(master.weights > 0.5 + TOLERANCE)
+    solution = generation.solution(chosen, finished=converged)
+    if len(solution.stays.cell) < len(chosen.stays(generation.demand).cell):
+        raise _failure("a cell")
+    return solution
+
+
+def _fix(problem: Problem, fixings: Fixings, columns: Schedules) -> None:
+    for pair, hold, fetch in zip(*columns, strict=True):
+        if not fixings.require(pair, hold, fetch):
+            raise _failure(f"cell {problem.arrays.cell_names[int(fixings.cell[pair])]!r}")
+        fixings.no_hold[pair], fixings.no_fetch[pair] = ~hold, ~fetch
+
+
+def _failure(where: str) -> NoPlanFound:
+    return NoPlanFound(
+        f"naive rounding overloaded {where}, so it has no plan; "
+        "--method rcga and the default method always find one"
+    )
