@@ -1,9 +1,11 @@
 """A problem as a folder: `problem.toml` and three or four tables."""
 
+import math
+import re
 from pathlib import Path
 
 from cacheplan.files.settings import read_settings, settings_text
-from cacheplan.files.tables import EXTENSIONS, find_table, read_table, table_files
+from cacheplan.files.tables import EXTENSIONS, find_table, read_blocks, read_table, table_files
 from cacheplan.files.writing import (
     StrPath,
     atomic_folder,
@@ -13,7 +15,9 @@ from cacheplan.files.writing import (
     write_text,
 )
 from cacheplan.model import validation
+from cacheplan.model.columns import is_slip
 from cacheplan.model.errors import InputError
+from cacheplan.model.limits import MAX_CELLS
 from cacheplan.model.problem import Problem, with_arrays
 from cacheplan.model.table import Table
 
@@ -26,25 +30,31 @@ _COLUMNS = {
     "initial": validation.INITIAL_COLUMNS,
 }
 _OPTIONAL = ("staleness", "deadline", "count")
+_NEAR_EXTENSIONS = (".xls", ".ods", ".txt", ".csv.gz", ".csv.txt", ".csv.csv")
 
 
 def read_problem(folder: StrPath) -> Problem:
     """Read and check a problem folder. `InputError` names the file, the line and the mend."""
     network = read_network(folder)
-    requests = _read(Path(folder), "requests")
+    requests = read_blocks(*_locate(Path(folder), "requests"))
     return with_arrays(network, validation.with_requests(network.arrays, network.slots, requests))
 
 
 def read_network(folder: StrPath) -> Problem:
     """Everything but the requests."""
     folder = Path(folder)
+    if not folder.is_dir():
+        fault = "is a file" if folder.exists() else "does not exist"
+        raise InputError(f"{folder} {fault}; give a problem folder, which holds {SETTINGS}")
     if not (folder / SETTINGS).is_file():
         raise InputError(f"{folder}: no {SETTINGS} here; give a problem folder")
+    settings = read_settings(folder / SETTINGS)
+    cells = read_table(*_locate(folder, "cells"), most_rows=MAX_CELLS)
     return Problem(
-        **read_settings(folder / SETTINGS),
-        cells=_read(folder, "cells"),
-        contents=_read(folder, "contents"),
-        initial=_read(folder, "initial") if find_table(folder, "initial") else None,
+        **settings,
+        cells=_without_total(cells, "cell", "cache_capacity"),
+        contents=_without_total(read_table(*_locate(folder, "contents")), "content", "size"),
+        initial=_read_initial(folder),
         requests=[],
     )
 
@@ -83,7 +93,8 @@ def check_problem_output(folder: StrPath) -> list[str]:
     return replaceable
 
 
-def _read(folder: Path, name: str) -> Table:
+def _locate(folder: Path, name: str) -> tuple[Path, list[str], list[str]]:
+    """A table's file, and its required and optional columns."""
     required = [column for column in _COLUMNS[name] if column not in _OPTIONAL]
     path = find_table(folder, name)
     if path is None:
@@ -91,4 +102,25 @@ def _read(folder: Path, name: str) -> Table:
             f"{folder}: no {name} table; add {name}.csv (or {', '.join(EXTENSIONS[1:])}) "
             f"with the columns {', '.join(required)}"
         )
-    return read_table(path, required, [column for column in _COLUMNS[name] if column in _OPTIONAL])
+    return path, required, [column for column in _COLUMNS[name] if column in _OPTIONAL]
+
+
+def _read_initial(folder: Path) -> Table | None:
+    if find_table(folder, "initial"):
+        return read_table(*_locate(folder, "initial"))
+    for path in folder.iterdir():
+        # A table is optional here, so one that is nearly right would be missed in silence.
+        stem, _, extension = path.name.lower().partition(".")
+        if is_slip(stem, "initial") and f".{extension}" in (*EXTENSIONS, *_NEAR_EXTENSIONS):
+            raise InputError(f"{path} would be ignored; save it as initial.csv, or move it away")
+    return None
+
+
+def _without_total(table: Table, name: str, amount: str) -> Table:
+    """Refuse a spreadsheet's last row of sums, which would pass for one more cell or content."""
+    last = len(table) - 1
+    if last > 0 and re.search(r"(?i)\b(totals?|sum|summe|gesamt)\b", table.names(name)[last]):
+        amounts = table.numbers(amount, units=True)
+        if amounts[last] and math.isclose(amounts[last], amounts[:last].sum(), rel_tol=1e-6):
+            table.fail(last, f"this row is the total of those above, not a {name}; remove it")
+    return table

@@ -7,6 +7,7 @@ from typing import Any
 
 import polars as pl
 
+from cacheplan.files.settings import check_format
 from cacheplan.files.tables import find_table, read_table
 from cacheplan.files.writing import (
     StrPath,
@@ -20,8 +21,7 @@ from cacheplan.model.errors import InputError, InvalidPlan
 from cacheplan.model.evaluation import evaluate_stays
 from cacheplan.model.limits import MAX_SLOTS
 from cacheplan.model.problem import Problem
-from cacheplan.model.result import FORMAT, Result
-from cacheplan.model.staleness import checked_number
+from cacheplan.model.result import Result
 from cacheplan.model.stays import PLAN_COLUMNS, plan_frame, stays_of
 from cacheplan.model.table import Table
 
@@ -107,21 +107,24 @@ def _read_summary(path: Path) -> dict[str, Any]:
         raise InputError(f"{path.parent}: no {SUMMARY} here; give a folder written by `solve`")
     try:
         summary = json.loads(path.read_bytes())
-        if summary["format"] != FORMAT:
-            raise InputError(
-                f"format is {summary['format']!r}, and this version reads format {FORMAT}; "
-                "upgrade cacheplan"
-            )
+        check_format(summary["format"])
         bound = summary["lower_bound"]
         return {
             "method": str(summary["method"]),
             "status": str(summary["status"]),
-            "cost": float(summary["cost"]),
-            "lower_bound": None if bound is None else float(bound),
-            "seconds": checked_number("seconds", summary["seconds"]),
+            "cost": _figure(summary, "cost"),
+            "lower_bound": None if bound is None else _figure(summary, "lower_bound"),
+            "seconds": _figure(summary, "seconds"),
         }
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except (KeyError, TypeError, ValueError, OverflowError, RecursionError) as error:
         cause = f"no key {error}" if isinstance(error, KeyError) else error
         raise InputError(f"{path}: not a result's summary ({cause}); solve again") from None
+
+
+def _figure(summary: dict[str, Any], key: str) -> float:
+    value = summary[key]
+    if not (isinstance(value, int | float) and 0 <= value < math.inf):
+        raise InputError(f"{key} is {value!r}, which no solve gives; solve again")
+    return float(value)

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from cacheplan.model import rules
-from cacheplan.model.arrays import Floats, Longs
+from cacheplan.model.arrays import Arrays, Floats, Longs
 from cacheplan.model.problem import Problem, staleness_cost
 from cacheplan.model.stays import PLAN_COLUMNS, Stays, stays_of
 from cacheplan.model.table import Rows, Table, as_table
 
 CLOUD = -1
 _NEVER = np.iinfo(np.int64).max
-_ROWS_AT_ONCE = 1 << 18
+_CANDIDATES_AT_ONCE = 1 << 19
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,8 +108,7 @@ def served_ages(problem: Problem, stays: Stays) -> Iterator[tuple[slice, Longs]]
     starts = np.append(-1, starts[order])
     fetched, last = np.append(0, stays.fetch_slot[order]), np.append(-1, stays.last_slot[order])
 
-    for begin in range(0, len(arrays.request_count), _ROWS_AT_ONCE):
-        rows = slice(begin, begin + _ROWS_AT_ONCE)
+    for rows in _runs(arrays):
         content = arrays.request_content[rows]
         request, cell = arrays.candidates(arrays.request_area[rows])
         arrival, deadline = (
@@ -129,3 +128,14 @@ def served_ages(problem: Problem, stays: Stays) -> Iterator[tuple[slice, Longs]]
         cloud = staleness_cost(problem, content, np.zeros_like(age))
         cloud = cloud + problem.cloud_price * arrays.size[content]
         yield rows, np.where(offered & (staleness_cost(problem, content, age) <= cloud), age, CLOUD)
+
+
+def _runs(arrays: Arrays) -> Iterator[slice]:
+    """Runs of request rows that have few enough candidate cells in all to keep memory small."""
+    widths = np.diff(arrays.area_start)
+    begin = 0
+    while begin < len(arrays.request_area):
+        candidates = np.cumsum(widths[arrays.request_area[begin : begin + _CANDIDATES_AT_ONCE]])
+        end = begin + max(1, int(np.searchsorted(candidates, _CANDIDATES_AT_ONCE, side="right")))
+        yield slice(begin, end)
+        begin = end

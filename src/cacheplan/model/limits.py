@@ -4,6 +4,8 @@ MAX_SLOTS = 10_000
 MAX_CELLS = 10_000
 MAX_CELL_SLOTS = 10_000_000
 MAX_ROWS = 200_000_000
+MAX_WORKBOOK_BYTES = 500_000_000  # unpacked
+MAX_SHEET_CELLS = 20_000_000
 MAX_AGE = 1_000_000_000
 # Products of a count, a size and a price must stay far from overflow.
 MAX_NUMBER = 1e30

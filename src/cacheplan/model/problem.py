@@ -49,7 +49,8 @@ class Problem:
         self.update_price = checked_number("update_price", update_price)
         self.staleness = _checked_profiles(staleness)
         if start is not None and not (isinstance(start, datetime) and start.tzinfo):
-            raise InputError(f"start is {start}; give a time with a zone: 2026-12-20T00:00:00Z")
+            shown = f"the text {start!r}" if isinstance(start, str) else start
+            raise InputError(f"start is {shown}; give a time with a zone: 2026-12-20T00:00:00Z")
         self.start = start
         if slot_seconds is not None and not checked_number("slot_seconds", slot_seconds):
             raise InputError("slot_seconds is 0; give the length of a slot, such as 3600")
@@ -137,4 +138,4 @@ def _checked_profiles(given: Staleness | Mapping[str, Staleness]) -> dict[str, S
         return {"default": given}
     if not isinstance(given, Mapping) or not all(isinstance(p, Staleness) for p in given.values()):
         raise InputError('staleness must be a Staleness("exp"), say, or a dict of them by name')
-    return dict(given)
+    return {str(name): profile for name, profile in given.items()}

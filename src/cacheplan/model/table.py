@@ -1,15 +1,17 @@
 """Rows from a file or from Python, read column by column with errors that name the row."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 import numpy as np
 import polars as pl
 
-from cacheplan.model.arrays import Flags, Floats, Ints
+from cacheplan.model.arrays import Flags, Floats, Ints, Longs
+from cacheplan.model.columns import match_columns, no_column
 from cacheplan.model.errors import InputError, did_you_mean
-from cacheplan.model.limits import BYTES_PER_UNIT, MAX_NUMBER, MAX_ROWS
+from cacheplan.model.limits import MAX_NUMBER, MAX_ROWS
+from cacheplan.model.numbers import read_numbers
 
 # A data frame (Polars or pandas), a dict of columns, or a list of dicts or of tuples.
 Rows = Any
@@ -17,14 +19,30 @@ Rows = Any
 _MOST_NAMES_TO_SUGGEST_FROM = 5_000
 
 
+def numbered(unit: str, numbers: Longs | range) -> Callable[[int], str]:
+    """What to call each row in a message: its line in the file, say."""
+    return lambda row: f"{unit} {numbers[row]}"
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     frame: pl.DataFrame
     source: str  # the file, or the argument's name
     locate: Callable[[int], str] = lambda row: f"row {row + 1}"
+    decimal_mark: str = "."  # the usual one in this kind of file
 
     def __len__(self) -> int:
         return self.frame.height
+
+    def take(self, rows: Longs | range) -> "Table":
+        """Some of the rows, which keep their numbers."""
+        locate = self.locate
+        return replace(self, frame=self.frame[rows], locate=lambda row: locate(int(rows[row])))
+
+    def blocks(self, rows: int) -> Iterator["Table"]:
+        """Runs of at most `rows` rows, so that work on them needs little memory."""
+        for start in range(0, len(self), rows):
+            yield self.take(range(start, min(start + rows, len(self))))
 
     def place(self, row: int) -> str:
         return f"{self.source}, {self.locate(row)}"
@@ -43,11 +61,10 @@ class Table:
             return self.frame[name]
         if optional or not len(self):
             return pl.repeat(None, len(self), dtype=pl.Null, eager=True)
-        found = ", ".join(self.frame.columns)
-        raise InputError(f"{self.source}: no column {name!r} among {found}; add or rename one")
+        raise InputError(f"{self.source}: {no_column(name, self.frame.columns)}")
 
     def names(self, column: str, default: str | None = None) -> pl.Series:
-        names = self.column(column, optional=default is not None).cast(pl.String)
+        names = self._text(self.column(column, optional=default is not None))
         empty = (names == "").fill_null(True)
         if default is not None:
             return names.set(empty, default)
@@ -66,8 +83,8 @@ class Table:
             )
         return names
 
-    def positions(self, column: str, known: pl.Series) -> Ints:
-        """Where each name of `column` stands in `known`."""
+    def positions(self, column: str, known: pl.Series | pl.Enum) -> Ints:
+        """Where each name of `column` stands in `known`. An `Enum` is indexed only once."""
         names = self.names(column)
         found = positions_in(names, known)
         self.reject(found < 0, lambda row: unknown_name(column, names[row], known))
@@ -92,77 +109,98 @@ class Table:
         values = self._floats(column, default, units=False)
         self.reject(
             ~((values >= least) & (values <= most) & (values == np.floor(values))),
-            lambda row: f"{column} is {values[row]:g}; use a whole number from {least} to {most}",
+            lambda row: (
+                f"{column} is {values[row]:.15g}; use a whole number from {least} to {most}"
+            ),
         )
         return values.astype(np.int32)
 
     def _floats(self, column: str, default: float | Ints | None, units: bool) -> Floats:
-        given = self.column(column, optional=default is not None)
-        if given.dtype.is_numeric() or given.dtype == pl.Null:
-            values, empty = given.cast(pl.Float64), given.is_null()
-        else:
-            text = given.cast(pl.String).str.strip_chars()
-            values, empty = text.cast(pl.Float64, strict=False), (text == "").fill_null(True)
-            if units and values.has_nulls():
-                values = values.fill_null(bytes_of(text))
+        values = self.column(column, optional=default is not None)
+        if not (values.dtype.is_numeric() or values.dtype == pl.Null):
+            values = self._parse(self._text(values), units)
+        values = values.cast(pl.Float64)
+        if default is not None and values.has_nulls():
+            return np.where(values.is_null().to_numpy(), default, values.to_numpy())
+        self.reject(values.is_null(), lambda _: f"{column} is empty; fill it in")
+        return np.array(values.to_numpy(), np.float64)
+
+    def _parse(self, text: pl.Series, units: bool) -> pl.Series:
+        values, ambiguous = read_numbers(text, self.decimal_mark, units=units)
+        if values.null_count() > text.null_count():
             example = "a number such as 1500, 1.5GB or 512 MiB" if units else "a number"
             self.reject(
-                values.is_null() & ~empty, lambda row: f"{column} is {text[row]!r}; write {example}"
+                values.is_null() & (text.str.strip_chars() != "").fill_null(False),
+                lambda row: f"{text.name} is {text[row][:80]!r}; write {example}",
             )
-        if default is None:
-            self.reject(empty, lambda _: f"{column} is empty; fill it in")
-            return np.array(values.to_numpy(), np.float64)
-        return np.where(empty.to_numpy(), default, values.to_numpy()).astype(np.float64, copy=False)
+        self.reject(
+            ambiguous,
+            lambda row: (
+                f"{text.name} {text[row]!r} is ambiguous: its mark may be a decimal mark or a "
+                "thousands separator; remove the separator, or add a 0 to the decimals"
+            ),
+        )
+        return values
+
+    def _text(self, values: pl.Series) -> pl.Series:
+        try:
+            return values.cast(pl.String)
+        except pl.exceptions.PolarsError:
+            raise InputError(
+                f"{self.source}: column {values.name!r} holds {values.dtype}; use text or numbers"
+            ) from None
 
 
 def bytes_of(text: pl.Series) -> pl.Series:
-    """Sizes such as `1.5GB` as bytes; null where the text is no size with a unit."""
-    parts = text.str.to_lowercase().str.extract_groups(r"^(.*?)\s*([kmgtp]i?b|b)$").struct
-    unit = parts.field("2").replace_strict(BYTES_PER_UNIT, default=None, return_dtype=pl.Float64)
-    # Rounding undoes the binary error in a product such as 1.1 * 1000.
-    return (parts.field("1").cast(pl.Float64, strict=False) * unit).round_sig_figs(15)
+    """Sizes such as `1.5GB` as bytes; null where the text is no size, or an ambiguous one."""
+    values, ambiguous = read_numbers(text, units=True)
+    return values.set(ambiguous, None)
 
 
-def positions_in(names: pl.Series, known: pl.Series) -> Ints:
+def positions_in(names: pl.Series, known: pl.Series | pl.Enum) -> Ints:
     """Where each name stands in `known`, or -1."""
-    if known.is_empty():
-        return np.full(len(names), -1, np.int32)
-    order = pl.int_range(len(known), dtype=pl.Int32, eager=True)
-    found = names.replace_strict(known, order, default=-1, return_dtype=pl.Int32)
-    return np.array(found.to_numpy(), np.int32)
+    index = known if isinstance(known, pl.Enum) else pl.Enum(known.cast(pl.String))
+    found = names.cast(pl.String).cast(index, strict=False).to_physical()
+    return np.array(found.cast(pl.Int32).fill_null(-1).to_numpy(), np.int32)
 
 
-def unknown_name(kind: str, name: str, known: pl.Series) -> str:
-    hint = did_you_mean(name, known.head(_MOST_NAMES_TO_SUGGEST_FROM))
+def unknown_name(kind: str, name: str, known: pl.Series | pl.Enum) -> str:
+    names = known.categories if isinstance(known, pl.Enum) else known
+    hint = did_you_mean(name, names.head(_MOST_NAMES_TO_SUGGEST_FROM))
     return f"unknown {kind} {name!r}{hint}; correct it, or add it to the problem"
 
 
 def as_table(rows: Rows, source: str, columns: Sequence[str]) -> Table:
     """`rows` as a table. Tuples follow the order of `columns`."""
     if isinstance(rows, Table):
-        table = rows
-    elif isinstance(rows, pl.DataFrame):
-        table = Table(rows, source)
-    else:
-        given = _columns_of(rows, source, columns)
-        if len({len(values) for values in given.values()}) > 1:
-            raise InputError(f"{source}: the columns differ in length; give each one value a row")
-        table = Table(pl.DataFrame([_series(*item) for item in given.items()]), source)
-    if len(table) > MAX_ROWS:
-        raise InputError(f"{table.source}: {len(table):,} rows; the limit is {MAX_ROWS:,}")
-    return table
+        return rows
+    given = _columns_of(rows.collect() if isinstance(rows, pl.LazyFrame) else rows, source, columns)
+    lengths = {len(values) for values in given.values()}
+    if len(lengths) > 1:
+        raise InputError(f"{source}: the columns differ in length; give each one value a row")
+    if max(lengths, default=0) > MAX_ROWS:
+        raise InputError(f"{source}: {max(lengths):,} rows; the limit is {MAX_ROWS:,}")
+    headings = list(given)
+    names = {place: name for name, place in match_columns(headings, (), columns, source).items()}
+    # Other columns stay, empty, only so that an error can list them.
+    series = [
+        _series(names[place], values)
+        if place in names
+        else pl.repeat(None, len(values), eager=True).alias(heading)
+        for place, (heading, values) in enumerate(given.items())
+    ]
+    return Table(pl.DataFrame(series), source)
 
 
 def _columns_of(rows: Rows, source: str, columns: Sequence[str]) -> dict[str, Any]:
-    if hasattr(rows, "isna"):  # pandas, which marks an empty field with NaN
-        return {
-            str(name): values.astype(object).where(values.notna(), None).tolist()
-            if values.hasnans
-            else values.to_numpy()
-            for name, values in rows.items()
-        }
+    if isinstance(rows, pl.DataFrame):
+        return rows.to_dict()
+    if hasattr(rows, "isna") and hasattr(rows, "columns"):  # pandas
+        if rows.columns.has_duplicates:
+            raise InputError(f"{source}: two columns have the same name; remove or rename one")
+        return {str(name): values for name, values in rows.items()}
     if isinstance(rows, Mapping) and all(_is_collection(values) for values in rows.values()):
-        return dict(rows)
+        return {str(name): v if hasattr(v, "__len__") else list(v) for name, v in rows.items()}
     if isinstance(rows, Mapping) or not _is_collection(rows):
         raise InputError(
             f"{source}: give a data frame, a dict of columns, or a list of dicts or tuples, "
@@ -170,13 +208,15 @@ def _columns_of(rows: Rows, source: str, columns: Sequence[str]) -> dict[str, An
         )
     records = []
     for number, row in enumerate(rows, start=1):
-        if not isinstance(row, Mapping):
-            if not _is_collection(row) or len(row) > len(columns):
+        if hasattr(row, "_asdict"):
+            row = row._asdict()
+        elif not isinstance(row, Mapping):
+            if not isinstance(row, tuple | list | np.ndarray) or len(row) > len(columns):
                 raise InputError(f"{source}, row {number}: give a tuple ({', '.join(columns)})")
             row = dict(zip(columns, row, strict=False))
         records.append(row)
     names = dict.fromkeys(name for record in records for name in record)
-    return {name: [record.get(name) for record in records] for name in names}
+    return {str(name): [record.get(name) for record in records] for name in names}
 
 
 def _is_collection(value: object) -> bool:
@@ -184,15 +224,20 @@ def _is_collection(value: object) -> bool:
 
 
 def _series(name: str, values: Any) -> pl.Series:
-    if isinstance(values, pl.Series):
+    if hasattr(values, "isna"):  # pandas, which marks an empty field with NaN
+        if values.hasnans:
+            values = values.astype(object).where(values.notna(), None)
+        values = values.to_numpy()
+    if isinstance(values, pl.Series) and values.dtype != pl.Object:
         return values.alias(name)
-    if isinstance(values, np.ndarray) and values.dtype.kind in "iuf":
+    if isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype.kind in "iuf":
         return pl.Series(name, values)
     # Going through text lets one column mix 1500 with "1.5GB", and "a|b" with ["a", "b"].
-    return pl.Series(name, [_text(value) for value in values], dtype=pl.String)
+    text = [value if type(value) is str else _as_text(value) for value in values]
+    return pl.Series(name, text, dtype=pl.String)
 
 
-def _text(value: Any) -> str | None:
+def _as_text(value: Any) -> str | None:
     if value is None:
         return None
     return "|".join(map(str, value)) if _is_collection(value) else str(value)

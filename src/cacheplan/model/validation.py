@@ -1,6 +1,6 @@
 """Check a problem's tables and turn them into arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +15,8 @@ CELL_COLUMNS = ("cell", "cache_capacity", "backhaul_capacity")
 CONTENT_COLUMNS = ("content", "size", "staleness")
 REQUEST_COLUMNS = ("content", "slot", "deadline", "cells", "count")
 INITIAL_COLUMNS = ("cell", "content", "age")
+
+_ROWS_AT_ONCE = 1 << 20
 
 
 def network_arrays(
@@ -58,7 +60,33 @@ def network_arrays(
     )
 
 
-def with_requests(network: Arrays, slots: int, requests: Table) -> Arrays:
+def with_requests(network: Arrays, slots: int, requests: Table | Iterable[Table]) -> Arrays:
+    """`network` with the requests of one table, or of its blocks in turn."""
+    blocks = requests.blocks(_ROWS_AT_ONCE) if isinstance(requests, Table) else requests
+    contents, areas = pl.Enum(network.content_names), _Areas(network.cell_names)
+    # Growing in place, where joining the blocks at the end would need the memory twice.
+    content, slot, deadline, area, count = (bytearray() for _ in REQUEST_COLUMNS)
+    for block in blocks:
+        arrivals, deadlines = _windows(block, slots)
+        content += block.positions("content", contents).data
+        slot += arrivals.data
+        deadline += deadlines.data
+        area += areas.positions(block).data
+        count += block.numbers("count", default=1.0).data
+    area_start, area_cells = pack_areas(list(areas.position_of_area))
+    return replace(
+        network,
+        area_start=area_start,
+        area_cells=area_cells,
+        request_content=np.frombuffer(content, np.int32),
+        request_slot=np.frombuffer(slot, np.int32),
+        request_deadline=np.frombuffer(deadline, np.int32),
+        request_area=np.frombuffer(area, np.int32),
+        request_count=np.frombuffer(count, np.float64),
+    )
+
+
+def _windows(requests: Table, slots: int) -> tuple[Ints, Ints]:
     slot = requests.whole_numbers("slot", 0, slots - 1)
     deadline = requests.whole_numbers("deadline", 0, slots - 1, default=slot)
     requests.reject(
@@ -68,18 +96,7 @@ def with_requests(network: Arrays, slots: int, requests: Table) -> Arrays:
             f"use {slot[row]} or later, or leave it empty"
         ),
     )
-    areas, request_area = _areas(requests, network.cell_names)
-    area_start, area_cells = pack_areas(areas)
-    return replace(
-        network,
-        area_start=area_start,
-        area_cells=area_cells,
-        request_content=requests.positions("content", network.content_names),
-        request_slot=slot,
-        request_deadline=deadline,
-        request_area=request_area,
-        request_count=requests.numbers("count", default=1.0),
-    )
+    return slot, deadline
 
 
 def _profiles(contents: Table, profiles: Sequence[str]) -> Ints:
@@ -95,24 +112,36 @@ def _profiles(contents: Table, profiles: Sequence[str]) -> Ints:
     return found
 
 
-def _areas(requests: Table, cell_names: pl.Series) -> tuple[list[tuple[int, ...]], Ints]:
-    """The distinct sets of candidate cells, and each request's position among them."""
-    if isinstance(requests.column("cells").dtype, pl.List):
-        joined = pl.col("cells").cast(pl.List(pl.String)).list.join("|")
-        requests = replace(requests, frame=requests.frame.with_columns(joined))
-    written = requests.names("cells")
-    spellings = written.unique(maintain_order=True)
-    position = {name: cell for cell, name in enumerate(cell_names)}
-    areas: dict[tuple[int, ...], int] = {}
-    area_of_spelling = np.empty(len(spellings), np.int32)
-    for number, spelling in enumerate(spellings):
-        names = [name if name in position else name.strip() for name in spelling.split("|")]
-        for name in names:
-            if name not in position:
-                message = unknown_name("cell", name, cell_names)
-                if any(mark in name for mark in ",; "):
-                    message += " (write several cells as north|east)"
-                requests.fail(written.index_of(spelling) or 0, message)
-        area = tuple(sorted({position[name] for name in names}))
-        area_of_spelling[number] = areas.setdefault(area, len(areas))
-    return list(areas), area_of_spelling[positions_in(written, spellings)]
+class _Areas:
+    """The distinct sets of candidate cells seen so far."""
+
+    def __init__(self, cell_names: pl.Series) -> None:
+        self.cell_names = cell_names
+        self.position_of_cell = {name: cell for cell, name in enumerate(cell_names)}
+        self.position_of_area: dict[tuple[int, ...], int] = {}
+
+    def positions(self, requests: Table) -> Ints:
+        if isinstance(requests.column("cells").dtype, pl.List | pl.Array):
+            lists = requests.column("cells").cast(pl.List(pl.String), strict=False)
+            requests = replace(requests, frame=requests.frame.with_columns(lists.list.join("|")))
+        written = requests.names("cells")
+        spellings = written.unique(maintain_order=True)
+        area_of_spelling = np.empty(len(spellings), np.int32)
+        for number, spelling in enumerate(spellings):
+            try:
+                area_of_spelling[number] = self._position(spelling)
+            except InputError as error:
+                requests.fail(written.index_of(spelling) or 0, str(error))
+        return area_of_spelling[positions_in(written, spellings)]
+
+    def _position(self, spelling: str) -> int:
+        area = tuple(sorted({self._cell(name) for name in spelling.split("|")}))
+        return self.position_of_area.setdefault(area, len(self.position_of_area))
+
+    def _cell(self, name: str) -> int:
+        name = name if name in self.position_of_cell else name.strip()
+        if name not in self.position_of_cell:
+            is_list = not name or any(mark in name for mark in ",; ")
+            hint = " (write several cells as north|east)" if is_list else ""
+            raise InputError(unknown_name("cell", name, self.cell_names) + hint)
+        return self.position_of_cell[name]
