@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from cacheplan import __version__
-from cacheplan.cli import apply, report, solve, varnish_config
+from cacheplan.cli import apply, import_logs, report, solve, varnish_config
 from cacheplan.model.errors import InputError, InvalidPlan, NoPlanFound
 
 app = typer.Typer(
@@ -20,6 +20,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command("solve")(solve.solve)
+app.command("import")(import_logs.import_logs)
 app.command("report")(report.report)
 app.command("varnish-config")(varnish_config.varnish_config)
 app.command("apply")(apply.apply)

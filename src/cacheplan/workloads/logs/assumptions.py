@@ -55,15 +55,22 @@ class Requests(NamedTuple):
     weight: Floats  # the count, which may be fractional
 
 
-def settle(wishes: Wishes, extent: Extent) -> Assumptions:
-    """The user's wishes, completed with defaults that suit the logs."""
+def settle(wishes: Wishes, extent: Extent, *, slot_seconds: float | None = None) -> Assumptions:
+    """The user's wishes, completed with defaults that suit the logs.
+
+    `slot_seconds` is for a caller that has already chosen the default slot length.
+    """
     if wishes.in_bytes and not extent.in_bytes:
         raise InputError(
             "the logs give no sizes, so a capacity in bytes means nothing; add --default-size, "
             "name the size with --column size=NAME, or give a number of contents"
         )
     assumed = []
-    slot = wishes.slot or default_slot(wishes, extent.first, extent.last, extent.origin)
+    slot = (
+        wishes.slot
+        or slot_seconds
+        or default_slot(wishes, extent.first, extent.last, extent.origin)
+    )
     if not wishes.slot:
         assumed.append(f"Slots last {format_duration(slot)} (--slot).")
     first, last = ((time - extent.origin) // slot for time in (extent.first, extent.last))

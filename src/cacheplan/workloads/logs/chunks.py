@@ -13,10 +13,13 @@ import zstandard
 from cacheplan.model.errors import InputError
 
 CHUNK_BYTES = 4 << 20
-_STEP_BYTES = 64 << 10
+_STEP_BYTES = 1 << 18
+# Repetitive logs unpack to thousands of times their size, so packed data goes in by small steps.
+_GZIP_STEP_BYTES, _PACKED_STEP_BYTES = 1 << 15, 1 << 10
 
+_GZIP = b"\x1f\x8b\x08"
 _UNPACKERS: dict[bytes, Callable[[], Any]] = {
-    b"\x1f\x8b\x08": lambda: zlib.decompressobj(wbits=31),
+    _GZIP: lambda: zlib.decompressobj(wbits=31),
     b"\x28\xb5\x2f\xfd": lambda: _zstd(),
     b"\x50\x2a\x4d\x18": lambda: _zstd(),  # the skippable frame that pzstd starts with
     b"\xfd7zXZ\x00": lzma.LZMADecompressor,
@@ -30,6 +33,7 @@ class Chunks:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.bytes_read = 0
+        self.compressed = False
         self.damage: str | None = None
 
     def __iter__(self) -> Iterator[bytes]:
@@ -39,8 +43,8 @@ class Chunks:
         except OSError as error:
             raise InputError(f"{self.path}: cannot read it ({error.strerror})") from None
 
-    def _steps(self, file: io.BufferedReader) -> Iterator[bytes]:
-        while step := file.read(_STEP_BYTES):
+    def _steps(self, file: io.BufferedReader, size: int) -> Iterator[bytes]:
+        while step := file.read(size):
             self.bytes_read += len(step)
             yield step
 
@@ -48,11 +52,12 @@ class Chunks:
         head = file.peek(16)
         start = next((new for magic, new in _UNPACKERS.items() if head.startswith(magic)), None)
         if start is None:
-            yield from self._steps(file)
+            yield from self._steps(file, _STEP_BYTES)
             return
         # The libraries' file readers lose their buffer at a cut, or say nothing of the cut.
-        unpacker = start()
-        for step in self._steps(file):
+        unpacker, self.compressed = start(), True
+        size = _GZIP_STEP_BYTES if head.startswith(_GZIP) else _PACKED_STEP_BYTES
+        for step in self._steps(file, size):
             while step:
                 if unpacker.eof:
                     if not (step := step.lstrip(b"\0")):

@@ -99,7 +99,7 @@ def _requests(fields: pl.DataFrame, drop_query: bool) -> tuple[pl.Series, pl.Ser
         name = name.str.replace(r"(?s)^([^?]+)\?.*", "${1}")
     elif "query" in fields.columns:
         asked = name + "?" + _text(fields, "query").str.strip_prefix("?")
-        name = name.zip_with(name.str.contains("?", literal=True), asked.fill_null(name))
+        name = asked.fill_null(name).zip_with(name.str.contains(r"^[^?]*/[^?]*$"), name)
     if "host" in fields.columns:
         host = _text(fields, "host").str.to_lowercase().str.replace(r":(80|443)$", "")
         name = (HOST_MARK + host + name).fill_null(name).zip_with(name.str.starts_with("/"), name)

@@ -1,8 +1,8 @@
 """Which column of a table, or key of a JSON record, plays which role."""
 
-import re
 from collections.abc import Mapping, Sequence
 
+from cacheplan.model.columns import column_key
 from cacheplan.model.errors import InputError, did_you_mean
 
 # Best first. Case, spaces and punctuation do not count.
@@ -34,16 +34,17 @@ USUAL_NAMES = {
 ROLES = tuple(USUAL_NAMES)
 
 
-def folded(name: str) -> str:
-    return re.sub(r"[\W_]", "", name.casefold())
+_USUAL = {role: [column_key(name) for name in names.split()] for role, names in USUAL_NAMES.items()}
 
 
-_USUAL = {role: [folded(name) for name in names.split()] for role, names in USUAL_NAMES.items()}
+def known_names(chosen: Mapping[str, str]) -> list[str]:
+    usual = [name for names in USUAL_NAMES.values() for name in names.split()]
+    return [*usual, *(name for name in chosen.values() if name and not name.isdecimal())]
 
 
 def find_roles(names: Sequence[str], chosen: Mapping[str, str]) -> dict[str, int]:
     """The position of each role that `names` has. A `date` beside a `time` is a role too."""
-    keys = [folded(name) for name in names]
+    keys = [column_key(name) for name in names]
     roles = {role: _position(name, names) for role, name in chosen.items()}
     found = {role: position for role, position in roles.items() if position is not None}
     for role, usual in _USUAL.items():
@@ -52,9 +53,9 @@ def find_roles(names: Sequence[str], chosen: Mapping[str, str]) -> dict[str, int
         if position is not None and role not in chosen:
             found[role] = position
     # Where no other column names the client, `host` is the remote host of Apache's logs.
-    if "client" not in found and "host" not in chosen and "host" in found:
-        if keys[found["host"]] == "host":
-            found["client"] = found.pop("host")
+    plain_host = "host" in found and "host" not in chosen and keys[found["host"]] == "host"
+    if plain_host and "client" not in found:
+        found["client"] = found.pop("host")
     if "time" in found and "date" in keys and keys.index("date") not in found.values():
         found["date"] = keys.index("date")
     return found
@@ -80,7 +81,7 @@ def checked_roles(names: Sequence[str], chosen: Mapping[str, str], source: str) 
                 f"name it with --column {role}=NAME"
             )
     for role, position in roles.items():
-        if role not in chosen and [*map(folded, names)].count(folded(names[position])) > 1:
+        if role not in chosen and [*map(column_key, names)].count(column_key(names[position])) > 1:
             raise InputError(
                 f"{source}: two columns are called {names[position]!r}; rename one, or choose "
                 f"by number with --column {role}={position + 1}"
@@ -92,12 +93,12 @@ def checked_roles(names: Sequence[str], chosen: Mapping[str, str], source: str) 
 def _keep_clients_out(names: Sequence[str], chosen: Mapping[str, str], source: str) -> None:
     client = find_roles(names, {"client": chosen["client"]} if chosen.get("client") else {})
     for role in ("cell", "content", "query"):
-        if chosen.get(role) and _position(chosen[role], names) == client.get("client"):
-            if folded(chosen[role]) != "host":
-                raise InputError(
-                    f"{source}: {chosen[role]!r} names the clients, which are never written to a "
-                    "problem; map them to cells with --coverage"
-                )
+        name = chosen.get(role, "")
+        if column_key(name) != "host" and _position(name, names) == client.get("client", -1):
+            raise InputError(
+                f"{source}: {chosen[role]!r} names the clients, which are never written to a "
+                "problem; map them to cells with --coverage"
+            )
 
 
 def _position(name: str, names: Sequence[str]) -> int | None:
@@ -106,6 +107,6 @@ def _position(name: str, names: Sequence[str]) -> int | None:
         return None
     if name in names:
         return names.index(name)
-    if folded(name) in (keys := [folded(other) for other in names]):
-        return keys.index(folded(name))
+    if column_key(name) in (keys := [column_key(other) for other in names]):
+        return keys.index(column_key(name))
     return int(name) - 1 if name.isdecimal() and 1 <= int(name) <= len(names) else None

@@ -75,7 +75,7 @@ class LogStream:
         return self._calendar.span(self._reading.since is None, self._reading.until is None)
 
     def finish(
-        self, content: Ints, area: Ints, count: Ints, tame: Flags, window: tuple[float, float]
+        self, content: Ints, area: Ints, count: Floats, tame: Flags, window: tuple[float, float]
     ) -> Ending:
         """Skip the requests that are not `tame` (within `window`), and those without a size."""
         names, size, place = self._contents.settle()
@@ -96,7 +96,7 @@ class LogStream:
         catalog = Catalog(names.filter(asked).alias("content"), size[asked], cells, areas)
         footprint = mean_footprint(catalog, content, area[kept])
         origin, sample = self._reading.since or 0.0, self._reading.sample
-        extent = Extent(*self._horizon(), origin, footprint, sample, in_bytes)
+        extent = Extent(*self.horizon(), origin, footprint, sample, in_bytes)
         return Ending(kept, content, catalog, extent)
 
     def _usable(self, rows: pl.DataFrame, file: int) -> Batch:
@@ -154,7 +154,7 @@ class LogStream:
             )
         return np.where(size > 0, size, default or 0.0)
 
-    def _horizon(self) -> tuple[float, float]:
+    def horizon(self) -> tuple[float, float]:
         """The span, widened to the time range unless that would leave it mostly empty."""
         first, last = self.span()
         since, until = self._reading.since, self._reading.until

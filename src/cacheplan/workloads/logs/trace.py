@@ -31,7 +31,7 @@ def read_trace(reading: Reading, progress: Progress | None = None) -> Trace:
     time, content, area, size = map(np.concatenate, zip(*batches, strict=True))
     del batches
     tame = (time >= first) & (time <= last)
-    ending = stream.finish(content, area, np.ones(len(time), np.int32), tame, (first, last))
+    ending = stream.finish(content, area, np.ones(len(time)), tame, (first, last))
     order = np.argsort(time[ending.kept], kind="stable")
     time, area, size = (column[ending.kept][order] for column in (time, area, size))
     content = ending.content[order]

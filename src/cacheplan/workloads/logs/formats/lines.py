@@ -51,11 +51,11 @@ def blocks(data: Iterable[bytes], chunks: Chunks, encoding: str) -> Iterator[Blo
         yield Block(line, rest, cut=chunks.damage is not None)
 
 
-def lines_of(block: Block, encoding: str = "utf-8") -> pl.DataFrame:
+def lines_of(block: Block) -> pl.DataFrame:
     """The `line` number and `text` of each line that is not blank."""
     data = block.data
     if not data.isascii():
-        data = data.decode("cp1252" if encoding == "cp1252" else "utf-8", _AS_IN_A_URL).encode()
+        data = data.decode(errors=_AS_IN_A_URL).encode()
     text = pl.read_lines(b"\n" + data).to_series().slice(1).rechunk()
     if text.str.contains_any(_STRAYS).any():
         text = text.str.replace_many(_STRAYS, [""])
@@ -64,12 +64,12 @@ def lines_of(block: Block, encoding: str = "utf-8") -> pl.DataFrame:
     return lines.filter(text.str.strip_chars_start() != "")
 
 
-def job_for(block: Block, parse: Parser, encoding: str = "utf-8") -> Job:
-    return partial(_parsed, block, parse, encoding)
+def job_for(block: Block, parse: Parser) -> Job:
+    return partial(_parsed, block, parse)
 
 
-def _parsed(block: Block, parse: Parser, encoding: str) -> pl.DataFrame:
-    fields = parse(lines_of(block, encoding))
+def _parsed(block: Block, parse: Parser) -> pl.DataFrame:
+    fields = parse(lines_of(block))
     if block.cut:
         return fields.with_columns(pl.when(False).then(pl.exclude("line", "text")))
     return fields

@@ -27,7 +27,8 @@ _COMMON = (
 )
 _SQUID = (
     r"^ *(?P<time>[0-9]+(?:\.[0-9]+)?)[ \t]+-?[0-9]+[ \t]+(?P<client>[!-~]+)[ \t]+[A-Z_:]+/"
-    r"(?P<status>[0-9]{1,3})[ \t]+(?P<size>[0-9-]+)[ \t]+(?P<method>[!-~]+)[ \t]+(?P<content>[^ \t]+)",
+    r"(?P<status>[0-9]{1,3})[ \t]+(?P<size>[0-9-]+)[ \t]+(?P<method>[!-~]+)"
+    r"[ \t]+(?P<content>[^ \t]+)",
 )
 _PLAIN = (
     r"^[ \t]*(?P<time>[0-9][0-9.:TZe+-]*)[ \t]+(?P<content>[^ \t]+)"

@@ -1,0 +1,109 @@
+"""`cacheplan import`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from cacheplan.cli.common import JsonOption, print_json, print_table, warn
+from cacheplan.cli.log_options import LogOptions, reading_progress, takes_logs
+from cacheplan.files.units import format_duration
+
+if TYPE_CHECKING:
+    from cacheplan.workloads.logs.importing import Imported
+
+_MOST_CELLS_TO_NAME = 8
+
+
+@takes_logs
+def import_logs(
+    options: LogOptions,
+    output: Annotated[
+        Path, typer.Option("-o", "--output", metavar="PROBLEM", help="The problem folder to write.")
+    ],
+    as_json: JsonOption = False,
+) -> None:
+    """Turn access logs into a problem, and say what was assumed."""
+    from cacheplan.files.problem_folder import check_problem_output, write_problem
+    from cacheplan.workloads.logs import importing
+
+    reading = options.reading()
+    _spare_inputs(options, output, check_problem_output(output))
+    with reading_progress() as progress:
+        imported = importing.import_logs(reading, options.wishes(), progress)
+    write_problem(imported.problem, output)
+    for warning in imported.accounting.warnings:
+        warn(warning)
+    if as_json:
+        print_json(_figures(imported))
+    else:
+        _print_summary(imported, output)
+
+
+def _spare_inputs(options: LogOptions, output: Path, replaced: list[str]) -> None:
+    from cacheplan.model.errors import InputError
+
+    doomed = {(output / name).resolve() for name in replaced}
+    tables = options.coverage, options.sites, options.clients, options.rejected
+    for path in filter(None, (*options.logs, *tables)):
+        if path.resolve() in doomed:
+            raise InputError(f"the problem would overwrite {path}; choose another output")
+
+
+def _figures(imported: "Imported") -> dict[str, Any]:
+    accounting, arrays = imported.accounting, imported.problem.arrays
+    return accounting.summary() | {
+        "uncovered_clients": accounting.uncovered_clients,
+        "coverage": accounting.coverage or None,
+        "files": accounting.files,
+        "cells": len(arrays.cell_names),
+        "contents": len(arrays.size),
+        "request_rows": len(arrays.request_count),
+        **imported.assumptions.summary(),
+        "assumed": [*imported.assumptions.assumed, *accounting.assumed],
+        "warnings": accounting.warnings,
+    }
+
+
+def _print_summary(imported: "Imported", output: Path) -> None:
+    from cacheplan.workloads.logs.accounting import MEANINGS, printable
+
+    accounting = imported.accounting
+    formats = ", ".join(dict.fromkeys(file["format"] for file in accounting.files))
+    files = f" in {len(accounting.files):,} files" if len(accounting.files) > 1 else ""
+    print_table(
+        [
+            ("rows read", f"{accounting.rows_read:,}", formats + files),
+            ("rows used", f"{accounting.rows_used:,}"),
+            *(("skipped", f"{n:,}", f"{k}: {MEANINGS[k]}") for k, n in accounting.skipped.items()),
+        ],
+        align="<><",
+    )
+    print()
+    print_table([("problem", printable(output)), *_description(imported)])
+    if assumed := [*imported.assumptions.assumed, *accounting.assumed]:
+        print("\nAssumed:", *assumed, sep="\n  ")
+
+
+def _description(imported: "Imported") -> list[tuple[str, str]]:
+    from cacheplan.workloads.logs.assumptions import format_amount
+    from cacheplan.workloads.logs.times import format_time
+
+    settled, arrays = imported.assumptions, imported.problem.arrays
+    cache, backhaul, total = (
+        format_amount(size, imported.in_bytes)
+        for size in (settled.cache_capacity, settled.backhaul_capacity, arrays.size.sum())
+    )
+    cells = arrays.cell_names
+    names = f" ({', '.join(cells)})" if len(cells) <= _MOST_CELLS_TO_NAME else ""
+    length = format_duration(settled.slot_seconds)
+    rows = [
+        ("slots", f"{settled.slots:,} of {length}, from {format_time(settled.start)}"),
+        ("cells", f"{len(cells):,}{names}; each holds {cache} and fetches {backhaul} a slot"),
+        ("contents", f"{len(arrays.size):,}" + (f", {total} in all" if imported.in_bytes else "")),
+        ("request rows", f"{len(arrays.request_count):,}"),
+    ]
+    if coverage := imported.accounting.coverage:
+        reach = "{positions:,} positions reach {mean_cells:.2f} cells on average; "
+        rows.append(("coverage", (reach + "{uncovered_positions:,} reach none").format(**coverage)))
+    return rows
