@@ -12,13 +12,12 @@ from numpy.typing import NDArray
 from cacheplan.model.evaluation import Evaluation
 from cacheplan.model.problem import Problem
 from cacheplan.report import theme
+from cacheplan.report.charts import time_axis
 from cacheplan.report.grid import Grid, Timeline
 from cacheplan.report.labels import Labels
 from cacheplan.report.service import AgeBands
 from cacheplan.studies.capacity import Resource
 
-_TICK_STEPS = (1, 2, 3, 4, 6, 12, 24)
-_MOST_TICKS = 8
 _LONGEST_NAME = 300  # so that 5,000 signed URLs cannot swell the page
 _WHEN = alt.Tooltip("when:N", title="When")
 
@@ -39,7 +38,6 @@ def shared_data(
         "cellNames": _shortened(arrays.cell_names.gather(grid.cells).to_list()),
         "cacheLimits": arrays.cache_capacity[grid.cells].tolist(),
         "backhaulLimits": arrays.backhaul_capacity[grid.cells].tolist(),
-        "ticks": [labels.tick(first) for first in grid.starts],
         "whens": list(map(labels.when, grid.starts, lasts)),
     }
     loads = _table(cache=cache, backhaul=grid.peaks(evaluation.backhaul_load))
@@ -74,7 +72,7 @@ def use_map(resource: Resource, grid: Grid, labels: Labels) -> alt.TopLevelMixin
     )  # fmt: skip
     seam = 1 if row_height >= 8 and len(grid.starts) <= 48 else 0
     squares = base.mark_rect(aria=False, cursor="pointer", stroke="white", strokeWidth=seam).encode(
-        x=_time_axis(grid, labels),
+        x=time_axis(grid.starts, labels),
         color=alt.Color("share:Q", scale=alt.Scale(domain=[0, 1]), legend=legend),
         tooltip=_load_tooltip(resource),
     )
@@ -91,7 +89,7 @@ def cell_use(resource: Resource, grid: Grid, labels: Labels) -> alt.TopLevelMixi
     title = "Size held" if resource == "cache" else "Size fetched"
     axis = alt.Axis(title=title, labelExpr=labels.size_expression("datum.value"), tickCount=4)
     bars = base.mark_bar(aria=False, color=theme.AMOUNT_RAMP[3]).encode(
-        x=_time_axis(grid, labels),
+        x=time_axis(grid.starts, labels),
         y=alt.Y(f"{resource}:Q", axis=axis),
         tooltip=_load_tooltip(resource),
     )
@@ -125,7 +123,7 @@ def timeline_chart(grid: Grid, colours: list[str], labels: Labels) -> alt.TopLev
             "format(datum.age, ',') + (datum.age === 1 ? ' slot old' : ' slots old')",
         )
         .encode(
-            x=_time_axis(grid, labels),
+            x=time_axis(grid.starts, labels),
             y=alt.Y(
                 "row:O",
                 axis=_name_axis("contents", "Content", share_of_width=0.27),
@@ -168,20 +166,6 @@ def _load_tooltip(resource: Resource) -> list[alt.Tooltip]:
     ]
 
 
-def _time_axis(grid: Grid, labels: Labels) -> alt.X:
-    columns = len(grid.starts)
-    step = next(step for step in _TICK_STEPS if columns <= step * _MOST_TICKS)
-    axis = alt.Axis(
-        title=labels.time_title,
-        values=list(range(0, columns, step)),
-        labelExpr="ticks[datum.value]",
-        labelAngle=0,
-        labelOverlap=True,
-        labelSeparation=8,
-    )
-    return alt.X("column:O", axis=axis)
-
-
 def _name_axis(names: str, title: str, share_of_width: float) -> alt.Axis:
     """Long names lose their beginning, since paths and host names differ most at the end."""
     letters = f"floor(chartWidth * {share_of_width} / 6)"
@@ -199,7 +183,7 @@ def _name_axis(names: str, title: str, share_of_width: float) -> alt.Axis:
 
 def _with_parameters(chart: Any, *names: str) -> alt.TopLevelMixin:
     """Declare the parameters that page.js gives values to."""
-    declared = [alt.param(name=name) for name in ("chartWidth", "ticks", "whens", *names)]
+    declared = [alt.param(name=name) for name in ("chartWidth", "whens", *names)]
     complete: alt.TopLevelMixin = chart.add_params(*declared)
     return complete
 

@@ -1,5 +1,6 @@
 """Charts of totals: cost by kind, requests by age, and cost against capacity."""
 
+import json
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -8,12 +9,13 @@ import polars as pl
 
 from cacheplan.files.units import format_cost
 from cacheplan.report import theme
-from cacheplan.report.labels import amount, percent
+from cacheplan.report.labels import Labels, amount, percent
 from cacheplan.studies.capacity import Resource
 
 COST_COLOURS = {"Staleness": theme.ORANGE, "Download": theme.GREY, "Update": theme.BLUE}
+_MOST_TICKS = 9
 _SHORT_NUMBER = (
-    "datum.value >= 10000 ? replace(format(datum.value, '.6~s'), 'G', 'B') "
+    "abs(datum.value) >= 10000 ? replace(format(datum.value, '.6~s'), 'G', 'B') "
     ": format(datum.value, ',.6~r')"
 )
 
@@ -38,8 +40,7 @@ def cost_bars(
         {"plan": plan, "cost": sum(split), "text": amount(sum(split))}
         for plan, split in costs.items()
     ]
-    axis = alt.Axis(title="Cost", labelExpr=_SHORT_NUMBER, tickCount=5, labelFlush=False)
-    x = alt.X("cost:Q", axis=axis, scale=alt.Scale(nice=False))
+    x = alt.X("cost:Q", axis=cost_axis(), scale=alt.Scale(nice=False))
     y = _names("plan", list(costs))
     colours = alt.Scale(domain=list(COST_COLOURS), range=list(COST_COLOURS.values()))
     bars = (
@@ -91,8 +92,7 @@ def sweep_chart(
         axis=alt.Axis(title=title, format=".0%", tickCount=5),
         scale=alt.Scale(domain=[rows[0]["scale"], rows[-1]["scale"]], nice=False),
     )
-    axis = alt.Axis(title="Cost", labelExpr=_SHORT_NUMBER, tickCount=5)
-    base = _chart(rows).encode(x=x, y=alt.Y("cost:Q", axis=axis, scale=costs))
+    base = _chart(rows).encode(x=x, y=alt.Y("cost:Q", axis=cost_axis(), scale=costs))
     tooltip = [
         alt.Tooltip("scale:Q", title=resource.capitalize(), format=".0%"),
         _tip("costText", "Best plan found"),
@@ -109,6 +109,25 @@ def sweep_chart(
         tangent = _chart(ends).mark_line(color=theme.VERMILION, strokeDash=[5, 3], clip=True)
         layers.insert(1, tangent.encode(x=x, y="cost:Q"))
     return alt.layer(*layers).properties(height=220)
+
+
+def cost_axis(title: str = "Cost") -> alt.Axis:
+    return alt.Axis(title=title, labelExpr=_SHORT_NUMBER, tickCount=5, labelFlush=False)
+
+
+def time_axis(starts: range, labels: Labels) -> alt.X:
+    """For a field `column`, which is a position in `starts`: the first slots of the columns."""
+    step = labels.round_step(len(starts), _MOST_TICKS, starts.step)
+    ticks = json.dumps([labels.tick(first) for first in starts[::step]])
+    axis = alt.Axis(
+        title=labels.time_title,
+        values=list(range(0, len(starts), step)),
+        labelExpr=f"{ticks}[datum.value / {step}]",
+        labelAngle=0,
+        labelOverlap=True,
+        labelSeparation=8,
+    )
+    return alt.X("column:O", axis=axis)
 
 
 def _chart(rows: list[dict[str, Any]]) -> alt.Chart:

@@ -15,7 +15,7 @@ import jinja2
 import vl_convert
 
 from cacheplan import __version__
-from cacheplan.files.units import format_cost, format_duration, format_size
+from cacheplan.files.units import format_cost, format_duration
 from cacheplan.files.writing import StrPath, check_writable
 from cacheplan.model.errors import InputError
 from cacheplan.report import labels, theme
@@ -66,7 +66,7 @@ def _environment() -> jinja2.Environment:
     )
     filters = (labels.amount, labels.counted, labels.percent, labels.ratio, labels.rough)
     environment.filters.update({function.__name__: function for function in filters})
-    environment.filters.update(number=format_cost, duration=format_duration, bytes=format_size)
+    environment.filters.update(number=format_cost, duration=format_duration)
     return environment
 
 

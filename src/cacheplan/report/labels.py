@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from math import ceil
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from cacheplan.model.problem import Problem
 # A problem does not record the unit of its sizes. Whole numbers this large are taken for bytes.
 _LEAST_BYTES = 10_000
 _DAY = 86_400
+_ROUND_MINUTES = (1, 2, 5, 10, 15, 30, 60, 120, 180, 360, 720, 1440, 2880, 10_080)
+_ROUND_COUNTS = (1, 2, 3, 4, 6, 12, 24)
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,14 @@ class Labels:
     @property
     def time_title(self) -> str:
         return f"Time ({self.start:%Z})" if self.start else "Slot"
+
+    def round_step(self, columns: int, most: int, span: int = 1) -> int:
+        """A step that cuts `columns` of `span` slots into `most` parts or fewer, at round times."""
+        least = ceil(columns / most)
+        seconds = span * (self.slot_seconds or 0)
+        timed = [60 * minutes / seconds for minutes in _ROUND_MINUTES] if seconds else []
+        steps = (*timed, *_ROUND_COUNTS, least)
+        return next(int(step) for step in steps if step % 1 == 0 and least <= step <= 3 * least)
 
     def tick(self, slot: int) -> str:
         """A slot's short name, for an axis."""

@@ -22,7 +22,14 @@ from cacheplan.report.labels import Labels, counted
 from cacheplan.report.service import AgeBands, Service, service_of
 from cacheplan.solvers.dispatch import solve
 from cacheplan.solvers.interface import Status
-from cacheplan.studies.capacity import RESOURCES, STEP, Resource, Sweep, estimate_savings
+from cacheplan.studies.capacity import (
+    RESOURCES,
+    STEP,
+    Resource,
+    Sweep,
+    avoidable_cost,
+    estimate_savings,
+)
 
 MOST_LISTED = 10
 NEARLY_FULL = 0.95
@@ -45,8 +52,8 @@ class Findings:
             raise KeyboardInterrupt
         for other in (popularity, *([sweep.present] if sweep else [])):
             _check_bound(result, other)
-        prices = sweep.present.prices if sweep and result.prices is None else result.prices
-        savings = None if prices is None else estimate_savings(problem, prices)
+        priced = sweep.present if sweep and result.prices is None else result
+        savings = estimate_savings(problem, priced)
         return cls(result, popularity, savings, sweep)
 
     def summary(self) -> dict[str, Any]:
@@ -69,7 +76,7 @@ def plan_page(name: str, problem: Problem, findings: Findings) -> str:
     service = service_of(problem, stays, bands)
     names = [labels.ages(*ages) for ages in bands.ranges()]
     age_key = list(zip(names, theme.age_colours(len(names)), strict=True))
-    advice = {resource: _advice(findings, resource, labels) for resource in RESOURCES}
+    advice = {resource: _advice(problem, findings, resource, labels) for resource in RESOURCES}
 
     drawn: dict[str, alt.TopLevelMixin] = {
         "cost": _cost_chart(problem, findings),
@@ -144,13 +151,15 @@ def _age_chart(
 
 
 def _use(load: Floats, capacity: Floats) -> dict[str, float]:
-    """The share of the capacity in use, and the share of cells' slots in which it is nearly full."""
+    """The share of capacity in use, and of cells' slots in which it is nearly full."""
     limit = np.broadcast_to(capacity[:, None], load.shape)
     full = (load >= NEARLY_FULL * limit) & (limit > 0)
     return {"mean": load.sum() / (limit.sum() or 1), "full": full.sum() / (full.size or 1)}
 
 
-def _advice(findings: Findings, resource: Resource, labels: Labels) -> dict[str, Any]:
+def _advice(
+    problem: Problem, findings: Findings, resource: Resource, labels: Labels
+) -> dict[str, Any]:
     if findings.savings is None:
         return {}
     ranked = findings.savings.filter(resource=resource)
@@ -158,7 +167,7 @@ def _advice(findings: Findings, resource: Resource, labels: Labels) -> dict[str,
     # One unit for both resources, so that their prices can be compared.
     unit, unit_name = labels.pricing_unit(max(findings.savings["capacity"], default=0.0))
     return {
-        "total": worthwhile["saving"].sum(),
+        "total": min(float(worthwhile["saving"].sum()), avoidable_cost(problem, findings.result)),
         "cells": worthwhile.head(MOST_LISTED).to_dicts(),
         "count": len(worthwhile),
         "best": max(findings.savings.filter(pl.col("saving") > 0)["saving_per_size"], default=0),

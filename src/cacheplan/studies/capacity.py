@@ -28,16 +28,20 @@ class Sweep(NamedTuple):
     present: Result  # the re-solve at today's capacities
 
 
-def estimate_savings(problem: Problem, prices: pl.DataFrame) -> pl.DataFrame:
+def estimate_savings(problem: Problem, result: Result) -> pl.DataFrame | None:
     """`resource, cell, capacity, saving_per_size, saving`, the best buy of each resource first.
 
     A capacity applies in every slot, so a unit of it is worth the sum of its slots' prices.
     `saving` is for `STEP` more. Prices give the slope at today's capacity and returns diminish,
-    so the estimates tend to be high.
+    so the estimates tend to be high. There are none for a result without prices.
     """
+    prices = result.prices
+    if prices is None:
+        return None
     _check_prices(problem, prices)
     sums = prices.group_by("cell").agg(pl.col("cache_price", "backhaul_price").sum())
     cells = problem.cells.join(sums, on="cell", maintain_order="left")
+    saving = STEP * pl.col("capacity") * pl.col("saving_per_size")
     return pl.concat(
         cells.select(
             resource=pl.lit(resource),
@@ -45,10 +49,17 @@ def estimate_savings(problem: Problem, prices: pl.DataFrame) -> pl.DataFrame:
             capacity=f"{resource}_capacity",
             saving_per_size=f"{resource}_price",
         )
-        .with_columns(saving=STEP * pl.col("capacity") * pl.col("saving_per_size"))
+        .with_columns(saving=saving.clip(upper_bound=avoidable_cost(problem, result)))
         .sort("saving_per_size", descending=True, maintain_order=True)
         for resource in RESOURCES
     )
+
+
+def avoidable_cost(problem: Problem, result: Result) -> float:
+    """No capacity saves more than this, as even a fresh copy has its staleness."""
+    evaluation = result.evaluation
+    fresh = evaluation.no_cache_cost - problem.cloud_price * evaluation.requested_size
+    return max(0.0, result.cost - fresh)
 
 
 def scaled(problem: Problem, resource: Resource, scale: float | Floats) -> Problem:
