@@ -3,13 +3,17 @@
 Command modules import NumPy, Polars and the rest inside their functions, so `--help` stays fast.
 """
 
+import io
+import os
 import sys
-from typing import Annotated
+from contextlib import suppress
+from typing import Annotated, NoReturn
 
 import typer
 
 from cacheplan import __version__
-from cacheplan.cli import apply, import_logs, report, solve, varnish_config
+from cacheplan.cli import apply, check, import_logs, report, solve, varnish_config
+from cacheplan.cli.common import note
 from cacheplan.model.errors import InputError, InvalidPlan, NoPlanFound
 
 app = typer.Typer(
@@ -20,6 +24,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command("solve")(solve.solve)
+app.command("check")(check.check)
 app.command("import")(import_logs.import_logs)
 app.command("report")(report.report)
 app.command("varnish-config")(varnish_config.varnish_config)
@@ -43,8 +48,31 @@ def _root(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # names may not suit the terminal
     try:
-        app(prog_name="cacheplan")
-    except (InputError, InvalidPlan, NoPlanFound) as error:
-        print(f"error: {error}", file=sys.stderr)
-        sys.exit(2 if isinstance(error, InputError) else 1)
+        try:
+            app(prog_name="cacheplan")
+        finally:
+            print(end="", flush=True)
+    except InputError as error:
+        _fail(str(error), 2)
+    except (InvalidPlan, NoPlanFound) as error:
+        _fail(str(error), 1)
+    except MemoryError:
+        _fail("out of memory; split the problem, or use a larger machine", 1)
+    except OSError as error:
+        # Python flushes once more as it exits, which must not fail again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+        if isinstance(error, BrokenPipeError):
+            sys.exit(1)
+        place = f"{error.filename}: " if error.filename else ""
+        _fail(f"{place}{error.strerror or error}", 1)
+    except KeyboardInterrupt:
+        sys.exit(130)
+
+
+def _fail(message: str, code: int) -> NoReturn:
+    with suppress(OSError):
+        note(f"error: {message}")
+    sys.exit(code)

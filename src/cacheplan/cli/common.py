@@ -4,7 +4,7 @@ import json
 import re
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import zip_longest
 from pathlib import Path
@@ -31,7 +31,8 @@ def print_json(figures: dict[str, Any]) -> None:
 
 
 def note(message: str) -> None:
-    print(_printable(message), file=sys.stderr, flush=True)
+    if sys.stderr:
+        print(_printable(message), file=sys.stderr, flush=True)
 
 
 def warn(message: str) -> None:
@@ -51,18 +52,17 @@ def print_table(rows: Iterable[Sequence[str]], align: str = "<") -> None:
 @contextmanager
 def progress(title: str) -> Iterator[ShowProgress]:
     """A live line on a terminal; elsewhere a plain line every ten seconds, to suit a log file."""
-    if not sys.stderr.isatty():
+    if not (sys.stderr and sys.stderr.isatty()):
         yield _log_lines(title)
         return
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-    text_column: Callable[[str], TextColumn] = lambda text: TextColumn(text, markup=False)  # noqa: E731
     with Progress(
-        text_column("{task.description}"),
+        TextColumn("{task.description}", markup=False),
         BarColumn(bar_width=20),
         TimeElapsedColumn(),
-        text_column("{task.fields[text]}"),
+        TextColumn("{task.fields[text]}", markup=False),
         console=Console(stderr=True),
         transient=True,
         redirect_stdout=False,

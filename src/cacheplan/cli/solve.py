@@ -1,40 +1,143 @@
 """`cacheplan solve`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cacheplan.cli.common import JsonOption, ProblemArgument, print_json, print_table
-from cacheplan.files.units import parse_duration, parse_share
+from cacheplan.cli.common import JsonOption, ProblemArgument, note, print_json, progress, warn
+from cacheplan.cli.plan_summary import Row, counted, print_plan_summary
+from cacheplan.files.units import (
+    format_cost,
+    format_duration,
+    format_share,
+    parse_duration,
+    parse_share,
+)
+from cacheplan.model.errors import InputError
+
+if TYPE_CHECKING:
+    from cacheplan.model.problem import Problem
+    from cacheplan.model.result import Result, WarmStart
+
+_WHY_STOPPED = {
+    "gap_reached": "reached the gap",
+    "time_limit": "reached the time limit",
+    "stalled": "stopped improving",
+    "finished": "finished",
+    "interrupted": "was interrupted",
+}
+_METHODS_WITH_WARM_START = ("auto", "ilp")
 
 
 def solve(
     problem_folder: ProblemArgument,
-    output: Annotated[Path, typer.Option("-o", "--output", help="The result folder to write.")],
-    method: str = "auto",
-    time_limit: str = "60",
-    gap: str = "0.1%",
-    seed: int = 0,
-    threads: int | None = None,
+    output: Annotated[
+        Path, typer.Option("-o", "--output", metavar="RESULT", help="The result folder to write.")
+    ],
+    method: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME",
+            help="auto (the default engine), ilp (exact, for small problems), or the paper's "
+            "rcga, nrs or pba.",
+        ),
+    ] = "auto",
+    time_limit: Annotated[
+        str, typer.Option(metavar="DURATION", help="Stop after this long: seconds, or 5m.")
+    ] = "60",
+    gap: Annotated[
+        str, typer.Option(metavar="SHARE", help="Stop once the plan is proven this near the best.")
+    ] = "0.1%",
+    seed: Annotated[int, typer.Option(metavar="N", min=0, help="The seed of the search.")] = 0,
+    threads: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Threads to use.  [default: all cores]")
+    ] = None,
+    warm_start: Annotated[
+        Path | None,
+        typer.Option(metavar="PLAN", help="Start from an earlier result folder or plan table."),
+    ] = None,
+    cold: Annotated[
+        bool, typer.Option("--cold", help="With --method ilp: start without the engine's plan.")
+    ] = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Find a plan, and a proven bound on the best cost."""
+    """Find a cheap plan, and prove how near the best it is.
+
+    Ctrl-C stops the search and writes the best plan so far.
+    """
+    seconds, share = parse_duration(time_limit, "--time-limit"), parse_share(gap, "--gap")
+    if cold and (method != "ilp" or warm_start):
+        raise InputError("--cold goes only with --method ilp, and without --warm-start")
+
     from cacheplan.files.problem_folder import read_problem
     from cacheplan.files.result_folder import check_result_output, write_result
-    from cacheplan.solvers import dispatch
+    from cacheplan.solvers import dispatch, kernel_cache
 
     check_result_output(output)
-    result = dispatch.solve(
-        read_problem(problem_folder),
-        method=method,
-        time_limit=parse_duration(time_limit, "--time-limit"),
-        gap=parse_share(gap, "--gap"),
-        seed=seed,
-        threads=threads,
-    )
+    with progress("Reading"):
+        problem = read_problem(problem_folder)
+    start = _read_start(warm_start, problem, method) if warm_start else None
+    if method in dispatch.METHODS and kernel_cache.must_compile():
+        note("First run: compiling the solver. Later runs start at once.")
+    with progress("Solving") as show:
+        result = dispatch.solve(
+            problem,
+            method=method,
+            time_limit=seconds,
+            gap=share,
+            seed=seed,
+            threads=threads,
+            warm_start=[] if cold else start,
+            progress=lambda spent, cost, bound: show(
+                _progress_text(cost, bound), min(spent / seconds, 1) if seconds else 1
+            ),
+        )
     write_result(result, output)
     if as_json:
         print_json(result.summary())
     else:
-        print_table((key, str(value)) for key, value in result.summary().items())
+        _print_result(problem, result, output)
+
+
+def _read_start(path: Path, problem: "Problem", method: str) -> "WarmStart":
+    from cacheplan.files.result_folder import read_warm_start
+    from cacheplan.model.stays import stays_of
+
+    start = read_warm_start(path)
+    stays = stays_of(problem, start.plan)
+    if method not in _METHODS_WITH_WARM_START:
+        warn(f"--warm-start has no effect on --method {method}")
+    elif unknown := int(((stays.cell < 0) | (stays.content < 0)).sum()):
+        warn(
+            f"{path}: left out {unknown:,} of {counted(len(start.plan), 'stay')}, "
+            "for a cell or content that this problem does not have"
+        )
+    return start
+
+
+def _progress_text(cost: float | None, bound: float | None) -> str:
+    from cacheplan.model.result import relative_gap
+
+    figures = {"cost": cost, "bound": bound}
+    parts = [f"{name} {format_cost(value)}" for name, value in figures.items() if value is not None]
+    if cost is not None and (gap := relative_gap(cost, bound)) is not None:
+        parts.append(f"gap {format_share(gap, 2)}")
+    return ", ".join(parts)
+
+
+def _print_result(problem: "Problem", result: "Result", output: Path) -> None:
+    why = _WHY_STOPPED.get(result.status, result.status)
+    print(f"The search ({result.method}) {why} after {format_duration(result.seconds)}.\n")
+    print_plan_summary(problem, result.evaluation, _bound_rows(result), result.prices)
+    print(f"\nWrote a plan of {counted(len(result.plan), 'stay')} to {output / 'plan.csv'}")
+
+
+def _bound_rows(result: "Result") -> list[Row]:
+    if result.lower_bound is None:
+        return [("Lower bound", "-", "this method proves none")]
+    rows = [("Lower bound", format_cost(result.lower_bound), "no plan can cost less")]
+    if result.gap is not None:
+        meaning = "the plan is at most this far above the best" if result.gap else "proven optimal"
+        rows.append(("Gap", format_share(result.gap, 3), meaning))
+    return rows

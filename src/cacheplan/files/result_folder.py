@@ -21,7 +21,7 @@ from cacheplan.model.errors import InputError, InvalidPlan
 from cacheplan.model.evaluation import evaluate_stays
 from cacheplan.model.limits import MAX_SLOTS
 from cacheplan.model.problem import Problem
-from cacheplan.model.result import Result
+from cacheplan.model.result import Result, WarmStart
 from cacheplan.model.stays import PLAN_COLUMNS, plan_frame, stays_of
 from cacheplan.model.table import Table
 
@@ -75,7 +75,7 @@ def read_result(folder: StrPath, problem: Problem) -> Result:
         evaluation=evaluation,
         lower_bound=None if bound is None else min(bound, evaluation.cost),
         seconds=summary["seconds"],
-        prices=read_prices(folder),
+        prices=_read_prices(folder),
     )
 
 
@@ -87,7 +87,12 @@ def read_plan(path: StrPath) -> Table:
     return read_table(file, PLAN_COLUMNS)
 
 
-def read_prices(folder: Path) -> pl.DataFrame | None:
+def read_warm_start(path: StrPath) -> WarmStart:
+    """A plan table, or the plan and prices of a result folder, of this problem or any other."""
+    return WarmStart(read_plan(path), _read_prices(Path(path)))
+
+
+def _read_prices(folder: Path) -> pl.DataFrame | None:
     """The dual prices of a result folder, if it has any; unchecked against any problem."""
     path = find_table(folder, "prices") if folder.is_dir() else None
     if path is None:

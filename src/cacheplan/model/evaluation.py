@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 from cacheplan.model import rules
 from cacheplan.model.arrays import Arrays, Floats, Longs
@@ -32,10 +33,16 @@ class Evaluation:
     total_age: float
     cache_load: Floats = field(repr=False)
     backhaul_load: Floats = field(repr=False)
+    cells: pl.DataFrame = field(repr=False)  # cell, cache_capacity, backhaul_capacity
 
     @property
     def cost(self) -> float:
         return self.staleness + self.download + self.update
+
+    @property
+    def saving(self) -> float | None:
+        """The share of `no_cache_cost` that the plan saves."""
+        return 1 - self.cost / self.no_cache_cost if self.no_cache_cost else None
 
     @property
     def hit_ratio(self) -> float | None:
@@ -49,6 +56,24 @@ class Evaluation:
     def mean_age(self) -> float | None:
         """In slots, over the requests that caches serve."""
         return self.total_age / self.hits if self.hits else None
+
+    @property
+    def loads(self) -> pl.DataFrame:
+        """The size held and the size fetched, beside the capacities: a row a cell and slot."""
+        cell, slot = np.indices(self.cache_load.shape, np.int32).reshape(2, -1)
+        return self.cells[cell].select(
+            "cell",
+            pl.Series("slot", slot),
+            pl.Series("cache_load", self.cache_load.ravel()),
+            "cache_capacity",
+            pl.Series("backhaul_load", self.backhaul_load.ravel()),
+            "backhaul_capacity",
+        )
+
+    def summary(self) -> dict[str, float | None]:
+        costs = "cost", "staleness", "download", "update"
+        service = "hit_ratio", "size_hit_ratio", "mean_age", "no_cache_cost"
+        return {name: getattr(self, name) for name in (*costs, *service)}
 
 
 def evaluate(problem: Problem, plan: Rows) -> Evaluation:
@@ -86,13 +111,15 @@ def evaluate_stays(problem: Problem, stays: Stays, source: Table | None = None) 
         total_age=ages,
         cache_load=held,
         backhaul_load=fetched,
+        cells=problem.cells,
     )
 
 
 def combine(problem: Problem, parts: list[Evaluation]) -> Evaluation:
     """The evaluation of a plan whose `parts` were scored on disjoint sets of contents."""
-    sums: list[Any] = [sum(getattr(part, f.name) for part in parts) for f in fields(Evaluation)]
-    whole = Evaluation(*sums)
+    names = [field.name for field in fields(Evaluation) if field.name != "cells"]
+    sums: dict[str, Any] = {name: sum(getattr(part, name) for part in parts) for name in names}
+    whole = Evaluation(**sums, cells=problem.cells)
     found = rules.Violations()
     rules.check_capacities(problem, whole.cache_load, whole.backhaul_load, found)
     found.raise_any()

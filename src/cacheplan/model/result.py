@@ -1,11 +1,14 @@
 """What a solve returns."""
 
 from dataclasses import dataclass
-from typing import Any
+from html import escape
+from typing import Any, NamedTuple
 
 import polars as pl
 
+from cacheplan.model.binding import LIMITS, limit_use
 from cacheplan.model.evaluation import Evaluation
+from cacheplan.model.table import Table
 
 FORMAT = 1
 
@@ -17,6 +20,13 @@ def relative_gap(cost: float, lower_bound: float | None) -> float | None:
     if cost <= lower_bound:
         return 0.0
     return (cost - lower_bound) / lower_bound if lower_bound > 0 else None
+
+
+class WarmStart(NamedTuple):
+    """What a solve can start from, when the result of another problem is all there is."""
+
+    plan: Table
+    prices: pl.DataFrame | None
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -39,6 +49,11 @@ class Result:
     def gap(self) -> float | None:
         return relative_gap(self.cost, self.lower_bound)
 
+    @property
+    def loads(self) -> pl.DataFrame:
+        """The size held and the size fetched, beside the capacities: a row a cell and slot."""
+        return self.evaluation.loads
+
     def summary(self) -> dict[str, Any]:
         """The figures of `summary.json`."""
         evaluation = self.evaluation
@@ -57,8 +72,30 @@ class Result:
             "size_hit_ratio": evaluation.size_hit_ratio,
             "mean_age": evaluation.mean_age,
             "no_cache_cost": evaluation.no_cache_cost,
+            **{
+                f"{limit}_binding": limit_use(evaluation, limit, self.prices).binding_share
+                for limit in LIMITS
+            },
         }
 
     def __repr__(self) -> str:
         gap = "no bound" if self.gap is None else f"gap {self.gap:.3%}"
         return f"<Result: {self.method}, cost {self.cost:,.8g}, {gap}, {self.status}>"
+
+    def _repr_html_(self) -> str:
+        figures = {**self.summary(), "saving": self.evaluation.saving}
+        rows = "".join(
+            f"<tr><th>{key.replace('_', ' ')}</th><td>{escape(_shown(key, value))}</td></tr>"
+            for key, value in figures.items()
+            if key != "format"
+        )
+        tables = "plan, loads" if self.prices is None else "plan, loads, prices"
+        return f"<table>{rows}</table><p>{len(self.plan):,} stays. Data frames: {tables}.</p>"
+
+
+def _shown(key: str, value: str | float | None) -> str:
+    if value is None or isinstance(value, str):
+        return value or "-"
+    if key.endswith(("gap", "ratio", "binding", "saving")):
+        return f"{value:.2%}"
+    return f"{value:,.0f}" if value >= 1e5 else f"{value:,.6g}"

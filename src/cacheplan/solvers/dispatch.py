@@ -15,7 +15,7 @@ from cacheplan.model import rules
 from cacheplan.model.errors import InputError, did_you_mean
 from cacheplan.model.evaluation import Evaluation, evaluate_stays
 from cacheplan.model.problem import Problem
-from cacheplan.model.result import Result
+from cacheplan.model.result import Result, WarmStart
 from cacheplan.model.staleness import checked_number, checked_whole_number
 from cacheplan.model.stays import PLAN_COLUMNS, Stays, plan_frame, stays_of
 from cacheplan.model.table import Rows, as_table, positions_in
@@ -81,7 +81,7 @@ def checked_options(
         if progress:
             progress(clock.elapsed(), cost, bound)
 
-    earlier = warm_start if isinstance(warm_start, Result) else None
+    earlier = warm_start if isinstance(warm_start, Result | WarmStart) else None
     plan = earlier.plan if earlier else warm_start
     return Options(
         clock=clock,
