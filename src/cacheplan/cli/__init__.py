@@ -3,6 +3,7 @@
 Command modules import NumPy, Polars and the rest inside their functions, so `--help` stays fast.
 """
 
+import gc
 import io
 import os
 import sys
@@ -48,12 +49,16 @@ def _root(
 
 
 def main() -> None:
+    # Libraries make many objects that live for good. Scanning them for cycles, as they load and
+    # again at exit, would take a third of a small solve.
+    gc.set_threshold(200_000)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # names may not suit the terminal
     try:
         try:
             app(prog_name="cacheplan")
         finally:
+            gc.freeze()
             print(end="", flush=True)
     except InputError as error:
         _fail(str(error), 2)
