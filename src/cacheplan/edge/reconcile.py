@@ -1,5 +1,6 @@
 """Bring one cell to its target, going only by what its server says that it holds."""
 
+import asyncio
 import time
 from collections.abc import Mapping
 from contextlib import closing
@@ -19,7 +20,8 @@ _MOST_PASSES = 3
 async def reconcile(
     targets: Targets, cell: str, slot: int, address: Address, access: Access, *, dry_run: bool
 ) -> Outcome:
-    target = targets.of(cell, slot, time.time())
+    # A large cell would otherwise stall the loop, and run out other cells' time-outs.
+    target = await asyncio.to_thread(targets.of, cell, slot, time.time())
     outcome = Outcome(cell, slot, target.backhaul_capacity)
     for _ in range(_MOST_PASSES):
         try:
@@ -42,8 +44,7 @@ async def reconcile(
 
 def presume(targets: Targets, cell: str, slot: int) -> Outcome:
     """What the slot would take on a server that had followed the plan so far."""
-    now = time.time()
-    target, before = targets.of(cell, slot, now), targets.of(cell, slot - 1, now).copies
+    target, before = targets.of(cell, slot, time.time()), targets.held_before(cell, slot)
     outcome = Outcome(cell, slot, target.backhaul_capacity)
     outcome.actions = [Action("drop", key.url) for key in before if key not in target.copies]
     for key, copy in target.copies.items():

@@ -93,8 +93,22 @@ class Targets:
         self._plan = _fingerprint(problem, self._stays, self.timeline)
 
     def of(self, cell: str, slot: int, now: float) -> Target:
+        number = self._numbers[cell]
+        copies, unusable = self._by_key(self._servable_stays(number, slot))
+        live = self.timeline if self.timeline and self.timeline.slot_at(now) == slot else None
+        capacity = float(self._problem.arrays.backhaul_capacity[number])
+        return Target(cell, slot, copies, unusable, capacity, self._plan, live)
+
+    def held_before(self, cell: str, slot: int) -> dict[Key, Copy]:
         arrays, number = self._problem.arrays, self._numbers[cell]
-        stays = self._servable_stays(number, slot)
+        if slot:
+            return self._by_key(self._servable_stays(number, slot - 1))[0]
+        fetched = -arrays.initial_age
+        initial = Stays(arrays.initial_cell, arrays.initial_content, fetched, fetched)
+        return self._by_key(initial.take(initial.cell == number))[0]
+
+    def _by_key(self, stays: Stays) -> tuple[dict[Key, Copy], dict[str, str]]:
+        arrays = self._problem.arrays
         copies: dict[Key, Copy] = {}
         unusable: dict[str, str] = {}
         names, sizes = arrays.content_names.gather(stays.content), arrays.size[stays.content]
@@ -107,9 +121,7 @@ class Targets:
             # Names that share a URL share a copy, as fresh as the most demanding one asks.
             if key not in copies or copies[key].fetch_slot < copy.fetch_slot:
                 copies[key] = copy
-        live = self.timeline if self.timeline and self.timeline.slot_at(now) == slot else None
-        capacity = float(arrays.backhaul_capacity[number])
-        return Target(cell, slot, copies, unusable, capacity, self._plan, live)
+        return copies, unusable
 
     def _servable_stays(self, cell: int, slot: int) -> Stays:
         problem = self._problem

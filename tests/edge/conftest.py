@@ -1,0 +1,108 @@
+import itertools
+import json
+import os
+import sys
+from typing import NamedTuple
+
+import pytest
+from edge.plans import apply_arguments, save_stays
+from edge.servers import SECRET, VARNISHD, Origin, Varnish
+
+from cacheplan.cli import main
+from cacheplan.edge import batch
+
+
+class Run(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+    @property
+    def cells(self):
+        return json.loads(self.out)["cells"]
+
+    def figures(self, *names):
+        """Of a run on one cell."""
+        (cell,) = self.cells
+        return tuple(cell[name] for name in names)
+
+    @property
+    def errors(self):
+        return {row["content"]: row["error"] for cell in self.cells for row in cell["actions"]}
+
+
+@pytest.fixture
+def cacheplan(monkeypatch, capsys):
+    monkeypatch.setenv("CACHEPLAN_TOKEN", SECRET)
+    monkeypatch.setattr(batch, "RETRY_PAUSES", (0.05, 0.1))
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["cacheplan", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        printed = capsys.readouterr()
+        assert SECRET not in printed.out + printed.err
+        return Run(stop.value.code or 0, printed.out, printed.err)
+
+    return run
+
+
+@pytest.fixture
+def apply(cacheplan):
+    """`servers` is the one cell's server, or a dict of each cell's."""
+
+    def run(folder, servers, slot, *options):
+        servers = servers if isinstance(servers, dict) else {"north": servers}
+        urls = {cell: getattr(server, "url", server) for cell, server in servers.items()}
+        return cacheplan(*apply_arguments(folder, urls), "--json", "--slot", slot, *options)
+
+    return run
+
+
+@pytest.fixture
+def plan(tmp_path):
+    numbers = itertools.count()
+
+    def save(*stays, **settings):
+        folder = tmp_path / f"plan{next(numbers)}"
+        folder.mkdir()
+        return save_stays(folder, stays, **settings)
+
+    return save
+
+
+@pytest.fixture
+def origin():
+    server = Origin()
+    yield server
+    server.stop()
+
+
+@pytest.fixture
+def bystander():
+    """Another server, which nothing may reach."""
+    server = Origin()
+    yield server
+    server.stop()
+    assert not server.seen
+
+
+@pytest.fixture
+def start_varnish(tmp_path, origin, cacheplan):
+    if not VARNISHD:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("varnishd is not installed")
+    started = []
+
+    def start(*options, secret=SECRET):
+        vcl = cacheplan("varnish-config", "--origin", origin.address, *options).out
+        started.append(Varnish(tmp_path / f"varnish{len(started)}", vcl, secret))
+        return started[-1]
+
+    yield start
+    for server in started:
+        server.stop()
+
+
+@pytest.fixture
+def varnish(start_varnish):
+    return start_varnish()
