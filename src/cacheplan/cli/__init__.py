@@ -13,7 +13,17 @@ from typing import Annotated, NoReturn
 import typer
 
 from cacheplan import __version__
-from cacheplan.cli import apply, check, import_logs, report, solve, varnish_config
+from cacheplan.cli import (
+    apply,
+    check,
+    export,
+    generate,
+    import_logs,
+    report,
+    reproduce,
+    solve,
+    varnish_config,
+)
 from cacheplan.cli.common import note
 from cacheplan.model.errors import InputError, InvalidPlan, NoPlanFound
 
@@ -26,6 +36,9 @@ app = typer.Typer(
 )
 app.command("solve")(solve.solve)
 app.command("check")(check.check)
+app.command("generate")(generate.generate)
+app.command("export")(export.export)
+app.command("reproduce")(reproduce.reproduce)
 app.command("import")(import_logs.import_logs)
 app.command("report")(report.report)
 app.command("varnish-config")(varnish_config.varnish_config)

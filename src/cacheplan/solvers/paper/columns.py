@@ -7,17 +7,18 @@ shortest path pays a schedule for an entry whose value is lowered by `s`.
 
 import numpy as np
 
-from cacheplan.model.arrays import Floats, Longs
+from cacheplan.model.arrays import Flags, Floats, Ints, Longs
 from cacheplan.model.errors import InputError
 from cacheplan.model.problem import Problem
 from cacheplan.solvers.engine.demand import build_demand
 from cacheplan.solvers.engine.kernels.pricing import price_pairs
 from cacheplan.solvers.engine.kernels.records import INITIAL, SLOT, STAY, Records
 from cacheplan.solvers.interface import Options, Prices, Solution, Status
-from cacheplan.solvers.paper.fixings import Fixings, Schedules
+from cacheplan.solvers.paper.fixings import Fixings, Schedules, join_schedules
 from cacheplan.solvers.paper.master import Duals, Master
 from cacheplan.solvers.paper.packing import first_fit
 from cacheplan.solvers.paper.ranges import run_starts, spread
+from cacheplan.solvers.paper.rounding import TOLERANCE
 from cacheplan.solvers.paper.stages import PartOf
 
 _MOST_PAIR_SLOTS = 200_000_000
@@ -31,9 +32,9 @@ class ColumnGeneration:
     def __init__(self, problem: Problem, options: Options) -> None:
         self._problem, self._options = problem, options
         self.demand = demand = build_demand(problem)
-        if (cells := len(demand.pairs) * problem.slots) > _MOST_PAIR_SLOTS:
+        if (decisions := len(demand.pairs) * problem.slots) > _MOST_PAIR_SLOTS:
             raise InputError(
-                f"column generation would round {cells:,} decisions, and the limit is "
+                f"column generation would round {decisions:,} decisions, and the limit is "
                 f"{_MOST_PAIR_SLOTS:,}; solve this problem with the default method (--method auto)"
             )
         # Making a plan and scoring it take about as long as the preparation did.
@@ -60,7 +61,7 @@ class ColumnGeneration:
         """Each pair's column of most weight, heaviest first."""
         columns, weights = self.master.columns, self.master.weights
         order = np.lexsort((-weights, columns.pair))
-        order = order[run_starts(columns.pair[order]) & (weights[order] > 0)]
+        order = order[run_starts(columns.pair[order]) & (weights[order] > TOLERANCE)]
         return columns.take(order[np.argsort(-weights[order], kind="stable")])
 
     def solution(self, schedules: Schedules, *, finished: bool) -> Solution:
@@ -83,7 +84,7 @@ class ColumnGeneration:
             cost[pair], schedules = self._price(pair, entries, duals.prices)
             gain = duals.one_column[pair] - cost[pair]
             found.append(schedules.take(gain > _LEAST_GAIN * self.master.unit))
-        return cost, Schedules(*map(np.concatenate, zip(*found, strict=True)))
+        return cost, join_schedules(found)
 
     def _price(self, pair: Longs, entries: Records, prices: Prices) -> tuple[Floats, Schedules]:
         """The cheapest schedule of each pair that keeps the fixings.
@@ -92,11 +93,8 @@ class ColumnGeneration:
         free, and added to the path if the path went without: more copies never serve worse.
         """
         pairs, fixings, slots = self.demand.pairs[pair], self.fixings, self._problem.slots
-        size, must_hold, must_fetch = (
-            pairs["size"][:, None],
-            fixings.must_hold[pair],
-            fixings.must_fetch[pair],
-        )
+        must_hold, must_fetch = fixings.must_hold[pair], fixings.must_fetch[pair]
+        size = pairs["size"][:, None]
         hold_price = size * prices.cache[pairs["cell"]]
         fetch_price = size * (prices.backhaul[pairs["cell"]] + self._problem.update_price)
         prepaid = np.sum(hold_price * must_hold + fetch_price * must_fetch, axis=1)
@@ -108,12 +106,8 @@ class ColumnGeneration:
         excess = self.demand.excess
         price_pairs(pairs, entries, excess, fetch_price, hold_price, work, cost, stays, used)
 
-        row, number = spread(0, used)
-        fetch, last = stays["fetch"][row, number], stays["last"][row, number]
-        must_fetch[row[fetch != INITIAL], fetch[fetch != INITIAL]] = True
-        stay, slot = spread(np.maximum(fetch, 0), last + 1)
-        must_hold[row[stay], slot] = True
-        return cost + prepaid, Schedules(pair, must_hold, must_fetch)
+        hold, fetch = _slots_used(stays, used)
+        return cost + prepaid, Schedules(pair, hold | must_hold, fetch | must_fetch)
 
     def _most_promising(self, schedules: Schedules, reduced_cost: Floats) -> Schedules:
         order = np.argsort(reduced_cost[schedules.pair], kind="stable")
@@ -134,3 +128,14 @@ class ColumnGeneration:
         if bound >= self.bound:
             self.bound, self._prices = bound, prices
             self._options.report(None, bound)
+
+
+def _slots_used(stays: Records, used: Ints) -> tuple[Flags, Flags]:
+    """Where the kernel's stays hold, and where they fetch."""
+    holds, fetches = np.zeros((2, *stays.shape), np.bool_)
+    row, number = spread(0, used)
+    fetch, last = stays["fetch"][row, number], stays["last"][row, number]
+    fetches[row[fetch != INITIAL], fetch[fetch != INITIAL]] = True
+    stay, slot = spread(np.maximum(fetch, 0), last + 1)
+    holds[row[stay], slot] = True
+    return holds, fetches

@@ -33,6 +33,10 @@ class Schedules(NamedTuple):
         return Stays(*(column.astype(np.int32) for column in columns))
 
 
+def join_schedules(parts: list[Schedules]) -> Schedules:
+    return Schedules(*map(np.concatenate, zip(*parts, strict=True)))
+
+
 class Fixings:
     """What is fixed to one is itself a feasible plan, which is why rounding cannot get stuck.
 

@@ -16,7 +16,7 @@ from cacheplan.model.arrays import Flags, Floats, Longs
 from cacheplan.model.problem import Problem
 from cacheplan.solvers.engine.demand import Demand
 from cacheplan.solvers.interface import Clock, Prices
-from cacheplan.solvers.paper.fixings import Fixings, Schedules
+from cacheplan.solvers.paper.fixings import Fixings, Schedules, join_schedules
 from cacheplan.solvers.paper.highs import check, new_highs
 from cacheplan.solvers.paper.ranges import spread
 
@@ -65,6 +65,7 @@ class Master:
     def __init__(self, problem: Problem, demand: Demand, clock: Clock) -> None:
         self._problem, self._demand, self._clock = problem, demand, clock
         self._highs = highs = new_highs(presolve="off", solver="simplex")
+        highs.cbSimplexInterrupt.subscribe(lambda event: event.interrupt(clock.expired()))
         self._one_column, self._served_once = _Rows(highs, 1), _Rows(highs, 1)
         self._needs_copy, self._limits = _Rows(highs, 0), _Rows(highs, 1)
         self._capacity = np.array([problem.arrays.cache_capacity, problem.arrays.backhaul_capacity])
@@ -74,9 +75,9 @@ class Master:
         self.unit = math.ldexp(1, max(math.frexp(at_stake)[1] - _COST_BITS, -1000))
 
         nothing = np.zeros((0, problem.slots), np.bool_)
-        self.columns = Schedules(np.zeros(0, np.int64), nothing, nothing)
-        self.weights = np.zeros(0)
+        self._pool = Schedules(np.zeros(0, np.int64), nothing, nothing)
         self._variable = np.zeros(0, np.int64)
+        self.columns, self.weights = self._pool, np.zeros(0)  # the last optimum
         self._seen: set[bytes] = set()
         self._strategy = _PRIMAL_SIMPLEX
 
@@ -99,8 +100,7 @@ class Master:
         one_column = np.arange(len(pair)), self._one_column.find(pair)[0], 1
         terms = [one_column, (column[shared], needs_copy, -1), self._capacity_terms(schedules)]
         self._variable = np.append(self._variable, self._add_variables(cost, terms))
-        self.columns = Schedules(*map(np.concatenate, zip(self.columns, schedules, strict=True)))
-        self.weights = np.append(self.weights, np.zeros(len(pair)))
+        self._pool = join_schedules([self._pool, schedules])
         return len(pair)
 
     def restrict(self, fixings: Fixings) -> None:
@@ -109,35 +109,27 @@ class Master:
         self.add(least)
         for row in self._one_column.find(least.pair)[0].tolist():
             self._highs.changeRowBounds(row, 1, 1)
-        allowed = fixings.allow(self.columns)
+        allowed = fixings.allow(self._pool)
         barred = self._variable[~allowed].astype(np.int32)
         self._highs.changeColsBounds(len(barred), barred, *np.zeros((2, len(barred))))
-        self.columns, self.weights = self.columns.take(allowed), self.weights[allowed]
-        self._variable = self._variable[allowed]
+        self._pool, self._variable = self._pool.take(allowed), self._variable[allowed]
         self._strategy = _DUAL_SIMPLEX
 
     def solve(self) -> Duals | None:
-        """Update `weights` and return the duals, or None if time ran out or HiGHS gave up."""
+        """Move to a new optimum and return its duals; None if time ran out or HiGHS gave up."""
         highs = self._highs
+        if self._clock.expired():
+            return None
         if not highs.getNumCol():
             return self._duals(np.zeros(0))
         highs.setOptionValue("simplex_strategy", self._strategy)
-        if not self._run():
+        highs.run()
+        if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return None
         self._strategy = _PRIMAL_SIMPLEX  # new columns leave the basis feasible
         solution = highs.getSolution()
-        self.weights = np.asarray(solution.col_value)[self._variable]
+        self.columns, self.weights = self._pool, np.asarray(solution.col_value)[self._variable]
         return self._duals(np.asarray(solution.row_dual) * self.unit)
-
-    def _run(self) -> bool:
-        highs = self._highs
-        while not self._clock.expired():
-            seconds = min(self._clock.remaining(), 1.0)
-            highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
-            highs.run()
-            if highs.getModelStatus() != highspy.HighsModelStatus.kTimeLimit:
-                return bool(highs.getModelStatus() == highspy.HighsModelStatus.kOptimal)
-        return False
 
     def _duals(self, row_dual: Floats) -> Duals:
         demand, capacity = self._demand, self._capacity[:, :, None]

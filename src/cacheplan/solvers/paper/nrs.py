@@ -34,7 +34,7 @@ def run(problem: Problem, options: Options) -> Solution:
     chosen = master.columns.take(master.weights > 0.5 + TOLERANCE)
     solution = generation.solution(chosen, finished=converged)
     if len(solution.stays.cell) < len(chosen.stays(generation.demand).cell):
-        raise _failure("a cell")
+        raise KeyboardInterrupt if options.clock.interrupted else _failure("a cell")
     return solution
 
 

@@ -1,0 +1,106 @@
+"""`cacheplan generate`."""
+
+import math
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from cacheplan.cli.common import JsonOption, print_json, progress
+from cacheplan.cli.plan_summary import counted
+from cacheplan.files.units import parse_share
+from cacheplan.model.errors import InputError, did_you_mean
+from cacheplan.model.limits import MAX_NUMBER
+
+
+def _option(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text)
+
+
+def generate(
+    output: Annotated[
+        Path, typer.Option("-o", "--output", metavar="PROBLEM", help="The problem folder to write.")
+    ],
+    preset: Annotated[
+        str,
+        _option(
+            "NAME",
+            "The shape that the other options change: paper3, paper7, choked7, zipf7, city, "
+            "metro or nation.",
+        ),
+    ] = "paper7",
+    cells: Annotated[int | None, _option("N", "Cells, on a hexagonal grid.")] = None,
+    contents: Annotated[int | None, _option("N", "Contents.")] = None,
+    requests: Annotated[int | None, _option("N", "Requests.")] = None,
+    slots: Annotated[int | None, _option("N", "Time slots.")] = None,
+    cache: Annotated[
+        str | None, _option("SHARE", "Each cell's cache, as a share of all contents' size.")
+    ] = None,
+    backhaul: Annotated[
+        str | None, _option("SHARE", "Each cell's backhaul in a slot, as a share of the same.")
+    ] = None,
+    multi_cell: Annotated[
+        str | None, _option("SHARE", "The share of requests with two or three candidate cells.")
+    ] = None,
+    triple_ratio: Annotated[
+        str | None, _option("RATIO", "Requests with three candidates to those with two, as 1:3.")
+    ] = None,
+    slack: Annotated[
+        int | None, _option("N", "A deadline is 0 to N slots after the request.")
+    ] = None,
+    zipf: Annotated[
+        float | None, _option("EXPONENT", "Zipf popularity, in place of the paper's binomial.")
+    ] = None,
+    size_tail: Annotated[
+        float | None, _option("EXPONENT", "Pareto sizes from 1 up, in place of 1 to 10.")
+    ] = None,
+    seed: Annotated[int, _option("N", "The same seed gives the same problem.")] = 0,
+    as_json: JsonOption = False,
+) -> None:
+    """Write a synthetic problem, from the paper's generator."""
+    given: dict[str, Any] = {
+        "cells": cells,
+        "contents": contents,
+        "requests": requests,
+        "slots": slots,
+        "cache": _share(cache, "--cache"),
+        "backhaul": _share(backhaul, "--backhaul"),
+        "multi_cell": _share(multi_cell, "--multi-cell"),
+        "triple_ratio": None if triple_ratio is None else _ratio(triple_ratio),
+        "slack": slack,
+        "zipf": zipf,
+        "size_tail": size_tail,
+    }
+    from cacheplan.files.problem_folder import check_problem_output, write_problem
+    from cacheplan.workloads import synthetic
+
+    if preset not in synthetic.PRESETS:
+        hint, known = did_you_mean(preset, synthetic.PRESETS), ", ".join(synthetic.PRESETS)
+        raise InputError(f"unknown preset {preset!r}{hint}; use one of {known}")
+    changes = {name: value for name, value in given.items() if value is not None}
+    shape = replace(synthetic.PRESETS[preset], **changes)
+    check_problem_output(output)
+    with progress("Generating"):
+        write_problem(synthetic.generate(shape, seed), output)
+    if as_json:
+        print_json(asdict(shape) | {"seed": seed})
+    else:
+        names = "cells", "contents", "requests", "slots"
+        sizes = ", ".join(counted(getattr(shape, name), name[:-1]) for name in names)
+        print(f"Wrote a problem to {output}: {sizes}")
+
+
+def _share(text: str | None, option: str) -> float | None:
+    return None if text is None else parse_share(text, option)
+
+
+def _ratio(text: str) -> float:
+    triples, colon, pairs = text.partition(":")
+    try:
+        parts = float(triples), float(pairs if colon else 1)
+    except ValueError:
+        parts = math.nan, math.nan
+    if not (all(0 <= part < math.inf for part in parts) and any(parts)):
+        raise InputError(f"--triple-ratio is {text!r}; write a ratio such as 3:1, or a number")
+    return parts[0] / parts[1] if parts[1] else MAX_NUMBER

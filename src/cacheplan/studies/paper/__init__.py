@@ -1,0 +1,1 @@
+"""The paper's experiments, with the default engine added to each."""

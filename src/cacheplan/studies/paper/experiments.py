@@ -1,0 +1,61 @@
+"""Which methods run on which problems."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from cacheplan.workloads.synthetic import PRESETS, Shape
+
+_THREE_CELLS, _SEVEN_CELLS = PRESETS["paper3"], PRESETS["paper7"]
+_BACKHAULS = (0.02, 0.03, 0.05, 0.07, 0.1, 0.15, 0.2, 0.25, 0.3)
+# Capacities never bind in the paper's own shapes, so rounding is also tried where they do.
+_TIGHT_BACKHAUL = 0.08
+
+
+class Run(NamedTuple):
+    shape: Shape
+    seed: int
+    method: str
+    time_limit: float
+
+
+def experiments(quick: bool) -> dict[str, list[Run]]:
+    """The runs behind each table. A quick study has fewer seeds and points, and less time."""
+    limits = {"auto": 2, "ilp": 10, "rcga": 15} if quick else {"auto": 10, "ilp": 600, "rcga": 600}
+    limits |= {"nrs": limits["rcga"], "pba": limits["rcga"]}
+
+    def runs(shapes: list[Shape], seeds: int, baseline: str | None) -> list[Run]:
+        return [
+            Run(shape, seed, method, limits[method])
+            for shape in shapes
+            for seed in range(seeds)
+            for method in ("auto", "rcga", baseline, "ilp" if _has_optimum(shape) else None)
+            if method
+        ]
+
+    def sweep(shape: Shape, name: str, step: int, first: int) -> list[Shape]:
+        points = (0, 3, 5) if quick else range(6)
+        return [replace(shape, **{name: first + step * point}) for point in points]
+
+    contents = sweep(_THREE_CELLS, "contents", 25, 25)
+    contents += sweep(replace(_SEVEN_CELLS, requests=2_000), "contents", 50, 50)
+    requests = sweep(_THREE_CELLS, "requests", 100, 200) + sweep(_SEVEN_CELLS, "requests", 500, 500)
+    backhaul = [replace(_SEVEN_CELLS, backhaul=share) for share in _BACKHAULS[:: 2 if quick else 1]]
+    multi_cell = [
+        replace(_SEVEN_CELLS, multi_cell=share, triple_ratio=ratio)
+        for share in (0.2, 0.4, 0.6)
+        for ratio in (3, 1, 1 / 3)
+    ]
+    tight = [replace(_SEVEN_CELLS, backhaul=_TIGHT_BACKHAUL)]
+    few, many = (1, 5) if quick else (10, 100)
+    return {
+        "by_contents": runs(contents, few, "pba"),
+        "by_requests": runs(requests, few, "pba"),
+        "by_backhaul": runs(backhaul, 1 if quick else 3, "pba"),
+        "rounding": runs([_THREE_CELLS, _SEVEN_CELLS], many, "nrs") + runs(tight, many // 5, "nrs"),
+        "multi_cell": runs(multi_cell, few, None),
+    }
+
+
+def _has_optimum(shape: Shape) -> bool:
+    """As in the paper, small problems are held against the optimum and the rest against the LP."""
+    return shape.cells == _THREE_CELLS.cells

@@ -1,0 +1,64 @@
+"""Run the experiments, and sum them up in tables."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from cacheplan.model.errors import NoPlanFound
+from cacheplan.solvers.dispatch import solve
+from cacheplan.solvers.interface import Status
+from cacheplan.studies.paper.experiments import Run
+from cacheplan.studies.paper.journal import NO_PLAN, SHAPE, Journal
+from cacheplan.workloads.synthetic import generate
+
+
+def run_study(
+    experiments: dict[str, list[Run]], folder: Path, on_run: Callable[[Run, int, int], None]
+) -> dict[str, pl.DataFrame]:
+    """One table for each experiment. `on_run(run, done, total)` is called before each new run."""
+    journal = Journal(folder)
+    runs = list(dict.fromkeys(run for own in experiments.values() for run in own))
+    missing = [run for run in runs if run not in journal]
+    for done, run in enumerate(missing, start=len(runs) - len(missing)):
+        on_run(run, done, len(runs))
+        journal.record(run, _carry_out(run))
+    return {name: summarise(journal.frame(own)) for name, own in experiments.items()}
+
+
+def _carry_out(run: Run) -> dict[str, Any]:
+    try:
+        result = solve(generate(run.shape, run.seed), method=run.method, time_limit=run.time_limit)
+    except NoPlanFound:
+        return {"status": NO_PLAN}
+    if result.status == Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    return result.summary()
+
+
+def summarise(runs: pl.DataFrame) -> pl.DataFrame:
+    """Means over the seeds that gave a plan, by shape and method.
+
+    Every method on a problem is held against one `reference`: the bound of `ilp` if it ran, which
+    is the optimum unless time ran out, and otherwise the bound of `rcga`, which is the root LP.
+    """
+
+    def bound_of(method: str) -> pl.Expr:
+        bound = pl.when(pl.col("method") == method).then("lower_bound")
+        return bound.max().over(*SHAPE, "seed")
+
+    gap = (pl.col("cost") / pl.col("reference") - 1).clip(lower_bound=0)
+    return (
+        runs.with_columns(reference=pl.coalesce(bound_of("ilp"), bound_of("rcga")))
+        .group_by(*SHAPE, "method", maintain_order=True)
+        .agg(
+            pl.len().alias("seeds"),
+            pl.col("cost").is_not_null().mean().alias("feasible"),
+            pl.col("cost", "download", "update", "staleness", "reference").mean(),
+            gap.mean().alias("mean_gap"),
+            gap.max().alias("worst_gap"),
+            pl.col("seconds").mean(),
+            (pl.col("status") == Status.TIME_LIMIT.value).sum().alias("timed_out"),
+        )
+    )
