@@ -164,11 +164,11 @@ def _cache(wishes: Wishes, extent: Extent, assumed: list[str]) -> float:
         return wishes.cache * extent.sample
     if wishes.cache_share is not None:
         return float(math.ceil(wishes.cache_share * extent.footprint))
-    cache = max(2.0, float(round(float(f"{_CACHE_SHARE * extent.footprint:.2g}"))))
-    assumed.append(
-        f"Each cell holds {format_amount(cache, extent.in_bytes)}, about {_CACHE_SHARE:.0%} of "
-        "the distinct contents that a cell is asked for (--cache)."
-    )
+    cache = float(round(float(f"{_CACHE_SHARE * extent.footprint:.2g}")))
+    reason = f"about {_CACHE_SHARE:.0%} of the distinct contents that a cell is asked for"
+    if cache < 2 * extent.usual_size:
+        cache, reason = 2 * extent.usual_size, "twice the size that covers nine requests in ten"
+    assumed.append(f"Each cell holds {format_amount(cache, extent.in_bytes)}, {reason} (--cache).")
     return cache
 
 

@@ -28,6 +28,7 @@ class Extent:
     footprint: float  # the size of the distinct contents that a cell is asked for, on average
     sample: float = 1.0
     in_bytes: bool = True  # false when the logs give no size, and each content counts as 1
+    usual_size: float = 0.0  # nine requests in ten ask for a content no larger
 
 
 def pair_keys(content: Ints, area: Ints) -> Longs:
@@ -36,6 +37,11 @@ def pair_keys(content: Ints, area: Ints) -> Longs:
 
 def split_keys(keys: Longs) -> tuple[Ints, Ints]:
     return (keys >> 32).astype(np.int32), keys.astype(np.int32)
+
+
+def usual_size(catalog: Catalog, content: Ints, count: Floats) -> float:
+    requests = np.bincount(content, count)
+    return float(np.quantile(catalog.size, 0.9, weights=requests, method="inverted_cdf"))
 
 
 def mean_footprint(catalog: Catalog, content: Ints, area: Ints) -> float:

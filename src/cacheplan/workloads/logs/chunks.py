@@ -12,7 +12,7 @@ import zstandard
 
 from cacheplan.model.errors import InputError
 
-CHUNK_BYTES = 4 << 20
+CHUNK_BYTES = 16 << 20
 _STEP_BYTES = 1 << 18
 # Repetitive logs unpack to thousands of times their size, so packed data goes in by small steps.
 _GZIP_STEP_BYTES, _PACKED_STEP_BYTES = 1 << 15, 1 << 10

@@ -49,7 +49,7 @@ def clean(fields: pl.DataFrame, style: TimeStyle, reading: Reading) -> Cleaned:
         status=status,
         method=method,
         name=name,
-        size=_sizes(_column(fields, "size")),
+        size=_sizes(_text(fields, "size")),
         sampled=_sampled(name, reading.sample),
     )
     complete = pl.col("status").is_in(_COMPLETE).fill_null(True) & (pl.col("size") > 0)
@@ -64,7 +64,7 @@ def _fate(reading: Reading) -> pl.Expr:
     tests = (
         (Fate.UNREADABLE, (time.is_null() & name.is_null()) | (pl.col("size") == _BAD_SIZE)),
         (Fate.UNREADABLE_TIME, time.is_null()),
-        (Fate.NOT_GET, pl.col("method") != "GET"),
+        (Fate.NOT_GET, ~pl.col("method").is_in(["GET", "get", "Get"])),
         (Fate.ERROR_STATUS, ~status.is_between(100, 399)),
         (Fate.OTHER_STATUS, ~status.is_in(_DEMAND)),
         (Fate.UNREADABLE, name.is_null()),
@@ -85,8 +85,7 @@ def _column(fields: pl.DataFrame, role: str) -> pl.Series:
 
 def _text(fields: pl.DataFrame, role: str) -> pl.Series:
     text = _column(fields, role).cast(pl.String)
-    empty = ((text == "") | (text == "-")).fill_null(False)
-    return text.set(empty, None) if empty.any() else text
+    return text.zip_with((text != "") & (text != "-"), text.clear(1))
 
 
 def _requests(fields: pl.DataFrame, drop_query: bool) -> tuple[pl.Series, pl.Series]:
@@ -103,7 +102,7 @@ def _requests(fields: pl.DataFrame, drop_query: bool) -> tuple[pl.Series, pl.Ser
     if "host" in fields.columns:
         host = _text(fields, "host").str.to_lowercase().str.replace(r":(80|443)$", "")
         name = (HOST_MARK + host + name).fill_null(name).zip_with(name.str.starts_with("/"), name)
-    return method.str.to_uppercase(), name
+    return method, name
 
 
 def _statuses(given: pl.Series) -> tuple[pl.Series, str | None]:

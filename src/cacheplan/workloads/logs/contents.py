@@ -11,24 +11,26 @@ HOST_MARK = "\0"
 
 class Contents:
     def __init__(self) -> None:
-        self._categories = pl.Categories.random()
         # Polars forgets the categories once no column uses them.
-        self._anchor = pl.Series(dtype=pl.Categorical(self._categories))
+        self._anchor = pl.Series(dtype=pl.Categorical(pl.Categories.random()))
+        self._count = 0
         # The largest size in the rows used, and in those skipped for their time or their client.
         self._largest = np.zeros((2, 0))
 
     def numbers(self, names: pl.Series) -> Ints:
-        return names.cast(self._anchor.dtype).to_physical().to_numpy().astype(np.int32)
+        numbers = names.cast(self._anchor.dtype).to_physical().to_numpy().astype(np.int32)
+        self._count = max(self._count, int(numbers.max(initial=-1)) + 1)
+        if self._count > self._largest.shape[1]:
+            self._largest = np.pad(self._largest, ((0, 0), (0, self._count)))
+        return numbers
 
     def note_sizes(self, content: Ints, size: Floats, *, used: bool) -> None:
-        missing = int(content.max(initial=-1)) + 1 - self._largest.shape[1]
-        if missing > 0:
-            self._largest = np.pad(self._largest, ((0, 0), (0, missing + content.max() // 2)))
         np.maximum.at(self._largest[0 if used else 1], content, np.nan_to_num(size))
 
     def settle(self) -> tuple[pl.Series, Floats, Ints]:
         """The names in order, their sizes (0 if unknown), and each number's place among them."""
-        names = _spelled_out(self._categories.to_series())
+        numbers = pl.int_range(self._count, dtype=pl.UInt32, eager=True)
+        names = _spelled_out(numbers.cat.to(self._anchor.dtype).cast(pl.String))
         place = (names.rank("dense") - 1).to_numpy().astype(np.int32)
         number_at = np.zeros(place.max() + 1, np.int32)
         number_at[place] = np.arange(len(place))

@@ -48,10 +48,8 @@ def import_logs(reading: Reading, wishes: Wishes, progress: Progress | None = No
     window = origin + first * length, np.nextafter(origin + (last + 1) * length, -np.inf)
     ending = stream.finish(content, area, count, slot >= 0, window)
     del content
-    # In the order of the contents' names, since threads number them in no fixed order.
-    order = np.argsort(ending.content, kind="stable")
-    slot, area, count = (column[ending.kept][order] for column in (slot, area, count))
-    requests = Requests(ending.content[order], slot, area, count)
+    slot, area, count = (column[ending.kept] for column in (slot, area, count))
+    requests = _in_order(Requests(ending.content, slot, area, count))
     assumptions = settle(wishes, ending.extent, slot_seconds=length)
     problem = build_problem(assumptions, ending.catalog, requests)
     _advise(problem, assumptions, stream.accounting, ending.extent.in_bytes)
@@ -72,6 +70,17 @@ def _counted(stream: LogStream, lengths: list[float], origin: float) -> Groups:
             check_slots(in_use, groups.slot_seconds)
         groups.add(batch.time, batch.content, batch.area)
     return groups
+
+
+def _in_order(requests: Requests) -> Requests:
+    """By content, slot and area, with the rows of two spellings of one name merged."""
+    slots, areas = int(requests.slot.max()) + 1, int(requests.area.max()) + 1
+    keys = (requests.content.astype(np.int64) * slots + requests.slot) * areas + requests.area
+    order = np.argsort(keys)
+    starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+    del keys
+    count, order = np.add.reduceat(requests.weight[order], starts), order[starts]
+    return Requests(requests.content[order], requests.slot[order], requests.area[order], count)
 
 
 def _advise(

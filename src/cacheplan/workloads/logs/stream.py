@@ -14,7 +14,7 @@ from cacheplan.model.errors import InputError
 from cacheplan.workloads.logs import inputs
 from cacheplan.workloads.logs.accounting import MEANINGS, ROW, Accounting, Fate, RejectedList, Rows
 from cacheplan.workloads.logs.areas import NO_AREA, ONLY_CELL, Areas
-from cacheplan.workloads.logs.catalog import Catalog, Extent, mean_footprint
+from cacheplan.workloads.logs.catalog import Catalog, Extent, mean_footprint, usual_size
 from cacheplan.workloads.logs.chunks import Chunks
 from cacheplan.workloads.logs.contents import Contents
 from cacheplan.workloads.logs.parsing import cleaned_batches
@@ -96,7 +96,8 @@ class LogStream:
         catalog = Catalog(names.filter(asked).alias("content"), size[asked], cells, areas)
         footprint = mean_footprint(catalog, content, area[kept])
         origin, sample = self._reading.since or 0.0, self._reading.sample
-        extent = Extent(*self.horizon(), origin, footprint, sample, in_bytes)
+        usual = usual_size(catalog, content, count[kept])
+        extent = Extent(*self.horizon(), origin, footprint, sample, in_bytes, usual)
         return Ending(kept, content, catalog, extent)
 
     def _usable(self, rows: pl.DataFrame, file: int) -> Batch:

@@ -35,6 +35,7 @@ _MONTHS = {start: n for n, starts in enumerate(_MONTH_STARTS, 1) for start in st
 _ZONE_HOURS = {"Z": 0, "UT": 0, "UTC": 0, "GMT": 0, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3}
 _ZONE_HOURS |= {"JST": 9, "EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 
+_STANDARD = ("%d/%b/%Y:%H:%M:%S %z", "%Y-%m-%dT%H:%M:%S%.f%#z", "%Y-%m-%d %H:%M:%S%.f")
 _CLOCK = (
     r"(?P<hour>[0-9]{1,2})[:.](?P<minute>[0-9]{2})(?:[:.](?P<second>[0-9]{2}(?:[.,][0-9]+)?))?"
     r"(?:\s*(?P<half>[AaPp])\.?[Mm]\.?)?"
@@ -49,10 +50,10 @@ _PATTERNS = (
     r"(?P<year>[0-9]{4}|[0-9]{2})" + _REST,
     _WEEKDAY + r"(?P<month>\pL+)\.? +(?P<day>[0-9]{1,2}),? (?P<year>[0-9]{4})" + _REST,
     _WEEKDAY + rf"(?P<month>\pL+) +(?P<day>[0-9]{{1,2}}) {_CLOCK}{_ZONE} (?P<year>[0-9]{{4}})$",
-    r"^(?P<year>[0-9]{4})(?P<month>[0-9]{2})(?P<day>[0-9]{2})T?"
+    r"^(?P<year>(?:19|20)[0-9]{2})(?P<month>[0-9]{2})(?P<day>[0-9]{2})T?"
     rf"(?P<hour>[0-9]{{2}})(?P<minute>[0-9]{{2}})(?P<second>[0-9]{{2}}(?:\.[0-9]+)?){_ZONE}$",
 )
-_COMPACT = r"^(19|20)[0-9]{2}[01][0-9][0-3][0-9][0-2][0-9][0-5][0-9][0-5][0-9]$"
+_COMPACT = 1970_01_01_00_00_00, 2100_01_01_00_00_00  # numbers that spell out a date and a time
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,7 @@ class TimeStyle:
             seconds, zoneless = self._from_datetimes(given)
         elif self.format and self.format not in PER_SECOND:
             seconds, zoneless = self._from_pattern(given.cast(pl.String).str.strip_chars())
-        elif given.dtype.is_numeric():
+        elif given.dtype.is_numeric() and not given.cast(pl.Float64).is_between(*_COMPACT).any():
             seconds = self._from_numbers(given.cast(pl.Float64))
         else:
             seconds, zoneless = self._from_text(given.cast(pl.String))
@@ -105,15 +106,27 @@ class TimeStyle:
 
     def _from_text(self, text: pl.Series) -> tuple[pl.Series, bool]:
         numbers = text.cast(pl.Float64, strict=False)
-        if numbers.null_count() == text.null_count() and not text.str.contains(_COMPACT).any():
+        if numbers.null_count() == text.null_count() and not numbers.is_between(*_COMPACT).any():
             return self._from_numbers(numbers), False
         # Neighbouring lines mostly share their time stamp, so each is parsed once.
         distinct = text.drop_nulls().unique()
-        tidy = distinct.str.strip_chars(" \t\u00a0[]")
-        seconds, zoneless = self._from_dates(tidy)
-        numbers = tidy.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
-        seconds = seconds.fill_null(self._from_numbers(numbers))
+        seconds, zoneless = self._from_standard(distinct) or self._from_any(distinct)
         return text.replace_strict(distinct, seconds, default=None), zoneless
+
+    def _from_standard(self, text: pl.Series) -> tuple[pl.Series, bool] | None:
+        """The quick way, if all of `text` is in one of the formats that servers write."""
+        for pattern in _STANDARD:
+            if text[:1].str.to_datetime(pattern, strict=False).count():
+                times = text.str.to_datetime(pattern, strict=False, cache=False)
+                if not times.has_nulls() and (times.dt.year() > 1000).all():
+                    return self._from_datetimes(times)
+        return None
+
+    def _from_any(self, text: pl.Series) -> tuple[pl.Series, bool]:
+        text = text.str.strip_chars(" \t\u00a0[]")
+        seconds, zoneless = self._from_dates(text)
+        numbers = text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
+        return seconds.fill_null(self._from_numbers(numbers)), zoneless
 
     def _from_dates(self, text: pl.Series) -> tuple[pl.Series, bool]:
         patterns = list(_PATTERNS)

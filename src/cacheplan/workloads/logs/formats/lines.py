@@ -11,7 +11,7 @@ from cacheplan.workloads.logs.chunks import Chunks
 from cacheplan.workloads.logs.formats.source import Job
 
 _LONGEST_LINE = 1 << 20
-_STRAYS = ["\r", "\0", "\ufeff", "\x1a"]
+_STRAYS = b"\r\0\x1a"
 _AS_IN_A_URL = "cacheplan-percent"
 
 Parser = Callable[[pl.DataFrame], pl.DataFrame]  # from `line` and `text` to a job's columns
@@ -43,7 +43,7 @@ def blocks(data: Iterable[bytes], chunks: Chunks, encoding: str) -> Iterator[Blo
         if ending == b"\r":
             chunk = chunk.replace(b"\r", b"\n")
         if end := chunk.rfind(b"\n") + 1:
-            yield Block(line, rest + chunk[:end])
+            yield Block(line, b"".join([rest, memoryview(chunk)[:end]]))
             line, rest = line + chunk.count(b"\n"), b""
         # A log that was truncated while its server kept writing starts with a run of zeros.
         rest = (rest + chunk[end:]).lstrip(b"\0")[:_LONGEST_LINE]
@@ -55,13 +55,15 @@ def lines_of(block: Block) -> pl.DataFrame:
     """The `line` number and `text` of each line that is not blank."""
     data = block.data
     if not data.isascii():
-        data = data.decode(errors=_AS_IN_A_URL).encode()
-    text = pl.read_lines(b"\n" + data).to_series().slice(1).rechunk()
-    if text.str.contains_any(_STRAYS).any():
-        text = text.str.replace_many(_STRAYS, [""])
+        data = data.decode(errors=_AS_IN_A_URL).replace("\ufeff", "").encode()
+    if any(stray in data for stray in _STRAYS):
+        data = data.translate(None, _STRAYS)
+    if data[:1] in (b"x", b""):
+        data = b" " + data  # Polars takes `x^` for the start of zlib data
+    text = pl.read_lines(data).to_series().rechunk()
     lines = text.alias("text").to_frame()
     lines = lines.with_columns(line=pl.int_range(len(lines)) + block.first_line)
-    return lines.filter(text.str.strip_chars_start() != "")
+    return lines.filter(text.str.contains(r"\S"))
 
 
 def job_for(block: Block, parse: Parser) -> Job:

@@ -1,0 +1,82 @@
+import polars as pl
+import pytest
+
+from cacheplan import InputError
+from cacheplan.workloads.logs.times import TimeStyle, format_time
+
+SPELLINGS = """
+    1792936800 | 1792936800.4 | 1792936800,4 | 1792936800400 | 1792936800400000 | 1.7929368e18
+    2026-10-25T14:00:00Z | 2026-10-25 14:00 | 2026-10-25T19:30:00.4+05:30 | 2026/10/25 14:00:00 UTC
+    2026-10-25 09:00:00-05 | 2026-10-25 13:30:00 -0030 | 20261025140000 | 20261025T140000Z
+    [25/Oct/2026:16:00:00 +0200] | 25/Okt/2026:14:00:00 +0000 | 25/oct./2026:14:00:00 +0000
+    25/paź/2026:14:00:00 | 25/окт/2026:14:00:00 | 25/10月/2026:23:00:00 +0900 | 25-OCT-26 14:00
+    Sun, 25 Oct 2026 14:00:00 GMT | Oct 25, 2026 2:00:00 PM | Sun Oct 25 10:00:00 EDT 2026
+    25/10/2026 14:00 | 10/25/2026 2:00 pm | 25.10.2026 14:00:00 | 2026-10-25 15:00:00 +0100 CET
+"""
+
+
+def read(*texts, **style):
+    given = pl.Series(texts)
+    seconds, _ = TimeStyle(**style).fitted_to(given, "log").read(given)
+    return [None if value is None else format_time(value) for value in seconds]
+
+
+@pytest.mark.parametrize(
+    "text", [t.strip() for row in SPELLINGS.strip().splitlines() for t in row.split("|")]
+)
+def test_spellings(text):
+    assert read(text) == ["2026-10-25T14:00:00Z"]
+
+
+def test_month_names_in_other_languages():
+    names = [
+        "janv.",
+        "févr.",
+        "Mär",
+        "abr",
+        "Mai",
+        "juin",
+        "juil.",
+        "août",
+        "set",
+        "ott",
+        "lis",
+        "Dez",
+    ]
+    times = read(*(f"01/{name}/2026:00:00:00 +0000" for name in names))
+    assert [int(time[5:7]) for time in times] == list(range(1, 13))
+
+
+def test_impossible_times_are_unreadable():
+    bad = [
+        "2026-02-30 10:00",
+        "2026-03-01 25:00",
+        "2026-03-01 10:00 IST",
+        "nan",
+        "inf",
+        "soon",
+        None,
+    ]
+    assert read(*bad) == [None] * len(bad)
+
+
+def test_twelve_on_the_twelve_hour_clock():
+    times = read("2026-03-01 12:05 AM", "2026-03-01 12:05 PM")
+    assert times == ["2026-03-01T00:05:00Z", "2026-03-01T12:05:00Z"]
+
+
+def test_a_zone_applies_only_to_times_without_one():
+    times = read("2026-01-01 12:00", "2026-07-01 12:00", "2026-07-01 12:00Z", zone="Europe/Oslo")
+    assert [time[11:13] for time in times] == ["11", "10", "12"]
+    assert read("2026-01-01 12:00", zone="-05:00") == ["2026-01-01T17:00:00Z"]
+
+
+def test_day_or_month_first_is_never_guessed():
+    with pytest.raises(InputError, match="day or the month first"):
+        read("01/02/2026 10:00")
+    assert read("01/02/2026 10:00", "13/02/2026 10:00")[0] == "2026-02-01T10:00:00Z"
+    assert read("01/02/2026 10:00", format="%m/%d/%Y %H:%M") == ["2026-01-02T10:00:00Z"]
+
+
+def test_small_numbers_take_a_stated_unit():
+    assert read("60000", format="ms") == read("60") == ["1970-01-01T00:01:00Z"]
