@@ -16,6 +16,22 @@ from cacheplan.solvers.engine.tuning import P
 _ROUNDING = 2e-12
 
 
+class _Trend:
+    """Averages a noisy slope and divides by its typical size, as the Adam method does."""
+
+    def __init__(self) -> None:
+        self._mean: Floats | float = 0.0
+        self._power: Floats | float = 0.0
+        self._steps = 0
+
+    def direction(self, slope: Floats) -> Floats:
+        self._steps += 1
+        self._mean += max(1 / self._steps, (1 - P.pm) * (self._steps/30)**-P.pk if self._steps>30 else 1-P.pm) * (slope - self._mean)
+        self._power += (1 - P.b2) * (slope**2 - self._power)
+        spread = np.sqrt(self._power / (1 - P.b2**self._steps))
+        return self._mean / np.maximum(spread, 1e-300)
+
+
 class Ascent:
     def __init__(self, network: Network, team: Team, prices: Floats | None) -> None:
         self._network, self._team = network, team
@@ -23,9 +39,7 @@ class Ascent:
         self.warm = prices is not None
         self.prices = np.zeros_like(network.capacity) if prices is None else prices
         self.best_prices = self.prices
-        self._trend = np.zeros_like(network.capacity)
-        self._power = np.zeros_like(network.capacity)
-        self._steps = 0
+        self._alone, self._by_kind, self._by_cell = _Trend(), _Trend(), _Trend()
 
     def begin(self) -> None:
         network = self._network
@@ -39,13 +53,9 @@ class Ascent:
         """Move each price by about `stride` of itself, the way its overload has been pointing."""
         overload = self._sweep(stride * P.vr) - self._network.capacity
         overload[(self.prices <= 0) & (overload < 0)] = 0.0
-        self._steps += 1
-        self._trend += (1 - P.pm) * (overload - self._trend)
-        self._power += (1 - P.b2) * (overload**2 - self._power)
-        spread = np.sqrt(self._power / (1 - P.b2**self._steps))
-        direction = self._trend / (1 - P.pm**self._steps) / np.maximum(spread, 1e-300)
         least = P.pf * self._network.stay_price(self.prices)[:, None, None] * [P.cw, 1.0]
-        self.prices = np.maximum(0.0, self.prices + stride * direction * (self.prices + least))
+        move = (self.prices + least) * np.expm1(stride * self._alone.direction(overload))
+        self.prices = np.maximum(0.0, self.prices + move)
 
     def _sweep(self, stride: float) -> Floats:
         terms, loads = zip(*everyone(self._team, Shard.ascend, self.prices, stride), strict=True)

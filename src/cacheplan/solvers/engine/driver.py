@@ -54,10 +54,9 @@ def run_on(team: Team, problem: Problem, options: Options, reserve: float) -> So
     for number in count() if options.most_rounds is None else range(options.most_rounds):
         before = search.best_cost - ascent.bound
         with suppress(ShardLost):
-            first = P.a0 if number == 0 else P.ar
-            last = P.a1 / P.G**number
+            first = P.a0 if number == 0 else P.a0 * P.ar
             for done in pace.sweeps(int(P.A * P.G**number), 0.4):
-                ascent.step(first * (last / first) ** done)
+                ascent.step(first * (1.02 - done) ** 2)
                 if closed():
                     break
             else:

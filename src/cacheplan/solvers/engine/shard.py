@@ -73,6 +73,7 @@ class Shard:
             np.bincount(content, fetches)[content] / np.bincount(content, self._count)[content]
         )
         guess = np.minimum(pairs["fee"], P.v0 * pairs["size"] * stay_price * per_request)
+        self._work.state['least_step'] = P.vf * guess
         shared = entries["sibling"] != np.arange(len(entries))
         np.copyto(entries["value"], np.repeat(guess, self._length), where=shared)
 

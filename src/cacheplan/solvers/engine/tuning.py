@@ -9,7 +9,7 @@ P = SimpleNamespace(
     pm=0.5,
     b2=0.9,
     pf=0.1,
-    vf=1e-4,
+    vf=0.05,
     p0=0.4,
     pc=0.3,
     v0=3.0,
@@ -26,8 +26,9 @@ P = SimpleNamespace(
     wz=0.8,
     act=0.6,
     uf=0.02,
-    A=40,
+    c1=0., c2=0., pk=0., A=40,
     S=20,
     G=2.5,
     log=False,
 )
+vars(P).update(a0=1.5, ar=.5, vr=.7, mom=.45, pm=.5, b2=.98, pf=.1, vf=.1, p0=.05, pc=.5, v0=1.1, cw=.2, sh=2, pk=1., A=30)

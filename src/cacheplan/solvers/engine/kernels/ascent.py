@@ -27,7 +27,7 @@ def _step_value(
         other = index(entries[other].sibling)
     work.trend[last] = MOM * work.trend[last] + (1 - MOM) * shortfall
     move = stride * work.trend[last]
-    moved = value + (value + VF * pair.fee) * move / (1 - min(move, 0.0))
+    moved = value + (value + VF) * move / (1 - min(move, 0.0))
     moved = max(0.0, min(pair.fee, moved))
     if moved != value:
         entries[last].value = moved
@@ -88,5 +88,5 @@ def ascend(
             entry = work.entries[position]
             if index(entry.sibling) < position:  # the group's last entry: all its cells are done
                 total -= entry.count * (pair.fee - entry.value)
-                _step_value(work, pair, position, stride, MOM, VF)
+                _step_value(work, pair, position, stride, MOM, state.least_step)
     return total

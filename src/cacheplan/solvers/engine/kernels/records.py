@@ -52,6 +52,7 @@ SLOT = record(
     fetch_price=np.float64,
     hold_price=np.float64,
     settled=np.float64,
+    stake=np.float64,
     debt=np.float64,
     via_fetch=np.int16,
     via_last=np.int16,
@@ -62,6 +63,7 @@ SLOT = record(
 # What a shard knows about a pair beyond its demand.
 STATE = record(
     appeal=np.float64,  # the most that one stay can earn, per unit of size
+    least_step=np.float64,  # lets a value that has fallen to zero rise again
     used=np.uint16,  # its schedule is the first `used` stays from `pair.start`, latest first
     idle=np.uint8,  # how many visits in a row have left the schedule alone
     sleep=np.uint8,  # how many sweeps will now pass it by

@@ -29,7 +29,7 @@ def cheapest_schedule(
     """
     begin, end = index(pair.begin), index(pair.end)
     for slot in range(begin, end + 1):
-        slots[slot].settled = 0.0
+        slots[slot].settled = slots[slot].stake = slots[slot].debt = 0.0
         slots[slot].via_fetch = NO_STAY
     if pair.ageless:
         _settle_ageless(pair, entries, slots)
@@ -74,17 +74,20 @@ def _settle_ageing(pair: Record, entries: Records, excess: Floats, slots: Record
 @step
 def _mark_useful_fetches(pair: Record, entries: Records, slots: Records) -> None:
     """A fetch is useless if it costs all there is to earn, or if it can wait for a cheaper slot."""
-    at_stake = 0.0
-    to_beat = 0.0
-    due = len(entries) - 1
-    for slot in range(index(pair.end) - 1, index(pair.begin) - 1, -1):
-        while due >= 0 and entries[due].deadline >= slot:
-            at_stake += entries[due].count * entries[due].value
-            to_beat = at_stake
-            due -= 1
+    begin = index(pair.begin)
+    for number in range(len(entries)):
+        entry = entries[number]
+        slots[index(entry.deadline) + 1].stake += entry.count * entry.value
+        slots[index(entry.deadline) + 1].debt = math.inf  # a deadline: no fetch can wait past it
+        too_early = max(index(entry.arrival) - index(pair.reach) + 1, begin)
+        slots[too_early].stake -= entry.count * entry.value
+    at_stake = cheapest_later = 0.0
+    for slot in range(index(pair.end) - 1, begin - 1, -1):
+        at_stake += slots[slot + 1].stake
+        cheapest_later = max(cheapest_later, slots[slot + 1].debt)
         price = slots[slot].fetch_price + slots[slot].hold_price
-        slots[slot].worth_fetching = price < to_beat
-        to_beat = max(0.0, min(to_beat, price))
+        slots[slot].worth_fetching = price < max(0.0, min(cheapest_later, at_stake))
+        cheapest_later = min(cheapest_later, price)
 
 
 @step
