@@ -72,7 +72,7 @@ def main() -> None:
             app(prog_name="cacheplan")
         finally:
             gc.freeze()
-            print(end="", flush=True)
+            _flush()
     except InputError as error:
         _fail(str(error), 2)
     except (InvalidPlan, NoPlanFound) as error:
@@ -80,14 +80,21 @@ def main() -> None:
     except MemoryError:
         _fail("out of memory; split the problem, or use a larger machine", 1)
     except OSError as error:
-        # Python flushes once more as it exits, which must not fail again.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
         if isinstance(error, BrokenPipeError):
             sys.exit(1)
         place = f"{error.filename}: " if error.filename else ""
         _fail(f"{place}{error.strerror or error}", 1)
     except KeyboardInterrupt:
         sys.exit(130)
+
+
+def _flush() -> None:
+    try:
+        print(end="", flush=True)
+    except OSError:
+        # Python flushes once more as it exits, which must not fail again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+        raise
 
 
 def _fail(message: str, code: int) -> NoReturn:

@@ -72,6 +72,7 @@ def solve(
 
     from cacheplan.files.problem_folder import read_problem
     from cacheplan.files.result_folder import check_result_output, write_result
+    from cacheplan.files.writing import uninterrupted
     from cacheplan.solvers import dispatch, kernel_cache
 
     check_result_output(output)
@@ -93,7 +94,8 @@ def solve(
                 _progress_text(cost, bound), min(spent / seconds, 1) if seconds else 1
             ),
         )
-    write_result(result, output)
+    with uninterrupted():
+        write_result(result, output)
     if as_json:
         print_json(result.summary())
     else:

@@ -18,6 +18,7 @@ from cacheplan.model.errors import InputError
 from cacheplan.model.table import Table, numbered
 
 _HEAD_BYTES = 1 << 18
+_CODE_FENCE = b"```"
 
 
 def delimited_blocks(
@@ -33,6 +34,8 @@ def delimited_blocks(
     blocks = chain([re.split(rb"\r\n?|\n", first, maxsplit=line)[-1]], blocks)
     lines: Longs | range
     for block in blocks:
+        if first.startswith(_CODE_FENCE):  # pasted from a chat or a README
+            block = block.rstrip().removesuffix(_CODE_FENCE).rstrip() + b"\n"
         frame = _parse_regular(block, layout, columns)
         if frame is None:
             frame, lines, line = _parse_any(block, blocks, layout, columns, line, source)

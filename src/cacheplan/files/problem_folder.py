@@ -4,7 +4,7 @@ import math
 import re
 from pathlib import Path
 
-from cacheplan.files.settings import read_settings, settings_text
+from cacheplan.files.settings import is_settings_file, read_settings, settings_text
 from cacheplan.files.tables import EXTENSIONS, find_table, read_blocks, read_table, table_files
 from cacheplan.files.writing import (
     StrPath,
@@ -88,7 +88,7 @@ def check_problem_output(folder: StrPath) -> list[str]:
     tables = [path.name for name in _COLUMNS for path in table_files(folder, name)]
     # Workbooks and TSV files are somebody's own work: we never write them.
     ours = [SETTINGS, "requests.parquet", *(f"{name}.csv" for name in _COLUMNS)]
-    replaceable = ours if (folder / SETTINGS).is_file() else []
+    replaceable = ours if is_settings_file(folder / SETTINGS) else []
     refuse_to_overwrite(folder, [SETTINGS, *tables], replaceable)
     return replaceable
 

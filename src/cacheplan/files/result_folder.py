@@ -8,7 +8,7 @@ from typing import Any
 import polars as pl
 
 from cacheplan.files.settings import check_format
-from cacheplan.files.tables import find_table, read_table
+from cacheplan.files.tables import find_table, read_table, table_files
 from cacheplan.files.writing import (
     StrPath,
     atomic_folder,
@@ -47,7 +47,10 @@ def check_result_output(folder: StrPath) -> tuple[str, ...]:
         _read_summary(Path(folder) / SUMMARY)
     except InputError:
         replaceable = ()
-    refuse_to_overwrite(Path(folder), _FILES, replaceable)
+    folder = Path(folder)
+    # A plan.xlsx beside our plan.csv would make the folder ambiguous.
+    namesakes = table_files(folder, "plan") if folder.exists() else []
+    refuse_to_overwrite(folder, [*_FILES, *(path.name for path in namesakes)], replaceable)
     return replaceable
 
 
@@ -94,8 +97,8 @@ def read_warm_start(path: StrPath) -> WarmStart:
 
 def _read_prices(folder: Path) -> pl.DataFrame | None:
     """The dual prices of a result folder, if it has any; unchecked against any problem."""
-    path = find_table(folder, "prices") if folder.is_dir() else None
-    if path is None:
+    path = folder / "prices.csv"
+    if not path.is_file():
         return None
     table = read_table(path, _PRICE_COLUMNS)
     columns = (

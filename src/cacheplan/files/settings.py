@@ -56,6 +56,14 @@ def read_settings(path: Path) -> dict[str, Any]:
     return settings
 
 
+def is_settings_file(path: Path) -> bool:
+    """Whether `path` is a problem's settings, sound or not, rather than a namesake."""
+    try:
+        return {"format", "slots"} <= _parse(path, _read_text(path)).keys()
+    except InputError:
+        return False
+
+
 def check_format(found: object) -> None:
     if type(found) is int and found > FORMAT:
         raise InputError(

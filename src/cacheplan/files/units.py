@@ -25,6 +25,8 @@ _QUANTITY = re.compile(r"((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d{1,3})?)\s*([a-z%]*)\s*"
 
 def parse_size(text: str, name: str = "size") -> float:
     """`1500`, `1.5GB` or `512 MiB`. `name` is what an error calls the value, such as `--cache`."""
+    if re.search(r"[KMGTP]b\s*$", text):
+        raise InputError(f"{name} is {text!r}, which may mean bits; write bytes, as in 1.5GB")
     return _parse(text, name, BYTES_PER_UNIT, "a size such as 1500, 1.5GB or 512MiB")
 
 

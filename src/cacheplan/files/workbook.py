@@ -3,6 +3,7 @@
 import io
 import re
 import zipfile
+import zlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -22,6 +23,10 @@ _CELL = r'<(?:\w+:)?c\s[^>]*?\br="([A-Z]{1,3}[0-9]{1,9})"'
 # The reader gives both of these as empty cells, which would silently take a default.
 _ERROR = r'<(?:\w+:)?c\s[^>]*\bt="e"[^>]*>'
 _UNCOMPUTED = r"<c\s[^>]*><f[^>]*(?:/>|>[^<]*</f>)(?:<v\s*/>|<v></v>)?</c>"
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, UnicodeError, KeyError),
+    *(ElementTree.ParseError, fastexcel.FastExcelError),
+)
 
 
 class _Sheet(NamedTuple):
@@ -32,18 +37,17 @@ class _Sheet(NamedTuple):
     first_column: int
     failed_cells: list[str]
 
+    @property
+    def headings(self) -> list[str]:
+        return [heading or "" for heading in self.text.row(self.header)] if self.matches else []
+
 
 def read_workbook(
     data: bytes, source: str, required: Sequence[str], optional: Sequence[str]
 ) -> Table:
     try:
         return _read(data, source, required, optional)
-    except (
-        fastexcel.FastExcelError,
-        zipfile.BadZipFile,
-        ElementTree.ParseError,
-        KeyError,
-    ) as error:
+    except _DAMAGE as error:
         cause = str(error).partition("\n")[0]
         raise InputError(f"{source}: not a readable workbook ({cause}); save it again") from None
 
@@ -60,8 +64,7 @@ def _read(data: bytes, source: str, required: Sequence[str], optional: Sequence[
     ]
     sheet = _choose(sheets, source, required)
     source = f"{source}, sheet {sheet.name!r}"
-    headings = [heading or "" for heading in sheet.text.row(sheet.header)]
-    columns = match_columns(headings, required, optional, f"{source}, row {sheet.header + 1}")
+    columns = match_columns(sheet.headings, required, optional, f"{source}, row {sheet.header + 1}")
     for reference in sheet.failed_cells:
         column, row = _position(reference)
         if row > sheet.header and column - sheet.first_column in columns.values():
@@ -110,18 +113,17 @@ def _load(book: fastexcel.ExcelReader, name: str, xml: str, keys: set[str], sour
 
 
 def _choose(sheets: list[_Sheet], source: str, required: Sequence[str]) -> _Sheet:
-    best = max(sheets, key=lambda sheet: sheet.matches, default=None)
-    if best is None or not best.matches:
+    most = max((sheet.matches for sheet in sheets), default=0)
+    if not most:
         raise no_header(source, required, empty=all(sheet.text.is_empty() for sheet in sheets))
+    fitting = [sheet for sheet in sheets if sheet.matches == most]
     keys = {column_key(name) for name in required}
-    fitting = [
-        sheet
-        for sheet in sheets
-        if sheet.matches
-        and count_known(filter(None, sheet.text.row(sheet.header)), keys) == len(keys)
-    ]
+    if len(keys) > 1:  # a lone heading may well be a title
+        fitting = [
+            sheet for sheet in sheets if count_known(sheet.headings, keys) == len(keys)
+        ] or fitting
     named = [sheet for sheet in fitting if column_key(sheet.name) == column_key(Path(source).stem)]
-    first, *others = named or fitting or [best]
+    first, *others = named or fitting
     if others:
         raise InputError(
             f"{source}: sheets {first.name!r} and {others[0].name!r} both have this table; "

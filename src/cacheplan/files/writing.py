@@ -76,7 +76,7 @@ def atomic_folder(folder: StrPath, replaceable: Collection[str] = ()) -> Iterato
             return
         written = {file.name for file in scratch.iterdir()}
         refuse_to_overwrite(Path(folder), written, replaceable)
-        with _uninterrupted():
+        with uninterrupted():
             for name in written:
                 _replace(scratch / name, target / name)
             for name in set(replaceable) - written:
@@ -134,7 +134,7 @@ def _replace(scratch: Path, target: Path) -> None:
 
 
 @contextmanager
-def _uninterrupted() -> Iterator[None]:
+def uninterrupted() -> Iterator[None]:
     """Hold Ctrl-C back, so that it cannot leave a folder half old and half new."""
     previous = signal.getsignal(signal.SIGINT)
     if threading.current_thread() is not threading.main_thread() or previous is None:

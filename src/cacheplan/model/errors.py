@@ -28,5 +28,5 @@ class NoPlanFound(RuntimeError):
 def did_you_mean(word: str, known: Iterable[str]) -> str:
     """A hint such as ` (did you mean 'north'?)`, or nothing if no name is close."""
     by_folded = {name.casefold(): name for name in known}
-    close = get_close_matches(word.casefold(), by_folded, n=1)
+    close = get_close_matches(word.casefold(), by_folded, n=1, cutoff=0.65)
     return f" (did you mean {by_folded[close[0]]!r}?)" if close else ""

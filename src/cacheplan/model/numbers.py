@@ -28,7 +28,7 @@ def read_numbers(text: pl.Series, decimal_mark: str = ".", *, units: bool = Fals
         decimal_mark == "." or not text.str.contains(".", literal=True).any()
     ):
         return Reading(plain, pl.repeat(False, len(text), eager=True))
-    text = text.str.strip_chars()
+    text = text.str.strip_chars().str.replace("\u2212", "-", literal=True)
     if not units:
         return _read_marks(text, decimal_mark)
     parts = text.str.extract_groups(r"(?i)^(.*?)\s*([kmgtp]i?b|b)$").struct

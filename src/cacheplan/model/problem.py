@@ -138,4 +138,6 @@ def _checked_profiles(given: Staleness | Mapping[str, Staleness]) -> dict[str, S
         return {"default": given}
     if not isinstance(given, Mapping) or not all(isinstance(p, Staleness) for p in given.values()):
         raise InputError('staleness must be a Staleness("exp"), say, or a dict of them by name')
+    if not given:
+        raise InputError("staleness has no profile; define one named default")
     return {str(name): profile for name, profile in given.items()}

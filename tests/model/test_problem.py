@@ -1,0 +1,108 @@
+"""Building a problem in Python, and showing a result in a notebook."""
+
+from collections import namedtuple
+from datetime import datetime
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+
+from cacheplan import InputError, Problem, Result, Staleness, evaluate
+from cacheplan.model import validation
+
+COLUMNS = ["content", "slot", "deadline", "cells", "count"]
+TUPLES = [("007", 0, 2, "north|east", 1.5), ("b", 1, None, "east", None)]
+DICTS = [dict(zip(COLUMNS, row, strict=True)) for row in TUPLES]
+LISTED = [{**row, "cells": row["cells"].split("|")[::-1]} for row in DICTS]
+Shuffled = namedtuple("Shuffled", COLUMNS[::-1])
+
+
+def build(**changes):
+    given = {
+        "slots": 3,
+        "cloud_price": 2,
+        "update_price": 1,
+        "staleness": Staleness("exp"),
+        "cells": [("north", "1.5kB", 1000), ("east", 10, 5)],
+        "contents": {"content": ["007", "b"], "size": np.array([1, 2])},
+        "requests": TUPLES,
+    }
+    return Problem(**given | changes)
+
+
+FORMS = {
+    "tuples": TUPLES,
+    "short tuples": [TUPLES[0], TUPLES[1][:4]],
+    "named tuples": [Shuffled(**row) for row in DICTS],
+    "dicts": DICTS,
+    "dicts with lists of cells": LISTED,
+    "columns": {name: [row[name] for row in DICTS] for name in COLUMNS},
+    "polars": pl.DataFrame(DICTS).with_columns(remark=pl.lit("ignored")),
+    "polars with lists of cells": pl.DataFrame(LISTED),
+    "polars categoricals": pl.DataFrame(DICTS).cast({pl.String: pl.Categorical}),
+    "polars lazy": pl.LazyFrame(DICTS).rename(str.title),
+    "pandas": pd.DataFrame(DICTS, index=[7, 3]),
+    "pandas with lists of cells": pd.DataFrame(LISTED),
+    "pandas nullable": pd.DataFrame(DICTS).convert_dtypes().astype({"content": "category"}),
+}
+
+
+@pytest.mark.parametrize("requests", FORMS.values(), ids=FORMS)
+def test_every_form_of_table_gives_the_same_problem(requests):
+    problem = build(requests=requests)
+    assert problem.requests.rows() == [("007", 0, 2, "north|east", 1.5), ("b", 1, 1, "east", 1)]
+    assert problem.cells.rows() == [("north", 1500, 1000), ("east", 10, 5)]
+
+
+def test_a_problem_keeps_its_own_copy_of_the_numbers():
+    sizes = np.array([1.0, 2.0])
+    problem = build(contents={"content": ["007", "b"], "size": sizes})
+    sizes[0] = -1
+    assert problem.contents["size"].to_list() == [1, 2]
+
+
+def test_rows_keep_their_numbers_from_block_to_block(monkeypatch):
+    monkeypatch.setattr(validation, "_ROWS_AT_ONCE", 3)
+    assert build(requests=TUPLES * 4).requests.rows() == build().requests.rows() * 4
+    with pytest.raises(InputError, match="requests, row 9: unknown cell 'west'"):
+        build(requests=[*TUPLES * 4, ("b", 0, 0, "west")])
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"slots": 2.5}, "slots is 2.5"),
+        ({"cloud_price": float("nan")}, "cloud_price is nan"),
+        ({"start": datetime(2026, 1, 1)}, "a time with a zone"),
+        ({"staleness": "exp"}, "must be a Staleness"),
+        ({"contents": {"a": 1}}, "contents: give a data frame"),
+        ({"contents": {"content": ["a"], "size": [1, 2]}}, "differ in length"),
+        ({"contents": pl.DataFrame({"name": ["a"]})}, "no column 'content' among 'name'"),
+        ({"contents": pl.DataFrame({"content": [["a"]], "size": 1})}, "use text or numbers"),
+        ({"contents": [("007", True)]}, "row 1: size is 'True'"),
+        ({"requests": [{**DICTS[0], "count": float("inf")}]}, "row 1: count is inf"),
+        ({"requests": [{"content": "b", "slot": 0, "dedline": 1}]}, "'dedline' is not 'deadline'"),
+        ({"cells": [("a|b", 1, 1)]}, "separates cells"),
+        ({"slots": 10_000, "cells": [(n, 1, 1) for n in range(1001)]}, "cells times slots"),
+    ],
+)
+def test_bad_arguments_are_named(changes, message):
+    with pytest.raises(InputError, match=message):
+        build(**changes)
+
+
+def test_a_result_shows_itself_as_escaped_html():
+    plan = pl.DataFrame({"cell": ["east"], "content": "b", "fetch_slot": 1, "last_slot": 1})
+    result = Result(
+        method="<script>",
+        status="finished",
+        plan=plan,
+        evaluation=evaluate(build(), plan),
+        lower_bound=6,
+        seconds=0.5,
+        prices=None,
+    )
+    assert "<td>&lt;script&gt;</td>" in result._repr_html_()
+    assert "<th>gap</th><td>25.00%</td>" in result._repr_html_()
+    assert result.loads.row(4) == ("east", 1, 2, 10, 2, 5)
