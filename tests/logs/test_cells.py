@@ -85,9 +85,12 @@ def test_cells_from_a_column(run, write):
         run(log, "--column", "cell=ip")
 
 
-def test_a_lone_host_column_is_the_client(run, write):
+def test_a_host_column_may_be_the_client_and_so_enters_no_name(run, write):
     log = write("host,time,url,bytes\npc1.example.org,1,/a,5\npc2.example.org,2,/a,5\n")
-    assert run(log).sizes == {"/a": 5}
+    outcome = run(log)
+    assert outcome.sizes == {"/a": 5}
+    assert "--column host=host" in outcome.stderr
+    assert len(run(log, "--column", "host=host").sizes) == 2
 
 
 def test_cells_come_from_one_place(run, write, line):

@@ -206,6 +206,7 @@ def test_formats_mix_and_folders_open(run, write):
         (b"time,url,size\n", "has no rows"),
         (b"Dear diary\n", "line 1: 'Dear diary' is in no format"),
         (bytes(range(1, 256)) * 9, "no format"),
+        (b'[\n {"time": 1, "url": "a"}\n]', "JSON array"),
         (b"PAR1 and no more", "Parquet"),
         (b"time,url,url\n1,a,b\n", "two columns"),
     ],

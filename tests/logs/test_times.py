@@ -80,3 +80,10 @@ def test_day_or_month_first_is_never_guessed():
 
 def test_small_numbers_take_a_stated_unit():
     assert read("60000", format="ms") == read("60") == ["1970-01-01T00:01:00Z"]
+
+
+@pytest.mark.parametrize(("text", "style"), [("46095.5", "excel"), ("20260314", "%Y%m%d")])
+def test_days_written_as_numbers_are_never_taken_for_seconds(text, style):
+    with pytest.raises(InputError, match=f"--time-format {style}"):
+        read(text)
+    assert read(text, format=style)[0].startswith("2026-03-14")

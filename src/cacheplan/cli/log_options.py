@@ -105,7 +105,8 @@ class LogOptions:
         ),
     ] = None
     time_format: Annotated[
-        str | None, _option("FORMAT", "s, ms, us, ns, or a strftime pattern. [default: detected]")
+        str | None,
+        _option("FORMAT", "s, ms, us, ns, excel, or a strftime pattern. [default: detected]"),
     ] = None
     timezone: Annotated[
         str | None, _option("ZONE", "Zone of the times that name none. [default: UTC]")

@@ -30,8 +30,9 @@ _UNPACKERS: dict[bytes, Callable[[], Any]] = {
 class Chunks:
     """One pass over a file or a pipe. After it, `damage` says if compressed data ended badly."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, size: int | None = None) -> None:
         self.path = path
+        self._size = size or CHUNK_BYTES
         self.bytes_read = 0
         self.compressed = False
         self.damage: str | None = None
@@ -39,7 +40,7 @@ class Chunks:
     def __iter__(self) -> Iterator[bytes]:
         try:
             with self.path.open("rb") as file:
-                yield from _joined(self._unpacked(file))
+                yield from _joined(self._unpacked(file), self._size)
         except OSError as error:
             raise InputError(f"{self.path}: cannot read it ({error.strerror})") from None
 
@@ -77,17 +78,15 @@ def _zstd() -> Any:
     return zstandard.ZstdDecompressor(max_window_size=1 << 31).decompressobj()
 
 
-def _joined(pieces: Iterator[bytes]) -> Iterator[bytes]:
-    """`pieces` again, in blocks of exactly `CHUNK_BYTES` but for the last."""
-    held: list[bytes] = []
-    size = 0
-    for piece in pieces:
+def _joined(pieces: Iterator[bytes], size: int) -> Iterator[bytes]:
+    """`pieces` again, in chunks of exactly `size` but for the last."""
+    held: list[memoryview] = []
+    room = size
+    for piece in map(memoryview, pieces):
+        while len(piece) >= room:
+            yield b"".join([*held, piece[:room]])
+            held, piece, room = [], piece[room:], size
         held.append(piece)
-        size += len(piece)
-        if size >= CHUNK_BYTES:
-            whole = b"".join(held)
-            end = size - size % CHUNK_BYTES
-            yield from (whole[at : at + CHUNK_BYTES] for at in range(0, end, CHUNK_BYTES))
-            held, size = [whole[end:]], size - end
-    if size:
+        room -= len(piece)
+    if room < size:
         yield b"".join(held)

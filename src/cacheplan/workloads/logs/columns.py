@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from cacheplan.model.columns import column_key
 from cacheplan.model.errors import InputError, did_you_mean
 
+# Columns that are found only to be warned about.
+COUNT, VAGUE_HOST = "count", "vague_host"
 # Best first. Case, spaces and punctuation do not count.
 USUAL_NAMES = {
     "time": """timestamp time_iso8601 time_local datetime date_time EdgeStartTimestamp StartUTC
@@ -30,8 +32,9 @@ USUAL_NAMES = {
         url.domain server_name domain host""",
     "query": "cs-uri-query query_string url.query queryStr args query",
     "cell": "cells cell",
+    COUNT: "count requests request_count hits",
 }
-ROLES = tuple(USUAL_NAMES)
+ROLES = tuple(role for role in USUAL_NAMES if role != COUNT)
 
 
 _USUAL = {role: [column_key(name) for name in names.split()] for role, names in USUAL_NAMES.items()}
@@ -52,10 +55,10 @@ def find_roles(names: Sequence[str], chosen: Mapping[str, str]) -> dict[str, int
         position = next((at for at in free if at not in found.values()), None)
         if position is not None and role not in chosen:
             found[role] = position
-    # Where no other column names the client, `host` is the remote host of Apache's logs.
-    plain_host = "host" in found and "host" not in chosen and keys[found["host"]] == "host"
-    if plain_host and "client" not in found:
-        found["client"] = found.pop("host")
+    # A plain `host` is the client in Apache's terms, and the site in nginx's.
+    if "host" in found and "host" not in chosen and keys[found["host"]] == "host":
+        found[VAGUE_HOST] = found.pop("host")
+        found.setdefault("client", found[VAGUE_HOST])
     if "time" in found and "date" in keys and keys.index("date") not in found.values():
         found["date"] = keys.index("date")
     return found

@@ -78,7 +78,7 @@ def without_repeats(
 
 
 def _head(file: Path) -> bytes:
-    return next(iter(Chunks(file)), b"")[:_HEAD_BYTES]
+    return next(iter(Chunks(file, _HEAD_BYTES)), b"")
 
 
 def _containing(first: Path, second: Path) -> Path | None:

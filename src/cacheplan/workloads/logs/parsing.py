@@ -11,6 +11,7 @@ from cacheplan.model.errors import InputError
 from cacheplan.workloads.logs.accounting import Accounting, Fate, printable
 from cacheplan.workloads.logs.chunks import Chunks
 from cacheplan.workloads.logs.cleaning import Cleaned, clean, time_of
+from cacheplan.workloads.logs.columns import COUNT, VAGUE_HOST
 from cacheplan.workloads.logs.formats.detection import open_log
 from cacheplan.workloads.logs.formats.source import Job, Source
 from cacheplan.workloads.logs.settings import Reading
@@ -62,13 +63,12 @@ def _in_order(
     first = next((fields for job in source.jobs if len(fields := job())), None)
     if first is None:
         return
-    if "size" not in first.columns:
-        accounting.warn(f"{path} has no size column; if it does, name it with --column size=NAME")
-    style = TimeStyle(reading.time_format or source.time_unit, source.zone or "UTC")
-    if reading.timezone and not source.zone:
-        style = TimeStyle(style.format, reading.timezone)
-    style = style.fitted_to(time_of(first), path)
+    for doubt in _doubts(first):
+        accounting.warn(f"{path} {doubt}")
+    zone = source.zone or reading.timezone or "UTC"
+    style = TimeStyle(reading.time_format or source.time_unit, zone).fitted_to(time_of(first), path)
     yield clean(first, style, reading)
+    del first
 
     def work(job: Job) -> Cleaned:
         return clean(job(), style, reading)
@@ -81,3 +81,15 @@ def _in_order(
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
+
+
+def _doubts(fields: pl.DataFrame) -> Iterator[str]:
+    if "size" not in fields.columns:
+        yield "has no size column that we know; name one with --column size=NAME"
+    if COUNT in fields.columns and (fields[COUNT].cast(pl.String) != "1").any():
+        yield "has a column of counts, which is not used: each row is one request"
+    if VAGUE_HOST in fields.columns and fields[VAGUE_HOST].n_unique() > 1:
+        yield (
+            "has a column 'host', which was kept out of the contents' names; say what it is with "
+            "--column host=host (the site) or --column client=host"
+        )

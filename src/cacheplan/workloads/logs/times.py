@@ -11,6 +11,7 @@ from cacheplan.model.errors import InputError
 from cacheplan.workloads.logs.patterns import first_match
 
 PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
+_EXCEL, _EXCEL_1970 = "excel", 25_569  # spreadsheets count days
 # Years 1 to 9999, less a margin for long slots.
 EARLIEST, LATEST = -62e9, 253e9
 
@@ -35,6 +36,7 @@ _MONTHS = {start: n for n, starts in enumerate(_MONTH_STARTS, 1) for start in st
 _ZONE_HOURS = {"Z": 0, "UT": 0, "UTC": 0, "GMT": 0, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3}
 _ZONE_HOURS |= {"JST": 9, "EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 
+_TIMES_TO_JUDGE_BY = 10_000
 _STANDARD = ("%d/%b/%Y:%H:%M:%S %z", "%Y-%m-%dT%H:%M:%S%.f%#z", "%Y-%m-%d %H:%M:%S%.f")
 _CLOCK = (
     r"(?P<hour>[0-9]{1,2})[:.](?P<minute>[0-9]{2})(?:[:.](?P<second>[0-9]{2}(?:[.,][0-9]+)?))?"
@@ -60,15 +62,19 @@ _COMPACT = 1970_01_01_00_00_00, 2100_01_01_00_00_00  # numbers that spell out a 
 class TimeStyle:
     """How one log writes times."""
 
-    format: str | None = None  # a key of `PER_SECOND`, or a strftime pattern
+    format: str | None = None  # a key of `PER_SECOND`, `excel`, or a strftime pattern
     zone: str = "UTC"  # of the times that name none
     day_first: bool | None = None
 
     def fitted_to(self, sample: pl.Series, source: object) -> "TimeStyle":
         """Settle what a single time stamp cannot show, from the first ones of a log."""
-        if self.format or sample.dtype != pl.String:
+        if self.format or sample.dtype.is_temporal():
             return self
-        sample = sample.drop_nulls().unique(maintain_order=True).str.strip_chars()
+        sample = sample.drop_nulls().cast(pl.String).str.strip_chars()
+        _refuse_days_as_numbers(sample, source)
+        if not sample.str.contains(r"^[0-9]{1,2}[/.-][0-9]{1,2}[/.-]").any():
+            return self
+        sample = sample.unique(maintain_order=True)
         dates = sample.str.extract_groups(_YEAR_LAST.format("a", "b") + _REST).struct.unnest()
         first, second = (dates[part].cast(pl.Int32).gt(12).sum() for part in "ab")
         if first != second:
@@ -88,7 +94,7 @@ class TimeStyle:
         zoneless = False
         if isinstance(given.dtype, pl.Datetime | pl.Date):
             seconds, zoneless = self._from_datetimes(given)
-        elif self.format and self.format not in PER_SECOND:
+        elif self.format and self.format not in (*PER_SECOND, _EXCEL):
             seconds, zoneless = self._from_pattern(given.cast(pl.String).str.strip_chars())
         elif given.dtype.is_numeric() and not given.cast(pl.Float64).is_between(*_COMPACT).any():
             seconds = self._from_numbers(given.cast(pl.Float64))
@@ -97,6 +103,11 @@ class TimeStyle:
         return seconds.set(~seconds.is_between(EARLIEST, LATEST).fill_null(True), None), zoneless
 
     def _from_numbers(self, numbers: pl.Series) -> pl.Series:
+        if self.format == _EXCEL:
+            days = pl.from_epoch(
+                ((numbers - _EXCEL_1970) * 86_400e3).round().cast(pl.Int64, strict=False), "ms"
+            )
+            return self._from_datetimes(days)[0]
         if self.format:
             return numbers / PER_SECOND[self.format]
         # As seconds, 1e11 is the year 5138; as milliseconds, it is 1973.
@@ -145,8 +156,8 @@ class TimeStyle:
             return self._from_datetimes(text.str.to_datetime(self.format, strict=False))
         except pl.exceptions.PolarsError:
             raise InputError(
-                f"--time-format {self.format!r} is no usable pattern; give s, ms, us, ns, or "
-                "one such as '%d/%m/%Y %H:%M:%S'"
+                f"--time-format {self.format!r} is no usable pattern; give s, ms, us, ns, excel, "
+                "or one such as '%d/%m/%Y %H:%M:%S'"
             ) from None
 
     def _from_datetimes(self, times: pl.Series) -> tuple[pl.Series, bool]:
@@ -157,6 +168,23 @@ class TimeStyle:
             return times.dt.epoch("us") / 1e6 - east, True
         zoned = times.dt.replace_time_zone(self.zone, ambiguous="earliest", non_existent="null")
         return zoned.dt.epoch("us") / 1e6, True
+
+
+def _refuse_days_as_numbers(sample: pl.Series, source: object) -> None:
+    """Read as seconds, such dates would squeeze months into minutes."""
+    numbers = sample.head(_TIMES_TO_JUDGE_BY).str.replace(",", ".").cast(pl.Float64, strict=False)
+    if not numbers.count():
+        return
+    if numbers.is_between(33_000, 60_000).all() and (numbers % 1 != 0).any():
+        meaning, mend = "a spreadsheet's count of days", _EXCEL
+    elif sample.str.contains(r"^(19|20)[0-9]{2}(0[1-9]|1[0-2])[0-3][0-9]$").all():
+        meaning, mend = "a date", "%Y%m%d"
+    else:
+        return
+    raise InputError(
+        f"{source}: the time {sample[0]!r} may be seconds or {meaning}; "
+        f"say which with --time-format s or --time-format {mend}"
+    )
 
 
 def _wall_time() -> pl.Expr:

@@ -1,5 +1,6 @@
 """Tell a log's format from its first bytes, never from its name."""
 
+import re
 from collections.abc import Iterator
 from itertools import chain
 
@@ -49,6 +50,8 @@ def _open_text(rest: Iterator[Block], reading: Reading, path: str) -> Source:
         return Source(reading.format or "empty", (job_for(block, _FIXED["text"]) for block in rest))
     chosen, sample = reading.columns, lines.head(_LINES_TO_JUDGE_BY)
     name = reading.format or _by_its_marks(head, sample)
+    if re.match(rb'\s*\[\s*\{\s*"', head):
+        raise InputError(f"{path} is a JSON array; write one object a line, as `jq -c '.[]'` does")
     if name == "w3c":
         return tables.read_w3c(rest, chosen, path)
     if name == "jsonl" and (keys := keys_in(lines["text"])):

@@ -8,7 +8,7 @@ from typing import Any
 
 import polars as pl
 
-from cacheplan.workloads.logs.columns import checked_roles
+from cacheplan.workloads.logs.columns import VAGUE_HOST, checked_roles
 from cacheplan.workloads.logs.formats.lines import Block, job_for, without_comments
 from cacheplan.workloads.logs.formats.source import Source
 
@@ -29,6 +29,8 @@ def read_json_lines(
     blocks: Iterator[Block], keys: list[Key], chosen: Mapping[str, str], path: str
 ) -> Source:
     roles = checked_roles([".".join(key) for key in keys], chosen, path)
+    if VAGUE_HOST in roles and roles[VAGUE_HOST] != roles["client"]:
+        roles["host"] = roles.pop(VAGUE_HOST)  # beside a client's key, it is nginx's $host
     parser = _RecordParser({role: keys[at] for role, at in roles.items()})
     return Source("jsonl", (job_for(block, parser) for block in blocks))
 

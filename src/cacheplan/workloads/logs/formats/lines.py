@@ -39,7 +39,7 @@ def blocks(data: Iterable[bytes], chunks: Chunks, encoding: str) -> Iterator[Blo
         data = (decode(chunk).encode() for chunk in data)
     line, rest, ending = 1, b"", b""
     for chunk in data:
-        ending = ending or (b"\r" if b"\r" in chunk and b"\n" not in chunk else b"\n")
+        ending = ending or (b"\r" if chunk.count(b"\r") > 3 * chunk.count(b"\n") else b"\n")
         if ending == b"\r":
             chunk = chunk.replace(b"\r", b"\n")
         if end := chunk.rfind(b"\n") + 1:

@@ -17,7 +17,7 @@ _FROM_THE_TIME = (
 )
 _BEFORE_THE_TIME = (
     r"^\s*(?:[^\[\"]*?(?:\[[0-9]+\])?: )?"  # from syslog
-    r"(?:(?P<host>[^ ,]+:[0-9]+|[^ ,]*[A-Za-z][^ ,]*) (?P<visitor>[^ ,]*[.:][^ ,]*) -"
+    r"(?:(?P<host>[^ ,:]*[A-Za-z][^ ,:]*(?::[0-9]+)?) (?P<visitor>[^ ,]*[.:][^ ,]*) -"
     r"|(?P<client>[^ ,]+)(?:, ?[^ ,]+)* +\S+) +[^\[]+?"
 )
 _COMMON = (
@@ -42,8 +42,10 @@ def parse_common(lines: pl.DataFrame) -> pl.DataFrame:
     fields = _parse(lines, _COMMON)
     if "visitor" in fields.columns:
         fields = fields.with_columns(client=pl.coalesce("client", "visitor")).drop("visitor")
-    if fields["content"].str.contains("\\", literal=True).any():
-        fields = fields.with_columns(pl.col("content").str.replace_many(_ESCAPES))
+    if fields["content"].str.contains(r'["\\]').any():
+        content = pl.col("content").str.replace_many(_ESCAPES)
+        # A line that was cut short runs on into the next, whose client must not enter a name.
+        fields = fields.with_columns(content=pl.when(~content.str.contains('" | "')).then(content))
     return fields
 
 
