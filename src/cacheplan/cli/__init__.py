@@ -15,8 +15,10 @@ import typer
 from cacheplan import __version__
 from cacheplan.cli import (
     apply,
+    backtest,
     check,
     export,
+    forecast,
     generate,
     import_logs,
     report,
@@ -40,6 +42,8 @@ app.command("generate")(generate.generate)
 app.command("export")(export.export)
 app.command("reproduce")(reproduce.reproduce)
 app.command("import")(import_logs.import_logs)
+app.command("forecast")(forecast.forecast)
+app.command("backtest")(backtest.backtest)
 app.command("report")(report.report)
 app.command("varnish-config")(varnish_config.varnish_config)
 app.command("apply")(apply.apply)

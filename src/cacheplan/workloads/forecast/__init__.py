@@ -1,0 +1,1 @@
+"""Expected requests in the coming slots, learnt slot by slot from the ones before."""
