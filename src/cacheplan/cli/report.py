@@ -52,11 +52,13 @@ def report(
     from cacheplan.files.result_folder import read_result
     from cacheplan.files.writing import write_text
     from cacheplan.report.document import check_page_output
+    from cacheplan.report.libraries import start_bundling
     from cacheplan.report.plan_page import Findings, plan_page
 
     check_page_output(output)
     problem = read_problem(problem_folder)
     result = read_result(result_folder, problem)
+    start_bundling()
     findings = Findings.of(problem, result, _sweep(problem, result, seconds) if sweep else None)
     write_text(plan_page(problem_folder.resolve().name, problem, findings), output)
     if as_json:

@@ -63,15 +63,17 @@ def shared_data(
 
 def use_map(resource: Resource, grid: Grid, labels: Labels) -> alt.TopLevelMixin:
     """Every cell's use of `resource`, as a share of its limit. The chosen cell is outlined."""
-    row_height = min(26, max(3, 520 // max(1, len(grid.cells))))
+    row_height = min(26, max(3, 420 // max(1, len(grid.cells))))
     axis = _name_axis("cellNames", "Cell", share_of_width=0.25)
     base = _loads(resource, labels).encode(y=alt.Y("row:O", axis=axis))
     legend = alt.Legend(
         title="Share of the limit", format=".0%", gradientLength=150, gradientThickness=9,
         titleOrient="left", values=[0, 0.5, 1], offset=8,
     )  # fmt: skip
-    seam = 1 if row_height >= 8 and len(grid.starts) <= 48 else 0
-    squares = base.mark_rect(aria=False, cursor="pointer", stroke="white", strokeWidth=seam).encode(
+    seams = row_height >= 14 and len(grid.starts) <= 48
+    squares = base.mark_rect(
+        aria=False, cursor="pointer", stroke="white" if seams else None, strokeWidth=1
+    ).encode(
         x=time_axis(grid.starts, labels),
         color=alt.Color("share:Q", scale=alt.Scale(domain=[0, 1]), legend=legend),
         tooltip=_load_tooltip(resource),
@@ -120,7 +122,7 @@ def timeline_chart(grid: Grid, colours: list[str], labels: Labels) -> alt.TopLev
             size="sizes[datum.row]",
             when="whens[datum.column]",
             state="datum.age < 0 ? 'not held' : datum.age === 0 ? 'just fetched' : "
-            "format(datum.age, ',') + (datum.age === 1 ? ' slot old' : ' slots old')",
+            f"{labels.duration_expression('datum.age')} + ' old'",
         )
         .encode(
             x=time_axis(grid.starts, labels),

@@ -123,6 +123,7 @@ def time_axis(starts: range, labels: Labels) -> alt.X:
         title=labels.time_title,
         values=list(range(0, len(starts), step)),
         labelExpr=f"{ticks}[datum.value / {step}]",
+        bandPosition=0 if labels.start else 0.5,  # a time is the start of its slot
         labelAngle=0,
         labelOverlap=True,
         labelSeparation=8,

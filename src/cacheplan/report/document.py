@@ -3,7 +3,6 @@
 import base64
 import hashlib
 import json
-import re
 from collections.abc import Mapping
 from functools import cache
 from importlib.resources import files
@@ -12,13 +11,12 @@ from typing import Any
 
 import altair as alt
 import jinja2
-import vl_convert
 
 from cacheplan import __version__
 from cacheplan.files.units import format_cost, format_duration
 from cacheplan.files.writing import StrPath, check_writable
 from cacheplan.model.errors import InputError
-from cacheplan.report import labels, theme
+from cacheplan.report import labels, libraries, theme
 
 _SIGNATURE = b'<meta name="generator" content="cacheplan'
 
@@ -41,8 +39,9 @@ def render(
     shared: Mapping[str, Any] | None = None,
 ) -> str:
     """Fill `template`. `charts` go by the ids of their elements; `shared` is read by page.js."""
-    specs = {name: theme.themed(chart).to_dict() for name, chart in charts.items()}
-    scripts = (_libraries(), _asset("page.js"))
+    libraries.start_bundling()
+    specs = {name: theme.themed(chart).to_dict(validate=False) for name, chart in charts.items()}
+    scripts = (libraries.bundled_script(), _asset("page.js"))
     page = _environment().get_template(template)
     return page.render(
         context,
@@ -68,18 +67,6 @@ def _environment() -> jinja2.Environment:
     environment.filters.update({function.__name__: function for function in filters})
     environment.filters.update(number=format_cost, duration=format_duration)
     return environment
-
-
-@cache
-def _libraries() -> str:
-    """Vega, Vega-Embed, and the Vega-Lite that Altair writes for."""
-    major, minor, _ = alt.SCHEMA_VERSION.split(".")
-    available = vl_convert.get_vegalite_versions()
-    wanted = f"{major.removeprefix('v')}.{minor}"
-    bundle = vl_convert.javascript_bundle(
-        "window.vegaEmbed = vegaEmbed;", wanted if wanted in available else available[-1]
-    )
-    return re.sub(r"<(?=/script|!--)", r"\\x3c", bundle, flags=re.IGNORECASE)
 
 
 def _asset(name: str) -> str:

@@ -108,9 +108,13 @@ def _reaching(problem: Problem, pairs: Longs) -> Iterator[tuple[Longs, Longs]]:
     """Runs of request rows, each with the position of a pair that could serve it."""
     arrays = problem.arrays
     padded = np.append(pairs, -1)
+    relevant = np.zeros(len(arrays.size), bool)
+    relevant[pairs % len(arrays.size)] = True
     for begin in range(0, len(arrays.request_count), _ROWS_AT_ONCE):
-        request, cell = arrays.candidates(arrays.request_area[begin : begin + _ROWS_AT_ONCE])
-        rows = begin + request
+        run = arrays.request_content[begin : begin + _ROWS_AT_ONCE]
+        rows = begin + np.flatnonzero(relevant[run])
+        request, cell = arrays.candidates(arrays.request_area[rows])
+        rows = rows[request]
         wanted = cell.astype(np.int64) * len(arrays.size) + arrays.request_content[rows]
         position = np.searchsorted(pairs, wanted)
         found = padded[position] == wanted

@@ -6,7 +6,7 @@ from math import ceil
 
 import numpy as np
 
-from cacheplan.files.units import format_cost, format_duration, format_size
+from cacheplan.files.units import format_cost, format_duration, format_size, parse_duration
 from cacheplan.model.problem import Problem
 
 # A problem does not record the unit of its sizes. Whole numbers this large are taken for bytes.
@@ -57,9 +57,15 @@ class Labels:
             return "Fresh"
         if least == most:
             return self.duration(most)
-        first, last = self.duration(least), self.duration(most)
-        same_unit = first.split()[-1][0] == last.split()[-1][0]
-        return f"{first.split()[0] if same_unit else first} to {last}"
+        length, _ = self._unit_for(most)
+        return f"{format_cost(least / length, 3)} to {self.duration(most)}"
+
+    def duration_expression(self, slots: str) -> str:
+        """A duration, as a Vega expression of `slots`."""
+        if not self.slot_seconds:
+            return f"format({slots}, ',') + ({slots} === 1 ? ' slot' : ' slots')"
+        length, unit = self._unit_for(1)
+        return f"format({slots} / {length}, ',.4~r') + ' {unit}'"
 
     @property
     def time_title(self) -> str:
@@ -92,6 +98,11 @@ class Labels:
         time = self._time(slot)
         return f"{time.day} {time:%b %Y}, {self._clock(time)}" if time else ""
 
+    def _unit_for(self, slots: int) -> tuple[float, str]:
+        """The unit in which `duration` writes `slots`: its length in slots, and its name."""
+        unit = self.duration(slots).split()[-1]
+        return parse_duration(f"1{unit}") / self.slot_seconds if self.slot_seconds else 1, unit
+
     def _time(self, slot: int) -> datetime | None:
         if self.start is None or self.slot_seconds is None:
             return None
@@ -114,6 +125,8 @@ def percent(share: float | None, figures: int = 3) -> str:
         return "<0.001%"
     if 0.9995 <= share < 1:
         return ">99.9%"
+    if 0.99 < share < 1:
+        figures = 3
     return f"{format_cost(100 * share, figures if share >= 0.1 else 2)}%"
 
 

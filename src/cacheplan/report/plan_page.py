@@ -33,6 +33,8 @@ from cacheplan.studies.capacity import (
 
 MOST_LISTED = 10
 NEARLY_FULL = 0.95
+_NEARLY_AS_GOOD = 0.9
+_NEGLIGIBLE = 0.001  # prices are noisy at the scale of the default gap
 _ROUNDING = 1e-6
 
 
@@ -111,6 +113,7 @@ def plan_page(name: str, problem: Problem, findings: Findings) -> str:
         "timelines": cell_timelines,
         "most_contents": MOST_CONTENTS,
         "misses": service.misses,
+        "oversize": service.misses.filter(pl.col("oversize_cost") > 0),
         "most_listed": MOST_LISTED,
         "advice": advice,
         "step": STEP,
@@ -163,13 +166,16 @@ def _advice(
     if findings.savings is None:
         return {}
     ranked = findings.savings.filter(resource=resource)
-    worthwhile = ranked.filter(pl.col("saving") > _ROUNDING * findings.result.cost)
+    per_size = pl.col("saving_per_size")
+    matters = ranked["saving"].sum() > _NEGLIGIBLE * findings.result.cost
+    worthwhile = ranked.filter(matters, pl.col("saving") > _NEGLIGIBLE * pl.col("saving").max())
     # One unit for both resources, so that their prices can be compared.
     unit, unit_name = labels.pricing_unit(max(findings.savings["capacity"], default=0.0))
     return {
         "total": min(float(worthwhile["saving"].sum()), avoidable_cost(problem, findings.result)),
         "cells": worthwhile.head(MOST_LISTED).to_dicts(),
         "count": len(worthwhile),
+        "rivals": worthwhile.filter(per_size >= _NEARLY_AS_GOOD * per_size.max()).height - 1,
         "best": max(findings.savings.filter(pl.col("saving") > 0)["saving_per_size"], default=0),
         "unit": unit,
         "unit_name": unit_name,

@@ -27,6 +27,9 @@ class Sweep(NamedTuple):
     points: pl.DataFrame  # resource, scale, cost, lower_bound
     present: Result  # the re-solve at today's capacities
 
+    def cost(self, resource: Resource, scale: float) -> float:
+        return float(self.points.filter(resource=resource, scale=scale)["cost"].item())
+
 
 def estimate_savings(problem: Problem, result: Result) -> pl.DataFrame | None:
     """`resource, cell, capacity, saving_per_size, saving`, the best buy of each resource first.

@@ -1,0 +1,148 @@
+"""The pages in real Chromium. `visit` also fails a test on any console message or request."""
+
+from datetime import UTC, datetime
+from pathlib import Path
+
+import pytest
+
+from cacheplan import Problem, Staleness, read_problem, solve
+from cacheplan.report.backtest_page import write_backtest_page
+from cacheplan.report.plan_page import Findings, plan_page
+from cacheplan.studies.capacity import sweep_capacity
+
+EXAMPLE = Path(__file__).parents[2] / "examples" / "matchday"
+AWKWARD = ["</script><b>", "<!--<script>", "__proto__", "'+datum.a[\"", "{{ 7*7 }}", "&amp; 北"]
+MARKS = ".role-mark :is(path, line)"
+
+
+def write_page(folder, problem, name="test", sweep=False):
+    result = solve(problem, gap=0.02)
+    findings = Findings.of(problem, result, sweep_capacity(problem, result, 0.1) if sweep else None)
+    path = folder / "page.html"
+    path.write_text(plan_page(name, problem, findings), encoding="utf-8")
+    return path, result
+
+
+def settled(page):
+    page.wait_for_selector("body[aria-busy=false]")
+
+
+def row_names(page, chart):
+    axis = page.locator(f"#{chart} .role-axis[aria-label^='Y-axis'] .role-axis-label text")
+    return axis.all_text_contents()
+
+
+def tooltip(page, mark):
+    mark.hover(force=True)
+    cells = page.locator("#vg-tooltip-element.visible td")
+    cells.first.wait_for()
+    texts = cells.all_text_contents()
+    return dict(zip(texts[::2], texts[1::2], strict=True))
+
+
+def drawn_charts(page):
+    return {
+        chart.get_attribute("id")
+        for chart in page.locator(".chart").all()
+        if chart.locator(MARKS).count() and chart.bounding_box()["height"] > 50
+    }
+
+
+def fits_the_window(page):
+    return page.evaluate("document.documentElement.scrollWidth <= window.innerWidth")
+
+
+@pytest.fixture(scope="module")
+def example(browser, tmp_path_factory):
+    return write_page(tmp_path_factory.mktemp("example"), read_problem(EXAMPLE), sweep=True)
+
+
+def test_every_chart_is_drawn_on_a_laptop_and_on_a_phone(visit, example):
+    page = visit(example[0])
+    assert len(drawn_charts(page)) == page.locator(".chart").count() == 9
+    page.set_viewport_size({"width": 360, "height": 740})
+    page.wait_for_function("() => document.querySelector('#cost svg').clientWidth < 360")
+    settled(page)
+    assert len(drawn_charts(page)) == 9
+    assert fits_the_window(page)
+
+
+def test_the_selector_and_the_map_choose_a_cell(visit, example):
+    path, result = example
+    page = visit(path)
+    cells = page.locator("#cell option").all_text_contents()
+    assert cells == read_problem(EXAMPLE).cells["cell"].to_list()
+
+    def check_shows(cell):
+        settled(page)
+        shown = row_names(page, "timeline")
+        stays = result.plan.filter(cell=cell)
+        assert shown and set(shown) <= set(stays["content"])
+        fetches = sum(content in shown and slot >= 0 for _, content, slot, _ in stays.rows())
+        assert page.locator("#timeline .mark-symbol path").count() == fetches
+        assert tooltip(page, page.locator("#cache-use .mark-rect path").nth(3))["Cell"] == cell
+
+    for cell in cells[1:]:
+        page.select_option("#cell", label=cell)
+        check_shows(cell)
+    page.locator("#backhaul-map .mark-rect path").nth(2).click()
+    assert page.locator("#cell").input_value() == "0"
+    check_shows(cells[0])
+
+
+def test_names_stay_text(visit, tmp_path):
+    problem = Problem(
+        slots=2,
+        cloud_price=11,
+        update_price=1,
+        staleness=Staleness("linear"),
+        start=datetime(2027, 3, 13, 14, tzinfo=UTC),
+        slot_seconds=900,
+        cells=[(name, 70_000, 70_000) for name in AWKWARD],
+        contents=[(name, 15_000) for name in AWKWARD],
+        requests=[
+            (content, slot, slot, cell, 6 - rank)
+            for cell in AWKWARD
+            for rank, content in enumerate(AWKWARD)
+            for slot in (0, 1)
+        ],
+    )
+    page = visit(write_page(tmp_path, problem, name=AWKWARD[0])[0])
+    assert page.locator("h1").text_content() == AWKWARD[0]
+    assert page.locator("#cell option").all_text_contents() == AWKWARD
+    assert row_names(page, "cache-map") == AWKWARD
+    assert row_names(page, "timeline") == AWKWARD[:4]
+    assert set(page.locator("#cache-advice td:first-child").all_inner_texts()) <= set(AWKWARD)
+    assert page.locator("#misses td").first.inner_text().startswith(AWKWARD[4])
+    assert tooltip(page, page.locator("#timeline .mark-rect path").nth(1)) == {
+        "Content": AWKWARD[0],
+        "Size": "15 kB",
+        "When": "13 Mar 2027, 14:15 (slot 1)",
+        "Copy": "15 min old",
+        "Requests in reach": "6",
+    }
+
+
+def test_a_problem_with_nothing_to_do_still_has_a_page(visit, tmp_path):
+    problem = Problem(
+        slots=1,
+        cloud_price=0,
+        update_price=0,
+        staleness=Staleness("none"),
+        cells=[("only", 0, 0)],
+        contents=[("unwanted", 1)],
+        requests=[],
+    )
+    text = visit(write_page(tmp_path, problem, sweep=True)[0]).inner_text("main")
+    assert "This cell holds nothing" in text
+    assert not {"NaN", "nan", "undefined", "None", "n/a"} & set(text.split())
+
+
+def test_the_backtest_page_shows_every_policy(visit, tmp_path, backtest):
+    write_backtest_page(AWKWARD[0], backtest, tmp_path / "backtest.html")
+    page = visit(tmp_path / "backtest.html", width=360)
+    assert drawn_charts(page) == {"cost", "saving"}
+    assert len(row_names(page, "cost")) == len(backtest.policies)
+    assert "Hybrid 10% less against GDSF" in " ".join(page.inner_text("#verdict").split())
+    assert page.locator("tr.chosen td").all_inner_texts()[:2] == ["Hybrid", "45,000"]
+    assert fits_the_window(page)

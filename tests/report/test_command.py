@@ -1,0 +1,118 @@
+import json
+import re
+import sys
+from dataclasses import replace
+
+import pytest
+from tiny import random_problem
+
+from cacheplan import InputError, Problem, Staleness, solve, write_problem, write_result
+from cacheplan.cli import main
+from cacheplan.report.plan_page import Findings, plan_page
+from cacheplan.workloads.synthetic import Shape, generate
+
+
+@pytest.fixture
+def report(tmp_path, monkeypatch, capsys):
+    """Runs the command in a folder with a `problem`, and its `result` by the popularity method."""
+    monkeypatch.chdir(tmp_path)
+    problem = generate(Shape(2, 12, 80, slots=4, cache=0.2, backhaul=0.2))
+    write_problem(problem, "problem")
+    write_result(solve(problem, method="pba"), "result")
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["cacheplan", "report", *arguments])
+        with pytest.raises(SystemExit) as stopped:
+            main()
+        return stopped.value.code, *capsys.readouterr()
+
+    return run
+
+
+def words(page):
+    return " ".join(
+        re.sub(r"<[^>]*>", "", page[page.index("<main>") : page.index("</main>")]).split()
+    )
+
+
+def test_it_says_where_the_page_is_and_replaces_its_own_page(report, tmp_path):
+    for _ in range(2):
+        code, out, _ = report("problem", "result", "-o", "pages/plan.html")
+        assert code == 0
+        assert out.strip().endswith((tmp_path / "pages/plan.html").as_uri())
+    page = (tmp_path / "pages/plan.html").read_text()
+    assert "the same as caching what is popular" in words(page)
+    assert "proves no lower bound" in words(page)
+    assert "no dual prices" in words(page)
+    assert "University of Washington Interactive Data Lab" in page
+
+
+def test_a_sweep_gives_estimates_to_a_result_without_prices(report):
+    code, out, _ = report("problem", "result", "--sweep", "--time-limit", "0.1s", "--json")
+    figures = json.loads(out)
+    assert (code, figures["page"], figures["lower_bound"]) == (0, "report.html", None)
+    assert figures["cost"] == figures["popularity_cost"] < figures["no_cache_cost"]
+    assert len(figures["estimates"]) == 4
+    assert {point["scale"] for point in figures["sweep"]} == {0.5, 0.75, 1, 1.25, 1.5, 2, 3}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["other", "result"], "not a result of this problem"),
+        (["problem", "problem"], "no summary.json"),
+        (["problem", "result", "-o", "result/plan.csv"], "not a cacheplan page"),
+        (["problem", "result", "-o", "result"], "is a folder"),
+        (["problem", "result", "--time-limit", "1"], "add --sweep"),
+    ],
+)
+def test_bad_input_is_refused_and_nothing_is_written(report, tmp_path, arguments, message):
+    write_problem(generate(Shape(2, 12, 80, slots=4), seed=1), "other")
+    before = {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
+    code, out, error = report(*arguments)
+    assert (code, out) == (2, "")
+    assert message in error
+    assert {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()} == before
+
+
+def test_a_bound_that_another_plan_beats_is_refused():
+    problem = generate(Shape(2, 12, 80, slots=4))
+    empty = solve(problem, method="pba", time_limit=0)
+    with pytest.raises(InputError, match="beats its lower bound"):
+        Findings.of(problem, replace(empty, lower_bound=empty.cost))
+
+
+def test_the_gap_is_put_in_plain_words():
+    problem = random_problem(3)
+    result = solve(problem, method="pba")
+
+    def said(bound):
+        findings = Findings(replace(result, lower_bound=bound), result, None, None)
+        return words(plan_page("tiny", problem, findings))
+
+    assert "a better one could save at most 2.5." in said(result.cost - 2.5)
+    assert "proven to be the best possible" in said(result.cost)
+    assert "the bound is zero" in said(0.0)
+
+
+def test_a_huge_problem_makes_a_small_page_that_says_what_it_left_out():
+    cells, contents, slots = 300, 25, 336
+    problem = Problem(
+        slots=slots,
+        cloud_price=11,
+        update_price=1,
+        staleness=Staleness("none"),
+        cells=[(f"cell{cell}", 100, 100) for cell in range(cells)],
+        contents=[(f"/{'long/' * 400}{content}", 1) for content in range(contents)],
+        requests=[
+            (f"/{'long/' * 400}{content}", slot, slot, f"cell{cell}", 1 / 3)
+            for cell in range(50)
+            for content in range(contents)
+            for slot in (content, slots - 1)
+        ],
+    )
+    page = plan_page("huge", problem, Findings.of(problem, solve(problem, method="pba")))
+    assert len(page.encode()) < 5e6
+    assert "the 47 cells that fetch the most, of 300" in words(page)
+    assert "merges 2 slots" in words(page)
+    assert "The 20 with the most traffic, of the 25" in page
