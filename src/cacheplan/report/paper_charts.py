@@ -12,7 +12,7 @@ from cacheplan.report import theme
 FORMATS = ("svg", "png")
 _METHODS = {"pba": "PBA", "rcga": "RCGA", "auto": "Default engine"}
 _REFERENCE = "Optimum (3 cells) or LP bound (7 cells)"
-_COLOURS = [theme.ORANGE, theme.VERMILION, theme.BLUE, theme.INK]
+_COLOURS = [theme.GREY, theme.VERMILION, theme.BLUE, theme.INK]
 _MARKERS = ["triangle-up", "square", "circle", "cross"]
 _PARTS = {"download": theme.SKY, "update": theme.GREEN, "staleness": theme.PINK}
 
@@ -33,14 +33,14 @@ def write_charts(tables: dict[str, pl.DataFrame], folder: Path) -> None:
 def _sweep(table: pl.DataFrame, varied: str) -> Any:
     """Costs, and under them the gaps that are too small to see in the costs."""
     x = alt.X(f"{varied}:Q", title=varied.capitalize()).scale(zero=False, nice=False, padding=10)
-    x = x.axis(tickCount=6)
     columns = []
     for (cells,), own in table.group_by("cells", maintain_order=True):
+        x = x.axis(values=own[varied].unique().to_list())
         costs = _lines(_with_reference(own), x, alt.Y("cost:Q", title="Mean cost"))
         gaps = _lines(
             _named(own.filter(pl.col("method") != "pba")),
             x,
-            alt.Y("mean_gap:Q", title="Mean gap").axis(format=".1%", tickCount=3),
+            alt.Y("mean_gap:Q", title="Mean gap").axis(format=".2%", tickCount=3),
         )
         columns.append(
             costs.properties(title=f"{cells} cells", width=330, height=220)

@@ -157,7 +157,7 @@ def _add_holds(builder: Builder, problem: Problem, holds: Stays) -> Longs:
     builder.add(held_before, hold[is_later] - 1, -1)
 
     first = np.where(is_later, np.roll(holds.last_slot, 1) + 1, np.maximum(holds.fetch_slot, 0))
-    refuse_if_too_large(np.sum(holds.last_slot + 1 - first))
+    refuse_if_too_large(int(np.sum(holds.last_slot + 1 - first)))
     covering, slot = spread(first, holds.last_slot + 1)
     cell, content = holds.cell[covering], holds.content[covering]
     key = rules.copy_key(problem, cell, content) * slots + slot

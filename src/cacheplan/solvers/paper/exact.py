@@ -24,7 +24,8 @@ from cacheplan.solvers.paper.packing import first_fit
 _COST_BITS, _CAPACITY_BITS = 17, 10
 _NEGLIGIBLE_SIZE = 1e-8  # as a share of the capacity
 _NOISE = 1e-9  # in HiGHS's bound, as a share of the cost that set the scale
-_RESCALE_BELOW = 1e-3
+_RESCALE_BELOW = 1e-3  # a plan this much cheaper than that cost would drown in the noise
+_INTEGRALITY_TOLERANCE = 1e-6  # HiGHS's, by which its final bound may fall short
 
 
 def solve_compact(
@@ -37,7 +38,7 @@ def solve_compact(
     search = _Search(model, options, start, bound)
     while not search.is_over() and search.run_once():
         pass
-    if search.is_close_enough():
+    if search.cost <= search.bound * (1 + max(options.gap, _INTEGRALITY_TOLERANCE)):
         status = Status.GAP_REACHED
     else:
         status = options.clock.status() if options.clock.expired() else Status.STALLED
@@ -54,17 +55,14 @@ class _Search:
         self.cost = evaluate_stays(model.problem, self.stays).cost
         self.bound = min(max(bound, model.linear.offset), self.cost)
 
-    def is_close_enough(self) -> bool:
-        return self.cost <= self.bound * (1 + self._options.gap)
-
     def is_over(self) -> bool:
-        return self.is_close_enough() or self._options.clock.expired()
+        return self.cost <= self.bound * (1 + self._options.gap) or self._options.clock.expired()
 
     def run_once(self) -> bool:
         """One search by HiGHS. Returns whether another could do better."""
         start = self._model.values_of(self.stays)
         reference = float(self._linear.cost @ start)
-        if reference == 0:
+        if reference == 0 or not len(self._model.holds.cell):
             self.bound = self.cost
             return False
         bits = _COST_BITS - math.frexp(reference)[1]

@@ -71,7 +71,7 @@ class Fixings:
 
     def forbid_what_cannot_fit(self) -> None:
         def too_large(load: Floats, capacity: Floats) -> Flags:
-            return np.greater(load[self.cell] + self._size[:, None], capacity[self.cell, None])
+            return np.asarray(load[self.cell] + self._size[:, None] > capacity[self.cell, None])
 
         self.no_hold |= too_large(self._held, self._cache) & ~self.must_hold
         self.no_fetch |= too_large(self._fetched, self._backhaul) & ~self.must_fetch
@@ -80,7 +80,7 @@ class Fixings:
         pair, hold, fetch = schedules
         wrong_hold = np.where(hold, self.no_hold[pair], self.must_hold[pair])
         wrong_fetch = np.where(fetch, self.no_fetch[pair], self.must_fetch[pair])
-        return np.logical_not(np.any(wrong_hold | wrong_fetch, axis=1))
+        return np.asarray(~np.any(wrong_hold | wrong_fetch, axis=1))
 
     def least_schedules(self) -> Schedules:
         """For each pair with something fixed to one, the schedule that does only that."""

@@ -58,6 +58,10 @@ def write_mps(model: LinearModel, path: Path) -> None:
         infinite_bound=np.inf,
     )
     load(highs, model)
+    if not len(model.cost):
+        # Without a variable, solvers report 0 instead of the constant cost.
+        highs.addVar(0, 0)
+        highs.passColName(0, "unused")
     for column, name in enumerate(names(model.variable_labels)):
         highs.passColName(column, name)
     for row, name in enumerate(names(model.row_labels)):

@@ -39,7 +39,7 @@ class LinearModel:
         """The row of each coefficient."""
         return np.repeat(np.arange(len(self.row_upper)), np.diff(self.row_start))
 
-    def with_limit(self, variables: Longs, most: int) -> "LinearModel":
+    def with_limit(self, variables: Ints, most: int) -> "LinearModel":
         """This model and one more row, without labels: at most `most` of `variables` are 1."""
         return replace(
             self,

@@ -78,6 +78,7 @@ class Master:
         self._pool = Schedules(np.zeros(0, np.int64), nothing, nothing)
         self._variable = np.zeros(0, np.int64)
         self.columns, self.weights = self._pool, np.zeros(0)  # the last optimum
+        self.cost = demand.no_cache_cost
         self._seen: set[bytes] = set()
         self._strategy = _PRIMAL_SIMPLEX
 
@@ -129,6 +130,7 @@ class Master:
         self._strategy = _PRIMAL_SIMPLEX  # new columns leave the basis feasible
         solution = highs.getSolution()
         self.columns, self.weights = self._pool, np.asarray(solution.col_value)[self._variable]
+        self.cost = self._demand.no_cache_cost + highs.getObjectiveValue() * self.unit
         return self._duals(np.asarray(solution.row_dual) * self.unit)
 
     def _duals(self, row_dual: Floats) -> Duals:

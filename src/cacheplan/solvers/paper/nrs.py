@@ -27,7 +27,7 @@ def run(problem: Problem, options: Options) -> Solution:
             break
         cell = fixings.cell[columns.pair[fractional]]
         order = np.lexsort((-weights[fractional], cell))
-        is_new = is_whole & ~fixings.must_hold.any(axis=1)[columns.pair]
+        is_new = is_whole & ~fixings.must_hold[columns.pair].any(axis=1)
         _fix(problem, fixings, columns.take(is_new))
         _fix(problem, fixings, columns.take(fractional[order[run_starts(cell[order])]]))
 

@@ -20,7 +20,7 @@ class Run(NamedTuple):
 
 def experiments(quick: bool) -> dict[str, list[Run]]:
     """The runs behind each table. A quick study has fewer seeds and points, and less time."""
-    limits = {"auto": 2, "ilp": 10, "rcga": 15} if quick else {"auto": 10, "ilp": 600, "rcga": 600}
+    limits = {"auto": 2, "ilp": 10, "rcga": 20} if quick else {"auto": 10, "ilp": 600, "rcga": 600}
     limits |= {"nrs": limits["rcga"], "pba": limits["rcga"]}
 
     def runs(shapes: list[Shape], seeds: int, baseline: str | None) -> list[Run]:

@@ -40,17 +40,23 @@ def _carry_out(run: Run) -> dict[str, Any]:
 def summarise(runs: pl.DataFrame) -> pl.DataFrame:
     """Means over the seeds that gave a plan, by shape and method.
 
-    Every method on a problem is held against one `reference`: the bound of `ilp` if it ran, which
-    is the optimum unless time ran out, and otherwise the bound of `rcga`, which is the root LP.
+    Every method on a problem is held against one `reference`: the optimum if `ilp` ran, and
+    otherwise the root LP of `rcga`. If that run was cut short, it is the best bound of any method.
     """
 
-    def bound_of(method: str) -> pl.Expr:
-        bound = pl.when(pl.col("method") == method).then("lower_bound")
-        return bound.max().over(*SHAPE, "seed")
+    def best_bound(among: pl.Expr) -> pl.Expr:
+        return pl.when(among).then("lower_bound").max().over(*SHAPE, "seed")
 
+    timed_out = pl.col("status") == Status.TIME_LIMIT.value
+    has_ilp = (pl.col("method") == "ilp").any().over(*SHAPE, "seed")
+    reference = pl.coalesce(
+        best_bound((pl.col("method") == "ilp") & ~timed_out),
+        best_bound((pl.col("method") == "rcga") & ~timed_out & ~has_ilp),
+        best_bound(pl.col("lower_bound") > 0),
+    )
     gap = (pl.col("cost") / pl.col("reference") - 1).clip(lower_bound=0)
     return (
-        runs.with_columns(reference=pl.coalesce(bound_of("ilp"), bound_of("rcga")))
+        runs.with_columns(reference=reference)
         .group_by(*SHAPE, "method", maintain_order=True)
         .agg(
             pl.len().alias("seeds"),
@@ -59,6 +65,6 @@ def summarise(runs: pl.DataFrame) -> pl.DataFrame:
             gap.mean().alias("mean_gap"),
             gap.max().alias("worst_gap"),
             pl.col("seconds").mean(),
-            (pl.col("status") == Status.TIME_LIMIT.value).sum().alias("timed_out"),
+            timed_out.sum().alias("timed_out"),
         )
     )
