@@ -160,8 +160,10 @@ def bytes_of(text: pl.Series) -> pl.Series:
 def positions_in(names: pl.Series, known: pl.Series | pl.Enum) -> Ints:
     """Where each name stands in `known`, or -1."""
     index = known if isinstance(known, pl.Enum) else pl.Enum(known.cast(pl.String))
-    found = names.cast(pl.String).cast(index, strict=False).to_physical()
-    return np.array(found.cast(pl.Int32).fill_null(-1).to_numpy(), np.int32)
+    position = pl.first().cast(pl.String).cast(index, strict=False).to_physical().cast(pl.Int32)
+    # The look-up is most of the time to read requests, and only this engine shares it among cores.
+    found = names.to_frame().lazy().select(position.fill_null(-1)).collect(engine="streaming")
+    return np.array(found.to_series().to_numpy(), np.int32)
 
 
 def unknown_name(kind: str, name: str, known: pl.Series | pl.Enum) -> str:
