@@ -3,9 +3,10 @@
 from datetime import UTC, datetime, timedelta
 
 import pytest
+from cacheplan.model.table import as_table
 from edge.plans import apply_arguments
 
-from cacheplan.edge.addresses import Address, parse_address
+from cacheplan.edge.addresses import Address, edge_addresses, parse_address
 from cacheplan.edge.keys import Key, UnusableName, key_of
 
 
@@ -114,3 +115,8 @@ def test_that_dry_run_drops_initial_copies_in_slot_0(plan, bystander, apply, mon
     folder = plan(("a", -1, 3), ("b", 1, 3), initial=[("north", "a", 1), ("north", "b", 2)])
     run = apply(folder, bystander.address, 0, "--dry-run")
     assert (run.figures("kept", "dropped", "fetched"), list(run.errors)) == ((1, 1, 0), ["/b"])
+
+
+def test_a_cell_is_found_however_its_accents_are_saved():
+    table = as_table([("Co\u0302te", "edge.test:81")], "edges", ("cell", "url"))
+    assert edge_addresses(table, ["C\u00f4te"]) == {"C\u00f4te": Address("edge.test", 81, False)}

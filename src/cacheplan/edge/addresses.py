@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from ipaddress import IPv6Address
 from typing import TYPE_CHECKING, NamedTuple
+from unicodedata import normalize
 
 from cacheplan.model.errors import InputError, did_you_mean
 
@@ -48,14 +49,18 @@ def parse_address(text: str) -> Address | None:
 
 def edge_addresses(table: "Table", cells: Sequence[str]) -> dict[str, Address]:
     """The server of each of `cells`, in their order."""
-    known = set(cells)
+    # Some systems save an accented letter as two characters.
+    known = {normalize("NFC", cell): cell for cell in cells} | {cell: cell for cell in cells}
     found: dict[str, Address] = {}
     owners: dict[Address, str] = {}
     rows = zip(table.unique_names("cell"), table.names("url"), strict=True)
-    for row, (cell, url) in enumerate(rows):
-        if cell not in known:
-            hint = did_you_mean(cell, cells)
-            table.fail(row, f"the problem has no cell {cell!r}{hint}; correct or remove the row")
+    for row, (name, url) in enumerate(rows):
+        cell = known.get(name) or known.get(normalize("NFC", name))
+        if cell is None:
+            hint = did_you_mean(name, cells)
+            table.fail(row, f"the problem has no cell {name!r}{hint}; correct or remove the row")
+        if cell in found:
+            table.fail(row, f"cell {cell!r} has a row already; remove one")
         address = parse_address(url)
         if address is None:
             # The value is left out of the message, as it may hold a password.
