@@ -4,6 +4,7 @@ from math import inf
 import numpy as np
 import polars as pl
 import pytest
+from naive import optimum
 from tiny import random_problem
 
 from cacheplan import InputError, solve
@@ -41,13 +42,16 @@ def test_estimates_agree_with_real_re_solves(resource, cache, backhaul):
     savings = estimate_savings(problem, result)
     assert savings.filter(pl.col("resource") != resource)["saving"].sum() < 1e-3 * result.cost
 
-    real_per_size = []
+    delivered, real_per_size = [], []
     for row in savings.filter(resource=resource).to_dicts():
         one = (problem.cells["cell"] == row["cell"]).to_numpy()
         larger = solved(scaled(problem, resource, 1 + STEP * one))
-        assert result.cost - larger.cost == pytest.approx(row["saving"], rel=0.35)
+        delivered.append((result.cost - larger.cost) / row["saving"])
         real_per_size.append((result.cost - larger.cost) / row["capacity"])
     assert real_per_size == sorted(real_per_size, reverse=True)
+    # Returns diminish, and fastest in the roomy cell, which is close to having all that it needs.
+    assert delivered[:2] == pytest.approx([1, 1], abs=0.15)
+    assert 0.3 < delivered[2] < 1.1
 
 
 def priced(problem, cache_price, backhaul_price):
@@ -97,12 +101,11 @@ def test_prices_of_another_problem_are_refused(spoil):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_band_of_a_sweep_holds_the_optimum(seed):
-    problem = random_problem(seed, contents=3, requests=14)
-    sweep = sweep_capacity(problem, solve(problem, method="pba"), time_limit=0.2)
+    problem = random_problem(seed, slots=2)
+    sweep = sweep_capacity(problem, solve(problem, method="pba"), time_limit=0.1)
     assert sweep.points["resource"].unique(maintain_order=True).to_list() == list(RESOURCES)
     for resource, scale, cost, bound in sweep.points.rows():
-        optimum = solve(scaled(problem, resource, scale), method="ilp", gap=0).cost
-        assert bound - 1e-6 <= optimum <= cost + 1e-6
+        assert bound - 1e-6 <= optimum(scaled(problem, resource, scale)) <= cost + 1e-6
 
 
 def test_plans_carry_to_larger_capacities_and_bounds_to_smaller():
