@@ -3,11 +3,11 @@
 from datetime import UTC, datetime, timedelta
 
 import pytest
-from cacheplan.model.table import as_table
 from edge.plans import apply_arguments
 
 from cacheplan.edge.addresses import Address, edge_addresses, parse_address
 from cacheplan.edge.keys import Key, UnusableName, key_of
+from cacheplan.model.table import as_table
 
 
 @pytest.mark.parametrize(
