@@ -7,61 +7,60 @@ and values, the shards' terms less the priced capacities are at most the best po
 import numpy as np
 
 from cacheplan.model.arrays import Floats
+from cacheplan.model.rules import CAPACITY_TOLERANCE
+from cacheplan.model.stays import Stays
 from cacheplan.solvers.engine.network import Network
 from cacheplan.solvers.engine.shard import Shard
 from cacheplan.solvers.engine.team import Team, everyone
-from cacheplan.solvers.engine.tuning import P
 
-# Taken off the bound, relative to the sums in it, so that rounding cannot lift it past the optimum.
-_ROUNDING = 2e-12
-
-
-class _Trend:
-    """Averages a noisy slope and divides by its typical size, as the Adam method does."""
-
-    def __init__(self) -> None:
-        self._mean: Floats | float = 0.0
-        self._power: Floats | float = 0.0
-        self._steps = 0
-
-    def direction(self, slope: Floats) -> Floats:
-        self._steps += 1
-        self._mean += max(1 / self._steps, (1 - P.pm) * (self._steps/30)**-P.pk if self._steps>30 else 1-P.pm) * (slope - self._mean)
-        self._power += (1 - P.b2) * (slope**2 - self._power)
-        spread = np.sqrt(self._power / (1 - P.b2**self._steps))
-        return self._mean / np.maximum(spread, 1e-300)
+_VALUE_STRIDE = 0.7  # as a share of the prices' stride
+_LEAST_STEP = np.array([0.02, 0.1])  # by kind, as shares of a stay's price: lets zero rise
+_SPREAD_MEMORY = 0.98
+_TREND_MEMORY = 1 / 15  # as a share of the steps so far: flat ridges need a long average
+_ROUNDING = 2e-14
 
 
 class Ascent:
     def __init__(self, network: Network, team: Team, prices: Floats | None) -> None:
         self._network, self._team = network, team
-        self.bound = 0.0
-        self.warm = prices is not None
         self.prices = np.zeros_like(network.capacity) if prices is None else prices
-        self.best_prices = self.prices
-        self._alone, self._by_kind, self._by_cell = _Trend(), _Trend(), _Trend()
+        self.bound, self.best_prices = 0.0, self.prices
+        self.allowance = 0.0  # what was taken off the bound for rounding
+        self._trend = np.zeros_like(network.capacity)
+        self._power = np.zeros_like(network.capacity)
+        self._steps = 0
 
-    def begin(self) -> None:
-        network = self._network
-        if not self.warm:
-            load = self._sweep(stride=0.0).mean(axis=1, keepdims=True)
-            crowding = np.maximum(0.0, 1 - network.capacity / np.maximum(load, 1e-300))
-            self.prices = network.entry_worth[:, None, None] * crowding**2 * [P.p0 * P.pc, P.p0]
-        everyone(self._team, Shard.guess_values, float(network.stay_price(self.prices).mean()))
+    def prepare(self, plan: Stays | None) -> None:
+        """Give first values to the shards that have none."""
+        stay_price = float(self._network.stay_price(self.prices).mean())
+        everyone(self._team, Shard.guess_values, stay_price, plan)
 
     def step(self, stride: float) -> None:
-        """Move each price by about `stride` of itself, the way its overload has been pointing."""
-        overload = self._sweep(stride * P.vr) - self._network.capacity
+        """Scale each price by up to about `e^stride`, the way its overload has been pointing.
+
+        As in the Adam method, the overload is averaged and divided by its usual size. It is never
+        clipped: with heavy-tailed sizes, the rare large overloads are what sets a price.
+        """
+        overload = self._sweep(_VALUE_STRIDE * stride) - self._network.capacity
         overload[(self.prices <= 0) & (overload < 0)] = 0.0
-        least = P.pf * self._network.stay_price(self.prices)[:, None, None] * [P.cw, 1.0]
-        move = (self.prices + least) * np.expm1(stride * self._alone.direction(overload))
-        self.prices = np.maximum(0.0, self.prices + move)
+        self._steps += 1
+        span = min(self._steps, max(2.0, _TREND_MEMORY * self._steps))
+        self._trend += (overload - self._trend) / span
+        self._power += (1 - _SPREAD_MEMORY) * (overload**2 - self._power)
+        spread = np.sqrt(self._power / (1 - _SPREAD_MEMORY**self._steps))
+        direction = self._trend / np.maximum(np.maximum(spread, np.abs(self._trend) / 4), 1e-300)
+        least = _LEAST_STEP * self._network.stay_price(self.prices)[:, None, None]
+        moved = self.prices + (self.prices + least) * np.expm1(stride * direction)
+        self.prices = np.maximum(0.0, moved)
 
     def _sweep(self, stride: float) -> Floats:
         terms, loads = zip(*everyone(self._team, Shard.ascend, self.prices, stride), strict=True)
         priced = float(np.sum(self.prices * self._network.capacity))
-        bound = sum(terms) - priced - _ROUNDING * (self._network.no_cache_cost + priced)
+        # Rounding must never lift the bound past the optimum. The largest sums are of fees.
+        allowance = _ROUNDING * self._network.no_cache_cost
+        allowance += 2 * CAPACITY_TOLERANCE * (priced + sum(map(abs, terms)))
+        bound = sum(terms) - priced - allowance
         if bound > self.bound:
-            self.bound, self.best_prices = bound, self.prices
+            self.bound, self.best_prices, self.allowance = bound, self.prices, allowance
         total: Floats = sum(loads[1:], loads[0])
         return total

@@ -19,6 +19,7 @@ class Demand(NamedTuple):
     excess: Floats
     initial_age: Ints  # by pair; 0 without an initial copy
     no_cache_cost: float
+    fixed_cost: float  # the part of it that no plan changes: all but the entries' fees
 
 
 def build_demand(problem: Problem) -> Demand:
@@ -27,7 +28,7 @@ def build_demand(problem: Problem) -> Demand:
     contents = np.arange(len(fee), dtype=np.int32)
     asked = np.bincount(arrays.request_content, arrays.request_count, minlength=len(fee))
     fresh = staleness_cost(problem, contents, np.zeros_like(contents))
-    no_cache_cost = float(np.sum(asked * (fresh + fee)))
+    fresh_cost = float(np.sum(asked * fresh))
 
     rows, count = _merged_requests(problem, fee)
     group, cell = arrays.candidates(arrays.request_area[rows])
@@ -35,6 +36,10 @@ def build_demand(problem: Problem) -> Demand:
     order = np.argsort(rules.copy_key(problem, cell, content), kind="stable")
     order = order[_can_hold(problem, cell, content)[order]]
     group, cell, content = group[order], cell[order], content[order]
+    fees = count * fee[arrays.request_content[rows]]
+    no_cache_cost = fresh_cost + float(fees.sum())
+    fees[group] = 0.0
+    fixed_cost = fresh_cost + float(fees.sum())
 
     entries = np.zeros(len(order), ENTRY)
     entries["arrival"] = arrays.request_slot[rows][group]
@@ -45,7 +50,7 @@ def build_demand(problem: Problem) -> Demand:
 
     start = np.flatnonzero(_changes(rules.copy_key(problem, cell, content)))
     pairs, excess, initial_age = _pairs(problem, entries, start, cell[start], content[start])
-    return Demand(pairs, entries, group_number, excess, initial_age, no_cache_cost)
+    return Demand(pairs, entries, group_number, excess, initial_age, no_cache_cost, fixed_cost)
 
 
 def _changes(keys: np.ndarray[Any, Any]) -> Flags:

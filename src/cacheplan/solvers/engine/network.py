@@ -9,7 +9,8 @@ from cacheplan.model.problem import Problem
 from cacheplan.model.rules import CAPACITY_TOLERANCE
 from cacheplan.solvers.engine.shard import Shard, Survey
 from cacheplan.solvers.engine.team import Team, everyone
-from cacheplan.solvers.engine.tuning import P
+
+_LEAST_PRICE = 0.02  # as a share of an entry's worth; it sets the scale where fetching is free
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +24,7 @@ class Network:
     def stay_price(self, prices: Floats) -> Floats:
         """By cell: the typical price of a one-slot stay per unit of size. It is never zero."""
         typical: Floats = self.update_price + prices.sum(axis=2).mean(axis=1)
-        return np.maximum(typical, P.uf * self.entry_worth)
+        return np.maximum(typical, _LEAST_PRICE * self.entry_worth)
 
 
 def survey_network(problem: Problem, team: Team) -> Network:

@@ -5,7 +5,8 @@ freely and the prices keep the loads near the limits. As it stiffens, large cont
 and small ones fill the gaps. Fines then clear the last overloads, and hard limits finish the plan.
 """
 
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -16,7 +17,23 @@ from cacheplan.solvers.engine.kernels.records import LIMIT
 from cacheplan.solvers.engine.network import Network
 from cacheplan.solvers.engine.shard import Shard
 from cacheplan.solvers.engine.team import Team, everyone
-from cacheplan.solvers.engine.tuning import P
+
+# Each runs from the first figure to the second, geometrically. Stiffness and fines are in units of
+# a stay's price; a stiffness of 1 adds that price for an overload of one typical content.
+_STIFFNESS = 0.1, 6.0
+_FINE, _FINES_FROM = (0.1, 4.0), 0.8
+_GIVE, _GIVE_UNTIL = (0.06, 8.0), 0.85
+_NOISE = 0.02
+_PRICE_STEP = 0.35
+_SHARE_BY_KIND = np.array([0.5, 1.0])
+# A limit that stays overloaded hardens ahead of the others, and slowly relaxes again.
+_HARDENING, _RELAXING = 0.2, 0.02
+# A pair is visited if it could pay this share of its cell's cheapest prices.
+_IN_REACH = 0.6
+
+
+def _between(ends: tuple[float, float], done: float) -> float:
+    return float(ends[0] * (ends[1] / ends[0]) ** done)
 
 
 class Search:
@@ -25,60 +42,79 @@ class Search:
         self._random = np.random.default_rng(seed)
         self._limits = np.zeros(network.capacity.shape, LIMIT)
         self._limits["capacity"] = network.capacity
+        self._grain = np.ones((len(network.capacity), 1, 1))
+        self.cost = math.inf  # of the current plan, when it was last found feasible
         self.best_cost, self.best_stays = network.no_cache_cost, no_stays()
 
-    def begin(self, start: Stays | None = None) -> None:
+    def begin(self, plan: Stays | None = None) -> None:
         """Start from a plan, which may overload, or else from the ascent's last schedules."""
-        sizes, squares = np.sum(everyone(self._team, Shard.begin_search, start), axis=0)
-        least = self._network.capacity.min(axis=(1, 2))
-        self._grain = np.where(sizes > 0, squares / np.maximum(sizes, 1e-300), least)
-        self._grain[self._grain <= 0] = 1.0
-        self.keep_if_best()
+        sizes, squares = np.sum(everyone(self._team, Shard.begin_search, plan), axis=0)
+        smallest = self._network.capacity.min(axis=(1, 2))
+        grain = np.divide(squares, sizes, out=smallest, where=sizes > 0)
+        self._grain[:, 0, 0] = np.where(grain > 0, grain, 1.0)
+        self.take_stock()
 
     def anneal(self, prices: Floats, progress: Iterable[float]) -> None:
-        network, limits = self._network, self._limits
-        self._focus(network.update_price + P.act * prices.sum(axis=2).min(axis=1))
-        scale = network.stay_price(prices)[:, None, None] * [P.rc, 1.0]
+        limits, scale = self._limits, self._scale(prices)
+        self._focus(_IN_REACH * prices)
         limits["price"] = prices
+        hardness = np.ones_like(prices)
         for done in progress:
-            stiffness = P.r0 * (P.r1 / P.r0) ** done * scale / self._grain[:, None, None]
+            stiffness = _between(_STIFFNESS, done) * hardness * scale / self._grain
+            late = (done - _FINES_FROM) / (1 - _FINES_FROM)
             limits["stiffness"] = stiffness
-            late = (done - P.wz) / (1 - P.wz)
-            limits["fine"] = scale * P.w0 * (P.w1 / P.w0) ** late if late > 0 else 0.0
-            changed = self._sweep(P.n0 * (P.n1 / P.n0) ** done, int(P.ms))
+            limits["fine"] = _between(_FINE, late) * hardness * scale if late > 0 else 0.0
+            give = _between(_GIVE, done / _GIVE_UNTIL) if done < _GIVE_UNTIL else math.inf
+            everyone(self._team, Shard.revalue, give)
+            self._rotate(Shard.respond, _NOISE, give)
             overload = limits["load"] - limits["capacity"]
-            limits["price"] = np.maximum(0.0, limits["price"] + P.eta * stiffness * overload)
-            if P.log:
-                print(f"{done:.2f}", changed, (overload > 0).sum(), limits["price"].mean((0, 1)))
+            limits["price"] = np.maximum(0.0, limits["price"] + _PRICE_STEP * stiffness * overload)
+            hardness *= np.where(overload > 0, 1 + _HARDENING * done**2, 1 - _RELAXING)
+            np.clip(hardness, 1.0, 1e9, out=hardness)
+        everyone(self._team, Shard.revalue, math.inf)
+        self.take_stock()
 
-    def finish(self, prices: Floats, shares: Iterable[float]) -> None:
-        """Under hard limits, offer the room that is left at falling `shares` of `prices`."""
+    def fill(self, prices: Floats) -> bool:
+        """One sweep under hard limits, which leaves the plan feasible. Did anything change?"""
         limits = self._limits
-        self.keep_if_best()
-        limits["stiffness"], limits["fine"] = 0.0, np.inf
-        for share in shares:
-            limits["price"] = share * prices
-            self._focus(self._network.update_price + limits["price"].sum(axis=2).min(axis=1))
-            if not self._sweep(noise=0.0, longest_sleep=0) and not limits["price"].any():
-                break
-        self.keep_if_best()
+        limits["price"], limits["stiffness"], limits["fine"] = prices, 0.0, math.inf
+        self._focus(prices)
+        changed = self._rotate(Shard.respond, 0.0, math.inf)
+        self.take_stock()
+        return changed > 0
 
-    def keep_if_best(self) -> None:
+    def begin_repacking(self, prices: Floats) -> None:
+        limits, scale = self._limits, self._scale(prices)
+        limits["price"], limits["stiffness"], limits["fine"] = prices, scale / self._grain, scale
+        self._focus(_IN_REACH * prices)
+
+    def repack(self) -> None:
+        """One trial for each shard in each cell."""
+        if self._rotate(Shard.repack):
+            self.take_stock()
+
+    def take_stock(self) -> None:
+        """Recount the loads, which drift as sizes come and go, and keep the plan if it is best."""
         costs, loads = zip(*everyone(self._team, Shard.tally), strict=True)
         self._limits["load"] = load = sum(loads)
         fits = np.all(load <= self._network.capacity * (1 + CAPACITY_TOLERANCE / 10))
-        if fits and sum(costs) < self.best_cost:
+        self.cost = sum(costs) if fits else math.inf
+        if self.cost < self.best_cost:
             self.best_stays = join_stays(everyone(self._team, Shard.stays))
-            self.best_cost = sum(costs)
+            self.best_cost = self.cost
 
-    def _focus(self, least_appeal: Floats) -> None:
+    def _scale(self, prices: Floats) -> Floats:
+        return self._network.stay_price(prices)[:, None, None] * _SHARE_BY_KIND
+
+    def _focus(self, prices: Floats) -> None:
+        least_appeal = self._network.update_price + prices.sum(axis=2).min(axis=1)
         everyone(self._team, Shard.focus, least_appeal, self._network.block_starts)
 
-    def _sweep(self, noise: float, longest_sleep: int) -> int:
-        """Visit all pairs. Shards take the blocks of cells in rotation, as in a Latin square.
+    def _rotate(self, visit: Callable[..., tuple[int, Floats]], *arguments: float) -> int:
+        """Each shard visits each block of cells, in rotation as in a Latin square.
 
-        No two shards share a content or, in one turn, a cell. So each response sees true loads,
-        and the outcome does not depend on which shard is faster.
+        No two shards share a content or, in one turn, a cell. So each visit sees true loads, and
+        the outcome does not depend on which shard is faster.
         """
         shards, starts = self._team.size, self._network.block_starts.tolist()
         blocks = [slice(*ends) for ends in zip(starts, [*starts[1:], None], strict=True)]
@@ -88,10 +124,10 @@ class Search:
             dealt = blocks[turn:] + blocks[:turn]
             seeds = self._random.integers(2**63, size=shards).tolist()
             jobs = [
-                (block.start, self._limits[block], noise, longest_sleep, seed)
+                (block.start, self._limits[block], seed, *arguments)
                 for block, seed in zip(dealt, seeds, strict=True)
             ]
-            for block, answer in zip(dealt, self._team.each(Shard.respond, jobs), strict=True):
-                changed += answer[0]
-                self._limits["load"][block] = answer[1]
+            for block, (count, load) in zip(dealt, self._team.each(visit, jobs), strict=True):
+                changed += count
+                self._limits["load"][block] = load
         return changed

@@ -4,6 +4,7 @@ Given the prices, contents are independent. A shard hears prices and answers wit
 same code runs on a thread or on a cluster's worker.
 """
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -15,10 +16,11 @@ from cacheplan.model.evaluation import Evaluation, evaluate_stays
 from cacheplan.model.problem import Problem, with_arrays
 from cacheplan.model.stays import Stays
 from cacheplan.solvers.engine.demand import build_demand
-from cacheplan.solvers.engine.kernels import ascent, search
+from cacheplan.solvers.engine.kernels import ascent, repacking, search, sharing
 from cacheplan.solvers.engine.kernels.records import INITIAL, LIMIT, Records
 from cacheplan.solvers.engine.kernels.workspace import new_workspace
-from cacheplan.solvers.engine.tuning import P
+
+_LEAST_STEP = 0.1  # as a share of a group's first value
 
 
 class Survey(NamedTuple):
@@ -45,16 +47,18 @@ class Shard:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         demand = build_demand(problem)
-        self._no_cache_cost, self._initial_age = demand.no_cache_cost, demand.initial_age
+        self._no_cache_cost, self._fixed_cost = demand.no_cache_cost, demand.fixed_cost
+        self._initial_age = demand.initial_age
         self._work = work = new_workspace(
             demand.pairs, demand.entries, demand.excess, problem.update_price, problem.slots
         )
-        self._cells = len(problem.arrays.cell_names)
-        self._limits = np.zeros((self._cells, problem.slots, 2), LIMIT)
+        self._limits = np.zeros((len(problem.arrays.cell_names), problem.slots, 2), LIMIT)
         self._start = work.pairs["start"].astype(np.int64)
         self._length = work.pairs["stop"] - self._start
         self._count = np.add.reduceat(work.entries["count"], self._start)
-        self._parked_values: Floats | None = None
+        self._by_cell = np.argsort(work.pairs["cell"].astype(np.uint16), kind="stable")
+        self._has_values = False
+        self._bound_values: Floats | None = None  # set aside while the search uses the entries
         self._blocks: dict[int, Ints] = {}
         ascent.rate_appeal(work)
 
@@ -62,74 +66,95 @@ class Shard:
         pairs = self._work.pairs
         size = pairs["size"]
         by_pair = self._length, size, size * self._length, pairs["fee"] * self._count
-        return Survey(self._no_cache_cost, *map(self._by_cell, by_pair))
+        return Survey(self._no_cache_cost, *map(self._sum_by_cell, by_pair))
 
-    def guess_values(self, stay_price: float) -> None:
-        """Start each group at about its share of what its content's fetches cost."""
-        pairs, entries = self._work.pairs, self._work.entries
-        content = pairs["content"]
+    def guess_values(self, stay_price: float, plan: Stays | None) -> None:
+        """Start each group at about its share of what its content's fetches cost.
+
+        An earlier `plan` narrows that down: a group is worth at least its best offer, and at most
+        its second best.
+        """
+        if self._has_values:
+            return
+        work, self._has_values = self._work, True
+        pairs, content = work.pairs, work.pairs["content"]
         fetches = np.maximum(1.0, (pairs["end"] - pairs["begin"]) / pairs["reach"])
-        per_request = (
-            np.bincount(content, fetches)[content] / np.bincount(content, self._count)[content]
-        )
-        guess = np.minimum(pairs["fee"], P.v0 * pairs["size"] * stay_price * per_request)
-        self._work.state['least_step'] = P.vf * guess
-        shared = entries["sibling"] != np.arange(len(entries))
-        np.copyto(entries["value"], np.repeat(guess, self._length), where=shared)
+        share = np.bincount(content, fetches)[content] / np.bincount(content, self._count)[content]
+        guess = np.minimum(pairs["fee"], pairs["size"] * stay_price * share)
+        work.state["least_step"] = np.maximum(_LEAST_STEP * guess, np.finfo(float).tiny)
+        values, sibling = np.repeat(guess, self._length), work.entries["sibling"]
+        if plan is not None:
+            self._store(plan)
+            sharing.revalue(work, math.inf)
+            elsewhere = work.entries["value"]
+            best = np.minimum(work.offers, elsewhere)
+            second = np.repeat(pairs["fee"], self._length)
+            group = _first_of_ring(sibling)
+            np.minimum.at(second, group, np.maximum(work.offers, elsewhere))
+            values = np.minimum(best + values, second[group])
+        np.copyto(work.entries["value"], values, where=sibling != np.arange(len(sibling)))
 
     def ascend(self, prices: Floats, stride: float) -> tuple[float, Floats]:
         """The shard's term of the bound at `prices`, and the loads of its priced schedules."""
-        if self._parked_values is not None:
-            self._work.entries["value"], self._parked_values = self._parked_values, None
-            self._work.state["used"] = 1  # makes the sweep rewrite every offer
+        work = self._work
+        if self._bound_values is not None:
+            work.entries["value"], self._bound_values = self._bound_values, None
         self._limits["price"], self._limits["load"] = prices, 0.0
-        cheapest_stay = self._work.update_price + prices.sum(axis=2).min(axis=1)
-        term = ascent.ascend(self._work, self._limits, cheapest_stay, stride, P.mom, P.vf)
-        return self._no_cache_cost + term, self._limits["load"].copy()
+        cheapest_stay = work.update_price + prices.sum(axis=2).min(axis=1)
+        term = ascent.ascend(work, self._limits, cheapest_stay, stride)
+        return self._fixed_cost + term, self._limits["load"].copy()
 
-    def begin_search(self, start: Stays | None) -> tuple[Floats, Floats]:
-        """Search from `start`, or else from the last priced schedules.
+    def begin_search(self, plan: Stays | None) -> tuple[Floats, Floats]:
+        """Search from `plan`, or else from the schedules as they are.
 
         Returns the sum of the stays' sizes, and of their squares, by cell.
         """
-        if self._parked_values is None:
-            self._parked_values = self._work.entries["value"].copy()
-        if start is not None:
-            self._store(start)
-        search.adopt_schedules(self._work)
-        size, used = self._work.pairs["size"], self._work.state["used"]
-        return self._by_cell(size * used), self._by_cell(size * size * used)
+        work = self._work
+        if self._bound_values is None:
+            self._bound_values = work.entries["value"].copy()
+        work.worth[:] = self._bound_values
+        if plan is not None:
+            self._store(plan)
+        sharing.revalue(work, math.inf)
+        size, used = work.pairs["size"], work.state["used"]
+        return self._sum_by_cell(size * used), self._sum_by_cell(size * size * used)
 
     def focus(self, least_appeal: Floats, block_starts: Ints) -> None:
         """Choose the pairs to visit, and sort them into blocks of cells."""
         cell, state = self._work.pairs["cell"], self._work.state
-        chosen = np.flatnonzero((state["appeal"] > least_appeal[cell]) | (state["used"] > 0))
-        block = np.searchsorted(block_starts, cell[chosen], side="right") - 1
-        self._blocks = {
-            int(first): chosen[block == number].astype(np.int32)
-            for number, first in enumerate(block_starts)
-        }
+        wanted = (state["appeal"] > least_appeal[cell]) | (state["used"] > 0)
+        chosen = self._by_cell[wanted[self._by_cell]].astype(np.int32)
+        blocks = np.split(chosen, np.searchsorted(cell[chosen], block_starts[1:]))
+        self._blocks = dict(zip(block_starts.tolist(), blocks, strict=True))
+
+    def revalue(self, give: float) -> None:
+        sharing.revalue(self._work, give)
 
     def respond(
-        self, first_cell: int, limits: Records, noise: float, longest_sleep: int, seed: int
+        self, first_cell: int, limits: Records, seed: int, noise: float, give: float
     ) -> tuple[int, Floats]:
         """Visit one block's pairs. Returns how many changed, and the block's new loads."""
-        order, limits = self._blocks.get(first_cell, no_ints()), limits.copy()
-        changed = search.respond(self._work, order, limits, first_cell, noise, longest_sleep, seed)
-        return changed, limits["load"]
+        order, limits = self._blocks.get(first_cell, no_ints()).copy(), limits.copy()
+        self._work.random[0] = seed
+        return search.respond(self._work, order, limits, first_cell, noise, give), limits["load"]
+
+    def repack(self, first_cell: int, limits: Records, seed: int) -> tuple[int, Floats]:
+        """Run a trial in each cell of a block. Returns how many paid, and the block's new loads."""
+        by_cell, limits = self._blocks.get(first_cell, no_ints()), limits.copy()
+        self._work.random[0] = seed
+        return repacking.repack(self._work, by_cell, limits, first_cell), limits["load"]
 
     def tally(self) -> tuple[float, Floats]:
         """The current plan's cost and loads, counted afresh."""
         self._limits["load"] = 0.0
         cost = search.tally(self._work, self._limits)
-        return self._no_cache_cost + cost, self._limits["load"].copy()
+        return self._fixed_cost + cost, self._limits["load"].copy()
 
     def stays(self) -> Stays:
         pairs, used = self._work.pairs, self._work.state["used"].astype(np.int64)
         pair = np.repeat(np.arange(len(pairs)), used)
-        stays = self._work.stays[
-            np.arange(len(pair)) + (self._start - np.cumsum(used) + used)[pair]
-        ]
+        place = np.arange(len(pair)) + (self._start - np.cumsum(used) + used)[pair]
+        stays = self._work.stays[place]
         fetch = np.where(stays["fetch"] == INITIAL, -self._initial_age[pair], stays["fetch"])
         columns = pairs["cell"][pair], pairs["content"][pair], fetch, stays["last"]
         return Stays(*(column.astype(np.int32) for column in columns))
@@ -137,25 +162,24 @@ class Shard:
     def evaluate(self, stays: Stays) -> Evaluation:
         return evaluate_stays(self._problem, stays)
 
-    def _by_cell(self, by_pair: np.ndarray[Any, Any]) -> Floats:
-        return np.bincount(self._work.pairs["cell"], by_pair, self._cells).astype(np.float64)
+    def _sum_by_cell(self, by_pair: np.ndarray[Any, Any]) -> Floats:
+        cell = self._work.pairs["cell"]
+        return np.bincount(cell, by_pair, len(self._limits)).astype(np.float64)
 
     def _store(self, stays: Stays) -> None:
         """Replace the schedules with those of `stays` that serve an entry."""
         work, problem = self._work, self._problem
-        work.state["used"] = 0
-        if not len(stays.cell):
-            return
         starts = rules.stay_key(problem, stays.cell, stays.content, stays.fetch_slot)
         order = np.argsort(starts)
         stays, starts = stays.take(order), starts[order]
         pair = np.repeat(np.arange(len(work.pairs)), self._length)
-        origin = (
-            rules.copy_key(problem, work.pairs["cell"], work.pairs["content"])[pair] * problem.slots
+        origin = rules.copy_key(problem, work.pairs["cell"], work.pairs["content"]) * problem.slots
+        found = np.searchsorted(starts, origin[pair] + work.entries["deadline"], side="right") - 1
+        entry = np.flatnonzero(found >= 0)
+        found, pair = found[entry], pair[entry]
+        serves = (starts[found] >= origin[pair]) & (
+            stays.last_slot[found] >= work.entries["arrival"][entry]
         )
-        found = np.searchsorted(starts, origin + work.entries["deadline"], side="right") - 1
-        serves = (found >= 0) & (starts[found] >= origin)
-        serves &= stays.last_slot[found] >= work.entries["arrival"]
         serves &= work.pairs["fetchable"][pair] | (stays.fetch_slot[found] < 0)
         useful, first_entry = np.unique(found[serves], return_index=True)
         pair = pair[serves][first_entry]
@@ -163,3 +187,11 @@ class Shard:
         place = (self._start + np.cumsum(used) - 1)[pair] - np.arange(len(pair))
         work.stays["fetch"][place] = np.maximum(stays.fetch_slot[useful], INITIAL)
         work.stays["last"][place] = stays.last_slot[useful]
+        sharing.rewrite_offers(work)
+
+
+def _first_of_ring(sibling):
+    first = np.minimum(np.arange(len(sibling)), sibling)
+    while not np.array_equal(first, lower := np.minimum(first, first[sibling])):
+        first = lower
+    return first

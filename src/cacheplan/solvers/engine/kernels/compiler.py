@@ -17,6 +17,7 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrap
 # One integer type for all arithmetic: Numba compiles a function again for each new type or
 # literal that it is called with, and turns a mix of signed and unsigned into a float.
 index = cast(Callable[[Any], int], np.int64)
+INTEGER, REAL = numba.int64, numba.float64
 
 
 def vector(dtype: Any) -> Any:
@@ -32,7 +33,10 @@ def cube(dtype: Any) -> Any:
 
 
 def kernel(*argument_types: Any) -> Callable[[Function], Function]:
-    """An entry point from Python: compiled for these types alone, on import, and cached."""
+    """An entry point from Python: compiled for these types alone, on import, and cached.
+
+    So a kernel stands below the steps that it calls.
+    """
 
     def compile_now(function: Function) -> Function:
         previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder())

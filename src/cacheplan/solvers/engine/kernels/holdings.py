@@ -6,9 +6,24 @@ from cacheplan.solvers.engine.kernels.records import BACKHAUL, CACHE, INITIAL, R
 
 
 @view
-def schedule_of(pair: Record, state: Record, stays: Records) -> Records:
-    """A pair's stays are stored beside its entries: each useful stay serves one of its own."""
-    return stays[index(pair.start) : index(pair.start) + index(state.used)]
+def own(pair: Record, by_entry: Records) -> Records:
+    return by_entry[index(pair.start) : index(pair.stop)]
+
+
+@view
+def schedule_of(pair: Record, used: int, stays: Records) -> Records:
+    return stays[index(pair.start) : index(pair.start) + index(used)]
+
+
+@step
+def copy_stays(source: Records, target: Records) -> None:
+    for number in range(len(source)):
+        target[number] = source[number]
+
+
+@step
+def count_fetches(stays: Records) -> int:
+    return len(stays) - (len(stays) > 0 and stays[-1].fetch == INITIAL)
 
 
 @step

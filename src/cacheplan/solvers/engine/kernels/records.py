@@ -63,11 +63,13 @@ SLOT = record(
 # What a shard knows about a pair beyond its demand.
 STATE = record(
     appeal=np.float64,  # the most that one stay can earn, per unit of size
-    least_step=np.float64,  # lets a value that has fallen to zero rise again
+    least_step=np.float64,  # added to a group's worth before scaling it, so that zero can rise
     used=np.uint16,  # its schedule is the first `used` stays from `pair.start`, latest first
-    idle=np.uint8,  # how many visits in a row have left the schedule alone
-    sleep=np.uint8,  # how many sweeps will now pass it by
+    saved=np.int16,  # `used` before a trial changed the schedule, or UNTOUCHED
+    idle=np.uint8,  # how many trial visits in a row have left the schedule alone
+    sleep=np.uint8,  # how many trial sweeps will now pass it by
 )
+UNTOUCHED = -1
 
 # One capacity of one cell in one slot. A table of them is indexed by cell, slot and kind.
 CACHE, BACKHAUL = 0, 1

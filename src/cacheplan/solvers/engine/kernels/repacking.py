@@ -1,0 +1,181 @@
+"""Improve a feasible plan by trials: soften a few slots of one cell, and harden them again.
+
+A trial finds the swaps and chains of evictions that single best responses cannot make under hard
+limits. It is kept only if it ends feasible and no dearer.
+"""
+
+import math
+
+import numpy as np
+
+from cacheplan.model.arrays import Ints
+from cacheplan.solvers.engine.kernels.compiler import INTEGER, cube, index, kernel, step, vector
+from cacheplan.solvers.engine.kernels.holdings import (
+    copy_stays,
+    count_fetches,
+    own,
+    schedule_of,
+    write_offers,
+)
+from cacheplan.solvers.engine.kernels.records import LIMIT, UNTOUCHED, Records
+from cacheplan.solvers.engine.kernels.response import (
+    UNCHANGED,
+    best_response,
+    draw_next,
+    take_response,
+    uniform,
+)
+from cacheplan.solvers.engine.kernels.sharing import announce
+from cacheplan.solvers.engine.kernels.workspace import WORKSPACE, Workspace
+
+_SWEEPS = 16
+_EXTRA_SWEEPS = 8
+_FIRST_STIFFNESS, _LAST_STIFFNESS = 0.3, 10.0
+_PRICE_STEP = 0.5
+_NOISE = 0.1
+_LONGEST_SLEEP = 0
+_FINE = 0.0
+
+
+@step
+def _choose_pairs(work: Workspace, in_cell: Ints, first: int, last: int) -> int:
+    """List the pairs that a copy in slots `first` to `last` could serve, and count them."""
+    count = 0
+    for number in in_cell:
+        pair = work.pairs[number]
+        for position in range(index(pair.start), index(pair.stop)):
+            entry = work.entries[position]
+            if entry.deadline >= first and entry.arrival < last + index(pair.reach):
+                work.trial_pairs[count] = number
+                work.state[number].saved = UNTOUCHED
+                count += 1
+                break
+    return count
+
+
+@step
+def _sweep(work: Workspace, order: Ints, noise: float, everyone: bool) -> None:
+    """Best responses that can be undone. A pair that keeps its schedule sleeps ever longer."""
+    for turn in range(len(order)):
+        number = draw_next(work, order, turn)
+        pair, state = work.pairs[number], work.state[number]
+        if state.sleep and not everyone:
+            state.sleep -= 1
+            continue
+        count = best_response(work, pair, index(state.used), work.trial_limits, noise)
+        if count == UNCHANGED:
+            state.idle = min(index(state.idle) + 1, 4 * _LONGEST_SLEEP)
+            state.sleep = index(state.idle * uniform(work) / 4 + 0.5)
+            continue
+        if state.saved == UNTOUCHED:
+            state.saved = state.used
+            copy_stays(schedule_of(pair, state.used, work.stays), own(pair, work.saved_stays))
+        take_response(work, pair, state, count)
+        state.idle = state.sleep = 0
+
+
+@step
+def _harden(trial: Records) -> None:
+    for slot in range(len(trial)):
+        for kind in range(2):
+            limit = trial[slot, kind]
+            limit.price, limit.stiffness, limit.fine = 0.0, 0.0, math.inf
+
+
+@step
+def _fits(trial: Records) -> bool:
+    for slot in range(len(trial)):
+        for kind in range(2):
+            if trial[slot, kind].load > trial[slot, kind].capacity:
+                return False
+    return True
+
+
+@step
+def _run_trial(work: Workspace, order: Ints, soft: Records, window: Records) -> bool:
+    """Anneal `window`, a run of the trial's limits, from the terms in `soft`. Does it end feasible?"""
+    for sweep in range(_SWEEPS + _EXTRA_SWEEPS + 1):
+        done = sweep / _SWEEPS
+        if done >= 0.5 and _fits(window):
+            break
+        stiffness = _FIRST_STIFFNESS * (_LAST_STIFFNESS / _FIRST_STIFFNESS) ** done
+        for slot in range(len(window)):
+            for kind in range(2):
+                limit, start = window[slot, kind], soft[slot, kind]
+                rise = _PRICE_STEP * limit.stiffness * (limit.load - limit.capacity)
+                limit.price = max(0.0, limit.price + rise) if sweep else start.price
+                limit.stiffness = stiffness * start.stiffness
+                limit.fine = _FINE * max(0.0, done - 0.75) * start.fine
+        _sweep(work, order, _NOISE * max(0.0, 1 - done), False)
+    _harden(window)
+    _sweep(work, order, 0.0, True)
+    return _fits(work.trial_limits)
+
+
+@step
+def _cost_change(work: Workspace, order: Ints) -> float:
+    change = 0.0
+    for number in order:
+        pair, state = work.pairs[number], work.state[number]
+        if state.saved != UNTOUCHED:
+            entries, offers = own(pair, work.entries), own(pair, work.offers)
+            schedule = schedule_of(pair, state.used, work.stays)
+            before = schedule_of(pair, state.saved, work.saved_stays)
+            fetches = count_fetches(schedule) - count_fetches(before)
+            change += work.update_price * pair.size * fetches
+            write_offers(pair, entries, work.excess, schedule, work.new_offers)
+            for place in range(len(entries)):
+                value = entries[place].value
+                paid = min(value, work.new_offers[place]) - min(value, offers[place])
+                change += entries[place].count * paid
+    return change
+
+
+@step
+def _conclude(work: Workspace, order: Ints, keep: bool) -> None:
+    for number in order:
+        pair, state = work.pairs[number], work.state[number]
+        if state.saved == UNTOUCHED:
+            continue
+        if keep:
+            announce(work, pair, state, math.inf)
+        else:
+            state.used = state.saved
+            copy_stays(schedule_of(pair, state.saved, work.saved_stays), own(pair, work.stays))
+
+
+@step
+def _copy_loads(source: Records, target: Records) -> None:
+    for slot in range(len(source)):
+        for kind in range(2):
+            target[slot, kind].capacity = source[slot, kind].capacity
+            target[slot, kind].load = source[slot, kind].load
+
+
+@kernel(WORKSPACE, vector(np.int32), cube(LIMIT), INTEGER)
+def repack(work: Workspace, by_cell: Ints, limits: Records, first_cell: int) -> int:
+    """One trial in each cell, among the pairs of `by_cell`. Returns how many lowered the cost.
+
+    `limits` start at `first_cell`. They hold the loads, and the terms that a trial starts from.
+    """
+    trial, slots = work.trial_limits, len(work.trial_limits)
+    improved = start = 0
+    while start < len(by_cell):
+        cell, stop = work.pairs[by_cell[start]].cell, start + 1
+        while stop < len(by_cell) and work.pairs[by_cell[stop]].cell == cell:
+            stop += 1
+        here = limits[index(cell) - first_cell]
+        width = index(3 * max(2.0, slots / 4) ** uniform(work))
+        first = index(uniform(work) * (slots + width - 1)) - width + 1
+        first, end = max(first, 0), min(first + width, slots)
+        order = work.trial_pairs[: _choose_pairs(work, by_cell[start:stop], first, end - 1)]
+        _copy_loads(here, trial)
+        _harden(trial)
+        feasible = _run_trial(work, order, here[first:end], trial[first:end])
+        change = _cost_change(work, order) if feasible else math.inf
+        _conclude(work, order, change <= 0.0)
+        if change <= 0.0:
+            _copy_loads(trial, here)
+        improved += change < 0.0
+        start = stop
+    return improved
