@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cacheplan.model.arrays import Flags, Ints
+from cacheplan.model.arrays import Flags, Ints, Longs
 from cacheplan.model.rules import CAPACITY_TOLERANCE
 from cacheplan.studies.replay.cell import Cell
 from cacheplan.studies.replay.eviction import Rule
@@ -45,7 +45,7 @@ class Orders(NamedTuple):
     fetch: list[Copy]
 
 
-def listed(cell: Ints, content: Ints) -> list[Copy]:
+def listed(cell: Ints | Longs, content: Ints) -> list[Copy]:
     return sorted(zip(cell.tolist(), content.tolist(), strict=True))
 
 
@@ -56,6 +56,9 @@ class Network:
         self.ledger = Ledger(site.assumptions)
         self.slot = 0
         self._site = site
+        self._salts: list[int] = (
+            np.random.default_rng(0).integers(2**32, size=site.cells) | 1
+        ).tolist()
         self._drawn = [0.0] * site.cells  # from the origin, in this slot
         self._fetched_size = 0.0  # by plan, in this slot
         self._arrivals: defaultdict[int, list[Copy]] = defaultdict(list)  # by fetch slot
@@ -88,8 +91,7 @@ class Network:
     def serve(self, batch: Batch) -> Flags:
         """Serve a slot's requests, mark the misses, and move on to the next slot.
 
-        The youngest copy in any candidate cell serves. A miss comes through the candidate that has
-        drawn the least in this slot, and is stored there.
+        The youngest copy in any candidate cell serves. A miss is stored in one candidate.
         """
         slot, cells, drawn = self.slot, self.cells, self._drawn
         areas, size, arrivals = self._site.areas, self._site.size, self._arrivals[self.slot]
@@ -112,13 +114,19 @@ class Network:
             else:
                 missed[row] = True
                 missed_size += size[content]
-                source = min(areas[area], key=drawn.__getitem__)
+                source = self._home(content, areas[area])
                 drawn[source] += size[content]
                 cells[source].store(content, slot)
                 arrivals.append((source, content))
         self.ledger.record(missed, hit_size, missed_size, self._fetched_size, max(drawn), total_age)
         self._advance()
         return missed
+
+    def _home(self, content: int, candidates: tuple[int, ...]) -> int:
+        """Rendezvous hashing: overlapping areas tend to agree, and every policy picks alike."""
+        if len(candidates) == 1:
+            return candidates[0]
+        return max(candidates, key=lambda cell: (content + 1) * self._salts[cell] % 2**32)
 
     def _advance(self) -> None:
         """Expired copies go at once, so that they never crowd out a useful one."""

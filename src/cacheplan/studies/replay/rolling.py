@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from cacheplan.model import rules
-from cacheplan.model.arrays import Flags, Floats, Ints, Longs, no_ints
+from cacheplan.model.arrays import Ints, Longs, no_ints
 from cacheplan.model.evaluation import evaluate_stays
 from cacheplan.model.problem import Problem, with_arrays
-from cacheplan.model.stays import Stays
+from cacheplan.model.stays import Stays, no_stays
 from cacheplan.solvers.engine import driver
 from cacheplan.solvers.interface import Clock, Options, Prices
 from cacheplan.studies.replay.network import Copies, Network, Orders, Site, listed
+from cacheplan.studies.replay.screening import screen
 from cacheplan.workloads.forecast.activity import DAY
 from cacheplan.workloads.forecast.demand import Question, paying_demand, requests_to_pay
 from cacheplan.workloads.forecast.forecaster import Cover, Forecaster, no_cover
@@ -81,11 +81,18 @@ class RollingPlanner:
             return Orders([], [])
         contents = np.unique(requests.content)
         problem = self._problem(contents, requests, held, price)
-        cell, content, fetch = _first_slot(problem, self._solve(problem), self._stay)
-        return Orders(
-            keep=listed(cell[~fetch], contents[content[~fetch]]),
-            fetch=listed(cell[fetch], contents[content[fetch]]),
-        )
+        open_problem, due, keep = screen(problem, self._stay)
+        stays = self._solve(open_problem)
+        now = stays.take(stays.fetch_slot <= 0)
+        chosen, fresh, at_hand = np.zeros((3, *due.shape), np.bool_)
+        chosen[now.content, now.cell] = True
+        fresh[now.content, now.cell] = now.fetch_slot == 0
+        at_hand[problem.arrays.initial_content, problem.arrays.initial_cell] = True
+        # A fetch that is not due waits, and any older copy stays meanwhile.
+        fetch = fresh & due
+        keep |= chosen & at_hand & ~fetch
+        places = map(np.nonzero, (keep, fetch))
+        return Orders(*(listed(cell, contents[content]) for content, cell in places))
 
     def _problem(self, contents: Ints, requests: Requests, held: Copies, price: float) -> Problem:
         wanted = np.isin(held.content, contents)
@@ -110,10 +117,13 @@ class RollingPlanner:
         return problem
 
     def _solve(self, problem: Problem) -> Stays:
-        options = Options(clock=Clock(math.inf), gap=0.005, most_rounds=1, warm_prices=self._prices)
+        if not len(problem.arrays.request_count):
+            return no_stays()
+        options = Options(clock=Clock(math.inf), gap=0.01, most_rounds=1, warm_prices=self._prices)
         solution = driver.run(problem, options)
         if solution.prices:
             self._prices = Prices(*(np.hstack([p[:, 1:], p[:, -1:]]) for p in solution.prices))
+        evaluate_stays(problem, solution.stays)
         return solution.stays
 
 
@@ -131,41 +141,3 @@ class RollingPlan:
             self.network.obey(self.planner.decide(self.network.planned_copies()))
         self.network.serve(batch)
         self._forecaster.observe(batch)
-
-
-def _first_slot(problem: Problem, stays: Stays, stay: int) -> tuple[Ints, Ints, Flags]:
-    """The copies to hold now, and which of them to fetch.
-
-    A short horizon sees no loss in a fetch that comes early, since the slot that the copy will miss
-    at the end of its life lies beyond it. So a fetch that earns too little now waits, as far as
-    the next slot's backhaul allows.
-    """
-    next_load = evaluate_stays(problem, stays).backhaul_load[:, 1]
-    now = stays.take(stays.fetch_slot <= 0)
-    fetch = now.fetch_slot == 0
-    held = rules.initial_ages(problem, now.cell, now.content) > 0
-    earned = problem.cloud_price * _uncovered_demand(problem, now, held)
-    spare = (problem.arrays.backhaul_capacity - next_load).tolist()
-    for row in np.flatnonzero(fetch & (earned < _WAIT * problem.update_price / stay)).tolist():
-        size = problem.arrays.size[now.content[row]]
-        if size <= spare[now.cell[row]]:
-            spare[now.cell[row]] -= size
-            fetch[row] = False
-    chosen = fetch | held
-    return now.cell[chosen], now.content[chosen], fetch[chosen]
-
-
-_WAIT = 0.5
-
-
-def _uncovered_demand(problem: Problem, now: Stays, held: Flags) -> Floats:
-    """For each stay, the first slot's requests in its reach that no `held` copy would serve."""
-    arrays = problem.arrays
-    rows = np.flatnonzero(arrays.request_slot == 0)
-    request, cell = arrays.candidates(arrays.request_area[rows])
-    offers = rules.copy_key(problem, cell, arrays.request_content[rows][request])
-    keys = rules.copy_key(problem, now.cell, now.content)
-    served = np.bincount(request, np.isin(offers, keys[held]), len(rows)) > 0
-    distinct, position = np.unique(np.concatenate([keys, offers]), return_inverse=True)
-    open_count = (arrays.request_count[rows] * ~served)[request]
-    return np.bincount(position[len(keys) :], open_count, len(distinct))[position[: len(keys)]]

@@ -9,6 +9,7 @@ from cacheplan.model.arrays import Flags, Floats, Ints, Longs, no_ints, pack_are
 from cacheplan.workloads.forecast.forecaster import Cover, Forecaster, no_cover
 from cacheplan.workloads.logs.assumptions import Requests
 
+_SLIGHT = 0.03  # of the mean row of a content; smaller rows are many and add up to less than this
 _FIRST_PAIRS = 4_000
 _MOST_ITEMS_AT_ONCE = 4_000_000
 
@@ -51,7 +52,8 @@ def paying_demand(
         expected = forecaster.expect(contents, question.leads, question.activity, question.cover)
         by_cell = reach.sum_by_cell(expected[: question.paying_steps].sum(0))
         useful = by_cell > _break_even(question, contents, reach.cells)
-        wanted = (expected > 0) & reach.any_by_area(useful)
+        slight = _SLIGHT * expected.mean((0, 2), keepdims=True)
+        wanted = (expected > slight) & reach.any_by_area(useful)
         rows = np.cumsum(wanted.sum((0, 2)))
         step, row, area = np.nonzero(wanted & (rows <= room)[:, None])
         count = expected[step, row, area].astype(np.float64)

@@ -1,0 +1,88 @@
+"""What in one slot's problem needs deciding now. The rest is left out, to keep the solve small."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cacheplan.model.arrays import Flags, Floats, Ints
+from cacheplan.model.problem import Problem, staleness_cost, with_arrays
+
+# A short horizon sees no loss in a fetch that comes early, since the slot that the copy will lack
+# at the end of its life lies beyond it. So a fetch must earn this share of a slot's price at once.
+_AT_ONCE = 0.5
+_CHOICE = 3  # how many times what a cell can fetch is put before the solver
+
+
+class Screened(NamedTuple):
+    problem: Problem  # what is open, in the room that the settled copies leave
+    due: Flags  # by content and cell: whether a fetch could be worth it now
+    settled: Flags  # by content and cell: copies to keep without asking
+
+
+def screen(problem: Problem, stay: int) -> Screened:
+    """Left open are the fetches that are due, and the copies that may have to make room."""
+    arrays = problem.arrays
+    age = np.zeros((len(arrays.size), len(arrays.cell_names)), np.int32)
+    age[arrays.initial_content, arrays.initial_cell] = arrays.initial_age
+    offers = _Offers(problem, age)
+    slot, worth = arrays.request_slot, problem.cloud_price * arrays.request_count
+    servers = offers.count_by_row(age > 0, fresh_only=True)
+    unserved = worth * (servers == 0)
+    at_once, in_stay = (offers.sum_by_copy(unserved * (slot < end)) for end in (1, stay))
+    due = (in_stay > problem.update_price) & (at_once > _AT_ONCE * problem.update_price / stay)
+    intake = np.minimum(arrays.backhaul_capacity, arrays.cache_capacity)
+    due = _best_within(due, in_stay, arrays.size, _CHOICE * intake)
+
+    claimed = np.minimum(arrays.size @ due, intake)
+    earnings = offers.sum_by_copy(worth / servers.clip(1), fresh_only=True)
+    settled = _best_within(age > 0, earnings, arrays.size, arrays.cache_capacity - claimed)
+    rows = offers.count_by_row(due | ((age > 0) & ~settled)) > 0
+    rows &= offers.count_by_row(settled, fresh_only=True) == 0
+    kept = ~settled[arrays.initial_content, arrays.initial_cell]
+    smaller = replace(
+        arrays,
+        cache_capacity=np.maximum(arrays.cache_capacity - arrays.size @ settled, 0),
+        request_content=arrays.request_content[rows],
+        request_slot=arrays.request_slot[rows],
+        request_deadline=arrays.request_deadline[rows],
+        request_area=arrays.request_area[rows],
+        request_count=arrays.request_count[rows],
+        initial_cell=arrays.initial_cell[kept],
+        initial_content=arrays.initial_content[kept],
+        initial_age=arrays.initial_age[kept],
+    )
+    return Screened(with_arrays(problem, smaller), due, settled)
+
+
+class _Offers:
+    """Each row's candidate copies. A fresh one is held, and not expired by the row's slot."""
+
+    def __init__(self, problem: Problem, age: Ints) -> None:
+        arrays = problem.arrays
+        self._shape = age.shape
+        self._row, cell = arrays.candidates(arrays.request_area)
+        content, slot = arrays.request_content[self._row], arrays.request_slot[self._row]
+        self._copy = content.astype(np.int64) * age.shape[1] + cell
+        held_age = age.ravel()[self._copy]
+        self._fresh = (held_age > 0) & np.isfinite(
+            staleness_cost(problem, content, held_age + slot)
+        )
+
+    def count_by_row(self, copies: Flags, fresh_only: bool = False) -> Floats:
+        counted = copies.ravel()[self._copy] & (self._fresh if fresh_only else True)
+        return np.asarray(np.bincount(self._row, counted), np.float64)
+
+    def sum_by_copy(self, by_row: Floats, fresh_only: bool = False) -> Floats:
+        amount = by_row[self._row] * (self._fresh if fresh_only else 1)
+        sums = np.bincount(self._copy, amount, self._shape[0] * self._shape[1])
+        return np.asarray(sums, np.float64).reshape(self._shape)
+
+
+def _best_within(among: Flags, value: Floats, size: Floats, room: Floats) -> Flags:
+    """By content and cell: the most valuable of `among` that together fit each cell's `room`."""
+    order = np.argsort(-value, axis=0, kind="stable")
+    taken = np.cumsum(np.take_along_axis(among, order, 0) * size[order], axis=0)
+    fits = np.zeros_like(among)
+    np.put_along_axis(fits, order, taken <= room, 0)
+    return among & fits

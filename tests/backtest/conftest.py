@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+
+from cacheplan.studies.replay.network import site_of
+from cacheplan.workloads.forecast.timeline import Timeline
+from cacheplan.workloads.logs.assumptions import settle
+from cacheplan.workloads.logs.settings import Reading, Wishes
+from cacheplan.workloads.logs.trace import read_trace
+
+MIDNIGHT = 1_767_571_200
+HOUR = 3600
+
+
+class Log:
+    """Rows of (hours from midnight, content, size, cells), read as a user's log would be."""
+
+    def __init__(self, path, rows, **wishes):
+        lines = (
+            f"{MIDNIGHT + hour * HOUR:.3f},{c},{size},{cells}" for hour, c, size, cells in rows
+        )
+        path.write_text("\n".join(["time,url,bytes,cells", *lines]))
+        self.path = path
+        self.trace = read_trace(Reading([path]))
+        self.assumptions = settle(Wishes(**{"slot": HOUR} | wishes), self.trace.extent)
+        self.timeline = Timeline(self.trace, self.assumptions)
+        self.catalog = self.timeline.catalog
+        self.site = site_of(self.timeline)
+        self.batches = [self.timeline.batch(slot) for slot in range(self.assumptions.slots)]
+
+
+@pytest.fixture
+def log(tmp_path):
+    return lambda rows, **wishes: Log(tmp_path / "log.csv", rows, **wishes)
+
+
+@pytest.fixture
+def traffic():
+    """Rows with steady Zipf popularity. `hourly` is a count, or a function of the hour."""
+
+    def rows(hours, hourly=40, contents=60, areas=("a", "b", "a|b"), seed=0, name="/c"):
+        rng = np.random.default_rng(seed)
+        popularity = 1 / np.arange(1, contents + 1)
+        made = []
+        for hour in hours:
+            count = hourly(hour) if callable(hourly) else hourly
+            picks = rng.choice(contents, count, p=popularity / popularity.sum())
+            for when, pick in zip(np.sort(rng.random(count)) * 0.999, picks, strict=True):
+                made.append((hour + when, f"{name}{pick}", 10 + pick * 7 % 23, rng.choice(areas)))
+        return made
+
+    return rows
