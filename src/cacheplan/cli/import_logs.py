@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from cacheplan.workloads.logs.importing import Imported
 
 _MOST_CELLS_TO_NAME = 8
+_MOST_WARNINGS = 20
 
 
 @takes_logs
@@ -32,7 +33,11 @@ def import_logs(
     with reading_progress() as progress:
         imported = importing.import_logs(reading, options.wishes(), progress)
     write_problem(imported.problem, output)
-    for warning in imported.accounting.warnings:
+    warnings = imported.accounting.warnings
+    if (hidden := len(warnings) - _MOST_WARNINGS) > 0:
+        # Those about single files come first, and those about the whole import last.
+        warnings = [f"{hidden:,} earlier warnings are shown by --json", *warnings[hidden:]]
+    for warning in warnings:
         warn(warning)
     if as_json:
         print_json(_figures(imported))

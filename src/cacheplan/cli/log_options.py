@@ -27,6 +27,7 @@ from cacheplan.workloads.logs.columns import ROLES
 from cacheplan.workloads.logs.settings import FORMATS, Progress, Reading, Wishes
 
 T = TypeVar("T")
+_SHORTEST, _LONGEST = 0.001, 3650 * 86_400
 
 
 def _option(metavar: str, text: str) -> Any:
@@ -37,9 +38,7 @@ def _option(metavar: str, text: str) -> Any:
 class LogOptions:
     logs: Annotated[
         list[Path],
-        typer.Argument(
-            metavar="LOG...", help="Access logs, compressed or not, or folders of them."
-        ),
+        typer.Argument(metavar="LOG", help="Access logs, compressed or not, or folders of them."),
     ]
     slot: Annotated[
         str | None, _option("DURATION", "Length of a slot. [default: 1h, if it suits the logs]")
@@ -153,12 +152,12 @@ class LogOptions:
         ageless = self.max_age is not None and self.max_age.lower() in ("none", "never", "inf")
         sizes = (None if as_share else self.cache, self.backhaul)
         return Wishes(
-            slot=_positive(self.slot, "--slot", parse_duration),
+            slot=_given(self.slot, "--slot", _length),
             cache=_given(sizes[0], "--cache", parse_size),
             cache_share=_given(self.cache, "--cache", parse_share) if as_share else None,
             backhaul=_given(self.backhaul, "--backhaul", parse_size),
             in_bytes=any("b" in size.lower() for size in sizes if size),
-            max_age=math.inf if ageless else _positive(self.max_age, "--max-age", parse_duration),
+            max_age=math.inf if ageless else _given(self.max_age, "--max-age", _length),
             cloud_price=_price(self.cloud_price, "--cloud-price"),
             update_price=_price(self.update_price, "--update-price"),
         )
@@ -194,6 +193,13 @@ def _positive(text: str | None, name: str, parse: Callable[[str, str], float]) -
     if value == 0:
         raise InputError(f"{name} is {text!r}; give more than 0")
     return value
+
+
+def _length(text: str, name: str) -> float:
+    seconds = parse_duration(text, name)
+    if not _SHORTEST <= seconds <= _LONGEST:
+        raise InputError(f"{name} is {text!r}; give a duration from 1ms to 3650d")
+    return seconds
 
 
 def _price(price: float | None, name: str) -> float | None:

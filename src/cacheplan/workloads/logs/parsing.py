@@ -17,7 +17,7 @@ from cacheplan.workloads.logs.formats.source import Job, Source
 from cacheplan.workloads.logs.settings import Reading
 from cacheplan.workloads.logs.times import TimeStyle
 
-_THREADS = min(6, os.cpu_count() or 1)
+_THREADS = min(4, os.cpu_count() or 1)
 _ROWS_BEFORE_GIVING_UP = 100_000
 
 

@@ -105,7 +105,7 @@ class LogStream:
         wanted = fate == Fate.USED
         area = np.full(len(rows), NO_AREA, np.int32)
         if wanted.any():
-            area[wanted] = self._areas_of(rows.filter(wanted), self._files[file])
+            area[wanted] = self._areas_of(rows, wanted, self._files[file])
         homeless = Fate.UNCOVERED_CLIENT if self._areas.coverage else Fate.NO_CELL
         fate[wanted & (area == NO_AREA)] = homeless
         self.accounting.rows_read += len(rows)
@@ -126,7 +126,7 @@ class LogStream:
             self._rejected.add(np.rec.fromarrays(columns, dtype=ROW))
         return batch
 
-    def _areas_of(self, rows: pl.DataFrame, file: Path) -> Ints | int:
+    def _areas_of(self, rows: pl.DataFrame, wanted: Flags, file: Path) -> Ints | int:
         if self._cell_of:
             return self._areas.of_cells([self._cell_of[file]])
         if self._areas.coverage:
@@ -134,9 +134,9 @@ class LogStream:
                 raise InputError(
                     f"{file}: coverage needs each row's client; name it with --column client=NAME"
                 )
-            return self._areas.of_clients(rows["client"])
+            return self._areas.of_clients(rows["client"].filter(wanted))
         if "cell" in rows.columns:
-            return self._areas.of_column(rows["cell"])
+            return self._areas.of_column(rows["cell"].filter(wanted))
         self.accounting.assume(
             f"One cell, {ONLY_CELL!r}, serves every client "
             "(--coverage, --sites, --cell-per-log or --column cell=NAME)."

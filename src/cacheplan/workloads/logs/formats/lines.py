@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 
 from cacheplan.workloads.logs.chunks import Chunks
@@ -39,16 +40,21 @@ def blocks(data: Iterable[bytes], chunks: Chunks, encoding: str) -> Iterator[Blo
         data = (decode(chunk).encode() for chunk in data)
     line, rest, ending = 1, b"", b""
     for chunk in data:
-        ending = ending or (b"\r" if chunk.count(b"\r") > 3 * chunk.count(b"\n") else b"\n")
+        ending = ending or (b"\r" if _count(chunk, "\r") > 3 * _count(chunk, "\n") else b"\n")
         if ending == b"\r":
             chunk = chunk.replace(b"\r", b"\n")
         if end := chunk.rfind(b"\n") + 1:
             yield Block(line, b"".join([rest, memoryview(chunk)[:end]]))
-            line, rest = line + chunk.count(b"\n"), b""
+            line, rest = line + _count(chunk, "\n"), b""
         # A log that was truncated while its server kept writing starts with a run of zeros.
         rest = (rest + chunk[end:]).lstrip(b"\0")[:_LONGEST_LINE]
     if rest:
         yield Block(line, rest, cut=chunks.damage is not None)
+
+
+def _count(data: bytes, letter: str) -> int:
+    """Quicker than `bytes.count`, and lets other threads run meanwhile."""
+    return int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord(letter)))
 
 
 def lines_of(block: Block) -> pl.DataFrame:
