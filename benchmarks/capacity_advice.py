@@ -12,6 +12,7 @@ import numpy as np
 
 from cacheplan import read_problem, solve
 from cacheplan.cli.common import print_table
+from cacheplan.files.units import format_cost
 from cacheplan.studies.capacity import RESOURCES, STEP, estimate_savings, scaled
 from cacheplan.workloads.synthetic import Shape, generate
 
@@ -21,7 +22,7 @@ SHAPES = {
     "heavy-tailed": Shape(7, 1_000, 10_000, cache=0.08, backhaul=0.03, zipf=0.8, size_tail=1.2),
 }
 HEADER = (
-    "problem", "resource", "gap", "estimate", "plan saves", "bound falls",
+    "problem", "resource", "gap", "estimate", "plan saves",
     "cell ratios", "rank correlation", "first pick",
 )  # fmt: skip
 
@@ -63,9 +64,8 @@ def compare(name, problem, seconds):
             name,
             resource,
             f"{first.gap:.2%}",
-            f"{estimate.sum():,.0f}",
-            f"{control.cost - everywhere.cost:,.0f}",
-            f"{control.lower_bound - everywhere.lower_bound:,.0f}",
+            format_cost(estimate.sum(), 3),
+            format_cost(control.cost - everywhere.cost, 3),
             f"{ratios.min():.2f} to {ratios.max():.2f}",
             f"{np.corrcoef(ranks(promised), ranks(delivered))[0, 1]:.2f}",
             f"{delivered[promised.argmax()] / delivered.max():.0%}" if real.max() > 0 else "-",

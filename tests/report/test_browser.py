@@ -7,7 +7,8 @@ import pytest
 
 from cacheplan import Problem, Staleness, read_problem, solve
 from cacheplan.report.backtest_page import write_backtest_page
-from cacheplan.report.plan_page import Findings, plan_page
+from cacheplan.report.findings import Findings
+from cacheplan.report.plan_page import plan_page
 from cacheplan.studies.capacity import sweep_capacity
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "matchday"
@@ -112,7 +113,7 @@ def test_names_stay_text(visit, tmp_path):
     assert page.locator("#cell option").all_text_contents() == AWKWARD
     assert row_names(page, "cache-map") == AWKWARD
     assert row_names(page, "timeline") == AWKWARD[:4]
-    assert set(page.locator("#cache-advice td:first-child").all_inner_texts()) <= set(AWKWARD)
+    assert set(page.locator("#cache-advice td:first-child").all_inner_texts()) == set(AWKWARD)
     assert page.locator("#misses td").first.inner_text().startswith(AWKWARD[4])
     assert tooltip(page, page.locator("#timeline .mark-rect path").nth(1)) == {
         "Content": AWKWARD[0],

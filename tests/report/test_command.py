@@ -8,7 +8,9 @@ from tiny import random_problem
 
 from cacheplan import InputError, Problem, Staleness, solve, write_problem, write_result
 from cacheplan.cli import main
-from cacheplan.report.plan_page import Findings, plan_page
+from cacheplan.report.findings import Findings
+from cacheplan.report.plan_page import plan_page
+from cacheplan.studies.capacity import scaled
 from cacheplan.workloads.synthetic import Shape, generate
 
 
@@ -80,6 +82,14 @@ def test_a_bound_that_another_plan_beats_is_refused():
     empty = solve(problem, method="pba", time_limit=0)
     with pytest.raises(InputError, match="beats its lower bound"):
         Findings.of(problem, replace(empty, lower_bound=empty.cost))
+
+
+def test_a_result_from_before_capacity_was_added_is_refused():
+    problem = generate(Shape(2, 300, 2_000, slots=4, cache=1.0, backhaul=0.1, zipf=0.6))
+    result = solve(problem, gap=0.01)
+    assert Findings.of(problem, result).savings is not None
+    with pytest.raises(InputError, match="Has a capacity changed"):
+        Findings.of(scaled(problem, "backhaul", 10.0), result)
 
 
 def test_the_gap_is_put_in_plain_words():

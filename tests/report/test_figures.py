@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from tiny import random_problem
 
-from cacheplan import solve
-from cacheplan.model.stays import PLAN_COLUMNS, Stays, stays_of
+from cacheplan import Problem, Staleness, solve
+from cacheplan.model.stays import PLAN_COLUMNS, Stays, no_stays, stays_of
 from cacheplan.model.table import as_table
 from cacheplan.report import grid as grids
 from cacheplan.report.grid import NOT_HELD, Grid, timelines
@@ -57,7 +57,7 @@ def test_timelines_show_the_held_contents_with_the_most_traffic(seed, span, monk
 def test_ages_and_misses_add_up_to_the_evaluation(seed):
     problem, result, stays = planned(seed)
     bands = AgeBands(np.arange(12))
-    hits, misses = service_of(problem, stays, bands)
+    hits, misses, _ = service_of(problem, stays, bands)
     assert hits.sum() == pytest.approx(result.evaluation.hits)
     assert hits @ np.arange(11) == pytest.approx(result.evaluation.total_age)
     assert misses["cost"].sum() == pytest.approx(result.evaluation.download)
@@ -67,7 +67,7 @@ def test_ages_and_misses_add_up_to_the_evaluation(seed):
 @pytest.mark.parametrize("seed", range(12))
 def test_a_miss_is_too_large_if_no_candidate_cell_could_fetch_and_hold_it(seed):
     problem = random_problem(seed, cells=3, contents=6, requests=40)
-    nothing = Stays(*np.zeros((4, 0), np.int32))
+    nothing = no_stays()
     room = {cell: min(limits) for cell, *limits in problem.cells.rows()}
     sizes = dict(problem.contents["content", "size"].rows())
     expected = Counter()
@@ -76,6 +76,27 @@ def test_a_miss_is_too_large_if_no_candidate_cell_could_fetch_and_hold_it(seed):
         expected[content] += 0 if fits else count * sizes[content] * problem.cloud_price
     misses = service_of(problem, nothing, AgeBands.of(nothing)).misses
     assert dict(misses["content", "oversize_cost"].rows()) == pytest.approx(dict(expected))
+
+
+def test_the_best_opening_brings_the_most_cost_in_reach_for_the_capacity_added():
+    problem = Problem(
+        slots=1,
+        cloud_price=2,
+        update_price=1,
+        staleness=Staleness("none"),
+        cells=[("tiny", 1, 1), ("station", 100, 25), ("stand", 50, 50)],
+        contents=[("clip", 28), ("review", 30), ("film", 200), ("crumb", 50.001)],
+        requests=[
+            ("clip", 0, 0, "tiny|station", 1),
+            ("review", 0, 0, "station", 9),
+            ("review", 0, 0, "station|stand", 5),
+            ("film", 0, 0, "stand", 3),
+            ("crumb", 0, 0, "stand", 0.1),
+        ],
+    )
+    nothing = no_stays()
+    opening = service_of(problem, nothing, AgeBands.of(nothing)).opening
+    assert opening == ("station", 30, 2 * (28 + 9 * 30), {"backhaul": 25})
 
 
 @pytest.mark.parametrize("oldest", [*range(40), 167, 9_999, 10**9])

@@ -1,18 +1,20 @@
 """`cacheplan report`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from cacheplan.cli.common import JsonOption, ProblemArgument, print_json, print_table, progress
+from cacheplan.cli.common import (
+    JsonOption,
+    ProblemArgument,
+    note,
+    print_json,
+    print_table,
+    progress,
+)
 from cacheplan.files.units import parse_duration
 from cacheplan.model.errors import InputError
-
-if TYPE_CHECKING:
-    from cacheplan.model.problem import Problem
-    from cacheplan.model.result import Result
-    from cacheplan.studies.capacity import Sweep
 
 _DEFAULT_TIME_LIMIT = "5s"
 
@@ -52,23 +54,23 @@ def report(
     from cacheplan.files.result_folder import read_result
     from cacheplan.files.writing import write_text
     from cacheplan.report.document import check_page_output
+    from cacheplan.report.findings import Findings
     from cacheplan.report.libraries import start_bundling
-    from cacheplan.report.plan_page import Findings, plan_page
+    from cacheplan.report.plan_page import plan_page
+    from cacheplan.solvers.kernel_cache import must_compile
+    from cacheplan.studies.capacity import sweep_capacity
 
     check_page_output(output)
     problem = read_problem(problem_folder)
     result = read_result(result_folder, problem)
     start_bundling()
-    findings = Findings.of(problem, result, _sweep(problem, result, seconds) if sweep else None)
-    write_text(plan_page(problem_folder.resolve().name, problem, findings), output)
+    if must_compile():
+        note("First run: compiling the solver. Later runs start at once.")
+    with progress("Reporting") as show:
+        swept = sweep_capacity(problem, result, seconds, show) if sweep else None
+        findings = Findings.of(problem, result, swept)
+        write_text(plan_page(problem_folder.resolve().name, problem, findings), output)
     if as_json:
         print_json({"page": str(output), **findings.summary()})
     else:
         print_table([[f"Wrote {output}. Open it in a browser: {output.resolve().as_uri()}"]])
-
-
-def _sweep(problem: "Problem", result: "Result", seconds: float) -> "Sweep":
-    from cacheplan.studies.capacity import sweep_capacity
-
-    with progress("Re-solving") as show:
-        return sweep_capacity(problem, result, seconds, show)

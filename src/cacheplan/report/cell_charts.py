@@ -70,9 +70,9 @@ def use_map(resource: Resource, grid: Grid, labels: Labels) -> alt.TopLevelMixin
         title="Share of the limit", format=".0%", gradientLength=150, gradientThickness=9,
         titleOrient="left", values=[0, 0.5, 1], offset=8,
     )  # fmt: skip
-    seams = row_height >= 14 and len(grid.starts) <= 48
+    seams = 0 if len(grid.starts) > 48 else 1 if row_height >= 14 else 0.15
     squares = base.mark_rect(
-        aria=False, cursor="pointer", stroke="white" if seams else None, strokeWidth=1
+        aria=False, cursor="pointer", stroke="white", strokeWidth=1, strokeOpacity=seams
     ).encode(
         x=time_axis(grid.starts, labels),
         color=alt.Color("share:Q", scale=alt.Scale(domain=[0, 1]), legend=legend),
@@ -92,7 +92,7 @@ def cell_use(resource: Resource, grid: Grid, labels: Labels) -> alt.TopLevelMixi
     axis = alt.Axis(title=title, labelExpr=labels.size_expression("datum.value"), tickCount=4)
     bars = base.mark_bar(aria=False, color=theme.AMOUNT_RAMP[3]).encode(
         x=time_axis(grid.starts, labels),
-        y=alt.Y(f"{resource}:Q", axis=axis),
+        y=alt.Y(f"{resource}:Q", axis=axis, scale=alt.Scale(nice=False)),
         tooltip=_load_tooltip(resource),
     )
     limit = base.transform_filter("datum.column === 0").encode(y="limit:Q")
@@ -177,6 +177,7 @@ def _name_axis(names: str, title: str, share_of_width: float) -> alt.Axis:
         labelLimit=400,
         maxExtent=400,
         labelOverlap=True,
+        labelSeparation=2,
         labelPadding=6,
         domain=False,
         ticks=False,

@@ -112,7 +112,9 @@ def sweep_chart(
 
 
 def cost_axis(title: str = "Cost") -> alt.Axis:
-    return alt.Axis(title=title, labelExpr=_SHORT_NUMBER, tickCount=5, labelFlush=False)
+    return alt.Axis(
+        title=title, labelExpr=_SHORT_NUMBER, tickCount=5, labelFlush=False, labelSeparation=6
+    )
 
 
 def time_axis(starts: range, labels: Labels) -> alt.X:
@@ -123,7 +125,6 @@ def time_axis(starts: range, labels: Labels) -> alt.X:
         title=labels.time_title,
         values=list(range(0, len(starts), step)),
         labelExpr=f"{ticks}[datum.value / {step}]",
-        bandPosition=0 if labels.start else 0.5,  # a time is the start of its slot
         labelAngle=0,
         labelOverlap=True,
         labelSeparation=8,
@@ -145,4 +146,6 @@ def _names(field: str, order: list[str], title: str | None = None) -> alt.Y:
 
 
 def _end_labels(chart: alt.Chart) -> alt.Chart:
-    return chart.mark_text(align="left", dx=6, fontWeight="bold").encode(text="text:N")
+    marks = chart.mark_text(align="left", dx=6, fontWeight="bold")
+    labelled: alt.Chart = marks.encode(text="text:N")
+    return labelled

@@ -1,7 +1,5 @@
 """The page of `cacheplan report`: how good a plan is, what it does, and what to buy."""
 
-import math
-from dataclasses import dataclass
 from typing import Any
 
 import altair as alt
@@ -9,65 +7,27 @@ import numpy as np
 import polars as pl
 
 from cacheplan.model.arrays import Floats
-from cacheplan.model.errors import InputError
 from cacheplan.model.evaluation import Evaluation
 from cacheplan.model.problem import Problem
-from cacheplan.model.result import Result
 from cacheplan.model.stays import PLAN_COLUMNS, stays_of
 from cacheplan.model.table import as_table
 from cacheplan.report import cell_charts, charts, theme
 from cacheplan.report.document import render
+from cacheplan.report.findings import Findings
 from cacheplan.report.grid import MOST_CONTENTS, Grid, timelines
 from cacheplan.report.labels import Labels, counted
 from cacheplan.report.service import AgeBands, Service, service_of
-from cacheplan.solvers.dispatch import solve
-from cacheplan.solvers.interface import Status
 from cacheplan.studies.capacity import (
     RESOURCES,
     STEP,
     Resource,
-    Sweep,
     avoidable_cost,
-    estimate_savings,
 )
 
 MOST_LISTED = 10
 NEARLY_FULL = 0.95
 _NEARLY_AS_GOOD = 0.9
 _NEGLIGIBLE = 0.001  # prices are noisy at the scale of the default gap
-_ROUNDING = 1e-6
-
-
-@dataclass(frozen=True, eq=False)
-class Findings:
-    """A result, beside what had to be solved or estimated to judge it."""
-
-    result: Result
-    popularity: Result
-    savings: pl.DataFrame | None
-    sweep: Sweep | None
-
-    @classmethod
-    def of(cls, problem: Problem, result: Result, sweep: Sweep | None = None) -> "Findings":
-        popularity = solve(problem, method="pba", time_limit=math.inf)
-        if popularity.status == Status.INTERRUPTED:
-            raise KeyboardInterrupt
-        for other in (popularity, *([sweep.present] if sweep else [])):
-            _check_bound(result, other)
-        priced = sweep.present if sweep and result.prices is None else result
-        savings = estimate_savings(problem, priced)
-        return cls(result, popularity, savings, sweep)
-
-    def summary(self) -> dict[str, Any]:
-        return {
-            "cost": self.result.cost,
-            "lower_bound": self.result.lower_bound,
-            "gap": self.result.gap,
-            "no_cache_cost": self.result.evaluation.no_cache_cost,
-            "popularity_cost": self.popularity.cost,
-            "estimates": None if self.savings is None else self.savings.to_dicts(),
-            "sweep": self.sweep and self.sweep.points.to_dicts(),
-        }
 
 
 def plan_page(name: str, problem: Problem, findings: Findings) -> str:
@@ -114,21 +74,12 @@ def plan_page(name: str, problem: Problem, findings: Findings) -> str:
         "most_contents": MOST_CONTENTS,
         "misses": service.misses,
         "oversize": service.misses.filter(pl.col("oversize_cost") > 0),
+        "opening": service.opening,
         "most_listed": MOST_LISTED,
         "advice": advice,
         "step": STEP,
     }
     return render("plan.html", drawn, context, shared)
-
-
-def _check_bound(result: Result, other: Result) -> None:
-    """A plan also fits a problem with more capacity, but its bound does not hold there."""
-    slack = _ROUNDING * result.evaluation.no_cache_cost
-    if result.lower_bound is not None and other.cost < result.lower_bound - slack:
-        raise InputError(
-            f"the result is not this problem's: a plan that costs {other.cost:,.10g} beats its "
-            f"lower bound of {result.lower_bound:,.10g}; solve again"
-        )
 
 
 def _cost_chart(problem: Problem, findings: Findings) -> alt.TopLevelMixin:

@@ -50,7 +50,8 @@ CONFIG: dict[str, Any] = {
 
 def themed(chart: alt.TopLevelMixin) -> alt.TopLevelMixin:
     """`chart` in this theme. Altair's global theme is left as the user set it."""
-    return chart.configure(**CONFIG)
+    configured: alt.TopLevelMixin = chart.configure(**CONFIG)
+    return configured
 
 
 def age_colours(bands: int) -> list[str]:

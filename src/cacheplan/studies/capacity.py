@@ -83,7 +83,7 @@ def sweep_capacity(
     begun = count()
 
     def resolve(resource: Resource, scale: float, neighbour: Result) -> Result:
-        progress(f"{resource} at {scale:.0%}", next(begun) / _SOLVES)
+        progress(f"re-solving with {scale:.0%} of the {resource}", next(begun) / _SOLVES)
         solved = solve(
             scaled(problem, resource, scale), time_limit=time_limit, warm_start=neighbour
         )
