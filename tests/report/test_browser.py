@@ -124,6 +124,24 @@ def test_names_stay_text(visit, tmp_path):
     }
 
 
+def test_long_names_keep_the_part_that_tells_them_apart(visit, tmp_path):
+    cells = [f"edge-{number}.amsterdam.cdn.example.org" for number in (1, 2)]
+    contents = [f"/static/video/segments/{name}.m4s?token=0123456789" for name in ("one", "two")]
+    problem = Problem(
+        slots=1,
+        cloud_price=11,
+        update_price=1,
+        staleness=Staleness("none"),
+        cells=[(cell, 2, 2) for cell in cells],
+        contents=[(content, 1) for content in contents],
+        requests=[(content, 0, 0, cells[0], 1) for content in contents],
+    )
+    page = visit(write_page(tmp_path, problem)[0], width=360)
+    assert row_names(page, "cache-map") == ["edge-1…", "edge-2…"]
+    assert [name[-5:] for name in row_names(page, "timeline")] == ["/one…", "/two…"]
+    assert fits_the_window(page)
+
+
 def test_a_problem_with_nothing_to_do_still_has_a_page(visit, tmp_path):
     problem = Problem(
         slots=1,

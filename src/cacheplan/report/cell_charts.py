@@ -4,6 +4,7 @@ Marks refer to cells, contents and columns by position. Names are looked up in p
 they are only ever values: never part of an expression, a field name or a scale's domain.
 """
 
+from itertools import takewhile
 from typing import Any
 
 import altair as alt
@@ -35,7 +36,7 @@ def shared_data(
     cache = grid.peaks(evaluation.cache_load)
     lasts = [min(first + grid.span, grid.slots) - 1 for first in grid.starts]
     parameters = {
-        "cellNames": _shortened(arrays.cell_names.gather(grid.cells).to_list()),
+        **_names("cellNames", arrays.cell_names.gather(grid.cells).to_list()),
         "cacheLimits": arrays.cache_capacity[grid.cells].tolist(),
         "backhaulLimits": arrays.backhaul_capacity[grid.cells].tolist(),
         "whens": list(map(labels.when, grid.starts, lasts)),
@@ -44,7 +45,7 @@ def shared_data(
     cells = [
         {
             "parameters": {
-                "contents": _shortened(arrays.content_names.gather(timeline.contents).to_list()),
+                **_names("contents", arrays.content_names.gather(timeline.contents).to_list()),
                 "sizes": [labels.size(size) for size in arrays.size[timeline.contents]],
             },
             "tables": {
@@ -67,7 +68,7 @@ def use_map(resource: Resource, grid: Grid, labels: Labels) -> alt.TopLevelMixin
     axis = _name_axis("cellNames", "Cell", share_of_width=0.25)
     base = _loads(resource, labels).encode(y=alt.Y("row:O", axis=axis))
     legend = alt.Legend(
-        title="Share of the limit", format=".0%", gradientLength=150, gradientThickness=9,
+        title="Share of the limit", format=".0%", gradientLength=120, gradientThickness=9,
         titleOrient="left", values=[0, 0.5, 1], offset=8,
     )  # fmt: skip
     seams = 0 if len(grid.starts) > 48 else 1 if row_height >= 14 else 0.15
@@ -82,7 +83,7 @@ def use_map(resource: Resource, grid: Grid, labels: Labels) -> alt.TopLevelMixin
         aria=False, filled=False, stroke=theme.ORANGE, strokeWidth=2
     )
     chart = alt.layer(squares, outline).properties(height=alt.Step(row_height))
-    return _with_parameters(chart, "cell", "cellNames", f"{resource}Limits")
+    return _with_parameters(chart, "cell", "cellNames", "cellNamesTail", f"{resource}Limits")
 
 
 def cell_use(resource: Resource, grid: Grid, labels: Labels) -> alt.TopLevelMixin:
@@ -101,7 +102,7 @@ def cell_use(resource: Resource, grid: Grid, labels: Labels) -> alt.TopLevelMixi
         align="right", baseline="bottom", dy=-3, x="width"
     )
     chart = alt.layer(bars, line, caption.encode(text="text:N")).properties(height=120)
-    return _with_parameters(chart, "cell", "cellNames", f"{resource}Limits")
+    return _with_parameters(chart, "cell", "cellNames", "cellNamesTail", f"{resource}Limits")
 
 
 def timeline_chart(grid: Grid, colours: list[str], labels: Labels) -> alt.TopLevelMixin:
@@ -145,7 +146,7 @@ def timeline_chart(grid: Grid, colours: list[str], labels: Labels) -> alt.TopLev
         size=alt.expr(f"clamp(pow(width / {len(grid.starts)}, 2) * 0.6, 9, 50)"),
     )
     chart = alt.layer(copies, fetches).properties(height=alt.Step(21))
-    return _with_parameters(chart, "cell", "contents", "sizes")
+    return _with_parameters(chart, "cell", "contents", "contentsTail", "sizes")
 
 
 def _loads(resource: Resource, labels: Labels) -> alt.Chart:
@@ -169,11 +170,14 @@ def _load_tooltip(resource: Resource) -> list[alt.Tooltip]:
 
 
 def _name_axis(names: str, title: str, share_of_width: float) -> alt.Axis:
-    """Long names lose their beginning, since paths and host names differ most at the end."""
+    """A long name loses the tail that all share, such as a domain, and then its beginning."""
     letters = f"floor(chartWidth * {share_of_width} / 6)"
+    name = f"{names}[datum.value]"
+    cut = f"{names}Tail > 3 && length({name}) > {letters}"
+    kept = f"{cut} ? slice({name}, 0, -{names}Tail) + '…' : {name}"
     return alt.Axis(
         title=title,
-        labelExpr=f"truncate({names}[datum.value], {letters}, 'left')",
+        labelExpr=f"truncate({kept}, {letters}, 'left')",
         labelLimit=400,
         maxExtent=400,
         labelOverlap=True,
@@ -203,6 +207,10 @@ def _short(value: float) -> float:
     return int(value) if value % 1 == 0 else float(f"{value:.6g}")
 
 
-def _shortened(names: list[str]) -> list[str]:
+def _names(parameter: str, names: list[str]) -> dict[str, Any]:
+    """`names`, and the length of the tail that they share."""
     half = _LONGEST_NAME // 2
-    return [n if len(n) <= _LONGEST_NAME else f"{n[:half]}…{n[-half:]}" for n in names]
+    names = [n if len(n) <= _LONGEST_NAME else f"{n[:half]}…{n[-half:]}" for n in names]
+    backwards = zip(*(name[:0:-1] for name in names), strict=False)
+    tail = list(takewhile(lambda letters: len(set(letters)) == 1, backwards))
+    return {parameter: names, f"{parameter}Tail": len(tail) if len(names) > 1 else 0}
