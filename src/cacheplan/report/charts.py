@@ -15,7 +15,7 @@ from cacheplan.studies.capacity import Resource
 COST_COLOURS = {"Staleness": theme.ORANGE, "Download": theme.GREY, "Update": theme.BLUE}
 _MOST_TICKS = 9
 _SHORT_NUMBER = (
-    "abs(datum.value) >= 10000 ? replace(format(datum.value, '.6~s'), 'G', 'B') "
+    "abs(datum.value) >= 10000 ? replace(format(datum.value, '.6~s'), 'G', 'bn') "
     ": format(datum.value, ',.6~r')"
 )
 
