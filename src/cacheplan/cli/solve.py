@@ -51,7 +51,8 @@ def solve(
     ] = "0.1%",
     seed: Annotated[int, typer.Option(metavar="N", min=0, help="The seed of the search.")] = 0,
     threads: Annotated[
-        int | None, typer.Option(metavar="N", min=1, help="Threads to use.  [default: all cores]")
+        int | None,
+        typer.Option(metavar="N", min=1, help="Threads, or local workers.  [default: all cores]"),
     ] = None,
     warm_start: Annotated[
         Path | None,
@@ -60,6 +61,13 @@ def solve(
     cold: Annotated[
         bool, typer.Option("--cold", help="With --method ilp: start without the engine's plan.")
     ] = False,
+    cluster: Annotated[
+        str | None,
+        typer.Option(
+            metavar="local|ADDRESS",
+            help="Solve on Dask workers: new ones on this machine, or a scheduler's.",
+        ),
+    ] = None,
     as_json: JsonOption = False,
 ) -> None:
     """Find a cheap plan, and prove how near the best it is.
@@ -70,20 +78,21 @@ def solve(
     if cold and (method != "ilp" or warm_start):
         raise InputError("--cold goes only with --method ilp, and without --warm-start")
 
-    from cacheplan.files.problem_folder import read_problem
+    from cacheplan.files.problem_folder import read_network, read_problem
     from cacheplan.files.result_folder import check_result_output, write_result
     from cacheplan.files.writing import uninterrupted
     from cacheplan.solvers import dispatch, kernel_cache
 
     check_result_output(output)
     with progress("Reading"):
-        problem = read_problem(problem_folder)
+        problem = (read_problem if cluster is None else read_network)(problem_folder)
     start = _read_start(warm_start, problem, method) if warm_start else None
-    if method in dispatch.METHODS and kernel_cache.must_compile():
+    if method in dispatch.METHODS and cluster in (None, "local") and kernel_cache.must_compile():
         note("First run: compiling the solver. Later runs start at once.")
     with progress("Solving") as show:
         result = dispatch.solve(
-            problem,
+            problem if cluster is None else problem_folder,
+            cluster=cluster,
             method=method,
             time_limit=seconds,
             gap=share,

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 from cacheplan.files.settings import is_settings_file, read_settings, settings_text
@@ -17,7 +18,7 @@ from cacheplan.files.writing import (
 from cacheplan.model import validation
 from cacheplan.model.columns import is_slip
 from cacheplan.model.errors import InputError
-from cacheplan.model.limits import MAX_CELLS
+from cacheplan.model.limits import MAX_CELLS, MAX_ROWS
 from cacheplan.model.problem import Problem, with_arrays
 from cacheplan.model.table import Table
 
@@ -36,8 +37,12 @@ _NEAR_EXTENSIONS = (".xls", ".ods", ".txt", ".csv.gz", ".csv.txt", ".csv.csv")
 def read_problem(folder: StrPath) -> Problem:
     """Read and check a problem folder. `InputError` names the file, the line and the mend."""
     network = read_network(folder)
-    requests = read_blocks(*_locate(Path(folder), "requests"))
+    requests = request_blocks(folder)
     return with_arrays(network, validation.with_requests(network.arrays, network.slots, requests))
+
+
+def request_blocks(folder: StrPath, most_rows: int = MAX_ROWS) -> Iterator[Table]:
+    return read_blocks(*_locate(Path(folder), "requests"), most_rows=most_rows)
 
 
 def read_network(folder: StrPath) -> Problem:

@@ -7,10 +7,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from numbers import Real
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
 
+from cacheplan.files.problem_folder import read_network, read_problem
 from cacheplan.model import rules
 from cacheplan.model.errors import InputError, did_you_mean
 from cacheplan.model.evaluation import Evaluation, evaluate_stays
@@ -36,7 +39,7 @@ Progress = Callable[[float, float | None, float | None], None]
 
 
 def solve(
-    problem: Problem,
+    problem: Problem | str | os.PathLike[str],
     *,
     method: str = "auto",
     time_limit: float = 60.0,
@@ -45,23 +48,43 @@ def solve(
     threads: int | None = None,
     warm_start: Result | Rows = None,
     progress: Progress | None = None,
+    cluster: Any = None,
 ) -> Result:
     """Find a cheap feasible plan and, where the method has one, a lower bound.
 
     The run stops at `gap` (a fraction), after `time_limit` seconds, or on Ctrl-C, and returns the
     best plan so far. `warm_start` is an earlier result or plan; what no longer fits is left out.
     `progress(seconds, cost, lower_bound)` is called as the figures improve.
+
+    `problem` may be a problem folder. `cluster` is a Dask client, a scheduler's address or "local";
+    its workers then read the folder's requests themselves.
     """
     if method not in METHODS:
         hint = did_you_mean(str(method), METHODS)
         raise InputError(f"unknown method {method!r}{hint}; use one of {', '.join(METHODS)}")
+    if cluster is not None and method != "auto":
+        raise InputError(f"method {method!r} cannot run on a cluster; only 'auto' can")
+    if not isinstance(problem, Problem | str | os.PathLike):
+        raise InputError(f"problem is a {type(problem).__name__}; give a Problem or its folder")
+    source = problem if isinstance(problem, Problem) else Path(problem)
+    if not isinstance(problem, Problem):
+        problem = read_problem(problem) if cluster is None else read_network(problem)
     options = checked_options(problem, time_limit, gap, seed, threads, warm_start, progress)
-    run = import_module(f"cacheplan.solvers.{METHODS[method]}").run
-    options.clock.restart()
-    with stop_on_interrupt(options.clock):
-        solution = run(problem, options)
-        evaluation = evaluate_stays(problem, solution.stays)
-        return result_of(problem, method, solution, evaluation, options.clock)
+    if cluster is None:
+        run = import_module(f"cacheplan.solvers.{METHODS[method]}").run
+        with _on_the_clock(options.clock):
+            solution = run(problem, options)
+            evaluation = evaluate_stays(problem, solution.stays)
+            return result_of(problem, method, solution, evaluation, options.clock)
+
+    from cacheplan.solvers.cluster import driver
+
+    source = source.absolute() if isinstance(source, Path) else source
+    with (
+        driver.loaded_workers(cluster, source, options.threads) as team,
+        _on_the_clock(options.clock),
+    ):
+        return result_of(problem, method, *driver.run(team, problem, options), options.clock)
 
 
 def checked_options(
@@ -99,9 +122,7 @@ def result_of(
 ) -> Result:
     bound = solution.lower_bound
     if bound is not None:
-        if bound > evaluation.cost + _BOUND_ROUNDING * max(
-            evaluation.cost, evaluation.no_cache_cost
-        ):
+        if bound > evaluation.cost + _BOUND_ROUNDING * evaluation.no_cache_cost:
             raise AssertionError(f"{method}: bound {bound} exceeds the cost {evaluation.cost}")
         bound = min(max(float(bound), 0.0), evaluation.cost)
     return Result(
@@ -116,8 +137,9 @@ def result_of(
 
 
 @contextmanager
-def stop_on_interrupt(clock: Clock) -> Iterator[None]:
-    """The first Ctrl-C expires the clock; a second one interrupts as usual."""
+def _on_the_clock(clock: Clock) -> Iterator[None]:
+    """Start the clock. The first Ctrl-C expires it; a second one interrupts as usual."""
+    clock.restart()
     previous = signal.getsignal(signal.SIGINT)
     if threading.current_thread() is not threading.main_thread() or not callable(previous):
         yield

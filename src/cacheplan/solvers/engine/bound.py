@@ -11,7 +11,7 @@ from cacheplan.model.rules import CAPACITY_TOLERANCE
 from cacheplan.model.stays import Stays
 from cacheplan.solvers.engine.network import Network
 from cacheplan.solvers.engine.shard import Shard
-from cacheplan.solvers.engine.team import Team, everyone
+from cacheplan.solvers.engine.team import Team, deal, everyone
 
 _VALUE_STRIDE = 0.7  # as a share of the prices' stride
 _LEAST_STEP = np.array([0.02, 0.1])  # by kind, as shares of a stay's price: lets zero rise
@@ -33,7 +33,7 @@ class Ascent:
     def prepare(self, plan: Stays | None) -> None:
         """Give first values to the shards that have none."""
         stay_price = float(self._network.stay_price(self.prices).mean())
-        everyone(self._team, Shard.guess_values, stay_price, plan)
+        deal(self._team, Shard.guess_values, plan, stay_price)
 
     def step(self, stride: float) -> None:
         """Scale each price by up to about `e^stride`, the way its overload has been pointing.

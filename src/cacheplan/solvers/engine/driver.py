@@ -1,171 +1,48 @@
-"""The default method: ever longer rounds of bound and search, until there is reason to stop."""
+"""The default method, on this machine's threads."""
 
-import math
 from contextlib import closing
-
-import numpy as np
 
 from cacheplan.model.problem import Problem
 from cacheplan.model.stays import no_stays
-from cacheplan.solvers.engine.bound import Ascent
-from cacheplan.solvers.engine.kernels.records import BACKHAUL, CACHE
-from cacheplan.solvers.engine.network import Network, survey_network
-from cacheplan.solvers.engine.pace import Pace
-from cacheplan.solvers.engine.search import Search
-from cacheplan.solvers.engine.team import OutOfTime, ShardLost, Team, Threads
-from cacheplan.solvers.interface import Options, Prices, Solution, Status
+from cacheplan.solvers.engine import kernels
+from cacheplan.solvers.engine.rounds import run_on
+from cacheplan.solvers.engine.shard import Shard, share_of
+from cacheplan.solvers.engine.team import Threads
+from cacheplan.solvers.interface import Options, Solution
 
-# The first round's sweeps and trials. Each round is `_GROWTH` times as long as the one before.
-_ASCENT_SWEEPS, _ANNEAL_SWEEPS, _TRIALS = 30, 20, 1.0
-_GROWTH = 2.5
-_COLD_STRIDE, _LATER_STRIDE, _WARM_STRIDE = 1.5, 0.6, 0.3
-# A step that closes less of the gap than this has done nothing much.
-_NOTHING_MUCH = 0.02
-_IDLE_ROUNDS_TO_STALL = 3
+_ROWS_FOR_TWO_SHARDS = 20_000
+_ROWS_PER_SHARD = 400_000
+_MOST_SHARDS = 64
+
+kernels.load()
 
 
-def run(problem: Problem, options: Options) -> Solution:
-    began = options.clock.elapsed()
-    try:
-        team = Threads(problem, options.threads, options.clock)
-    except OutOfTime:
-        return Solution(no_stays(), options.clock.status(), 0.0)
-    with closing(team):
-        # Evaluating a plan takes about as long as building the shards.
-        return run_on(team, problem, options, reserve=options.clock.elapsed() - began)
-
-
-def run_on(team: Team, problem: Problem, options: Options, reserve: float) -> Solution:
-    """`problem` need not have its requests: the team's shards do."""
-    network = survey_network(problem, team)
-    if not network.entry_worth.any():
-        free = np.zeros(network.capacity.shape[:2])
-        return Solution(no_stays(), Status.GAP_REACHED, network.no_cache_cost, Prices(free, free))
-    return _Rounds(network, team, options, Pace(options.clock, reserve)).solve()
-
-
-class _GapClosed(Exception):
+class _OutOfTime(Exception):
     pass
 
 
-class _Rounds:
-    def __init__(self, network: Network, team: Team, options: Options, pace: Pace) -> None:
-        self._options, self._pace = options, pace
-        prices = None if options.warm_prices is None else np.stack(options.warm_prices, axis=2)
-        self._ascent = Ascent(network, team, prices)
-        self._search = Search(network, team, options.seed)
-        self._ascent_rests = self._anneal_rests = False
-        self._best_annealed = math.inf
+def run(problem: Problem, options: Options) -> Solution:
+    clock, shards = options.clock, shard_count(problem)
+    began = clock.elapsed()
 
-    def solve(self) -> Solution:
+    def build(number: int) -> Shard:
+        if clock.expired():
+            raise _OutOfTime
+        return Shard(share_of(problem, number, shards))
+
+    with closing(Threads(shards, options.threads)) as team:
         try:
-            status = self._run_rounds()
-        except _GapClosed:
-            status = Status.GAP_REACHED
-        prices = self._ascent.best_prices
-        return Solution(
-            self._search.best_stays,
-            self._options.clock.status() if self._pace.hurried else status,
-            self._ascent.bound,
-            Prices(prices[:, :, CACHE], prices[:, :, BACKHAUL]),
-        )
+            team.build(build)
+        except _OutOfTime:
+            return Solution(no_stays(), clock.status(), 0.0)
+        # Evaluating a plan takes about as long as building the shards.
+        return run_on(team, problem, options, reserve=clock.elapsed() - began)
 
-    def _run_rounds(self) -> Status:
-        clock, pace = self._options.clock, self._pace
-        number = idle = 0
-        last_round = 0.0
-        while number != self._options.most_rounds:
-            began, gap = clock.elapsed(), self._gap()
-            try:
-                self._ascent.prepare(self._options.warm_stays)
-                if number and not pace.allows(last_round):
-                    # A round shorter than the last one is unlikely to beat it.
-                    self._repack(math.inf, from_best=True)
-                else:
-                    self._round(number)
-            except ShardLost:
-                self._ascent_rests = False
-                number -= 1
-            else:
-                idle = idle + 1 if self._gap() >= (1 - _NOTHING_MUCH) * gap else 0
-            if not pace.allows():
-                return Status.TIME_LIMIT
-            if idle >= _IDLE_ROUNDS_TO_STALL and not pace.hurried:
-                return Status.STALLED
-            number, last_round = number + 1, clock.elapsed() - began
-        return Status.FINISHED
 
-    def _round(self, number: int) -> None:
-        """A step that did nothing much sits the next round out."""
-        length, search = _GROWTH**number, self._search
-        warm = number == 0 and self._options.warm_stays is not None
-        if warm:
-            search.begin(self._options.warm_stays)
-
-        if self._ascent_rests:
-            self._ascent_rests = False
-        else:
-            before = self._ascent.bound
-            stride = _LATER_STRIDE if number else _COLD_STRIDE
-            if number == 0 and self._options.warm_prices is not None:
-                stride = _WARM_STRIDE
-            self._ascend(round(_ASCENT_SWEEPS * length), stride)
-            self._ascent_rests = number > 0 and self._is_slight(self._ascent.bound - before)
-
-        fresh_start = False
-        if self._anneal_rests:
-            self._anneal_rests = False
-        else:
-            self._anneal(round(_ANNEAL_SWEEPS * length))
-            fresh_start = search.cost < self._best_annealed
-            self._anneal_rests = not fresh_start
-            self._best_annealed = min(self._best_annealed, search.cost)
-        self._repack(round(_TRIALS * length * (2 if number else 1)), from_best=not fresh_start)
-
-    def _ascend(self, sweeps: int, stride: float) -> None:
-        for done in self._pace.sweeps(sweeps, share_of_time=0.4):
-            self._ascent.step(stride * (1.02 - done) ** 2)
-            self._check_gap()
-
-    def _anneal(self, sweeps: int) -> None:
-        search, pace, prices = self._search, self._pace, self._ascent.prices
-        if not pace.allows() and len(search.best_stays.cell):
-            return
-        self._ascent.step(0.0)  # the search starts from the schedules that this leaves
-        search.begin()
-        search.anneal(prices, pace.sweeps(sweeps, share_of_time=0.75))
-        # The room that is left goes to the better contents first.
-        for share in (0.6, 0.0, 0.0):
-            if search.cost == math.inf or pace.allows():
-                search.fill(share * prices)
-                self._check_gap()
-
-    def _repack(self, trials: float, from_best: bool) -> None:
-        search, done = self._search, 0
-        if not self._pace.allows():
-            return
-        if from_best:
-            search.begin(search.best_stays)
-        search.begin_repacking(self._ascent.prices)
-        longest = 0.0
-        while done < trials and self._pace.allows(longest / 2):
-            began = self._options.clock.elapsed()
-            search.repack()
-            self._check_gap()
-            done, longest = done + 1, max(longest, self._options.clock.elapsed() - began)
-        if done < trials:
-            self._pace.give_up()
-
-    def _gap(self) -> float:
-        return self._search.best_cost - self._ascent.bound
-
-    def _is_slight(self, gain: float) -> bool:
-        return gain < _NOTHING_MUCH * self._gap()
-
-    def _check_gap(self) -> None:
-        """A hurried run uses up its time, so that only runs that end on the clock can vary."""
-        ascent = self._ascent
-        self._options.report(self._search.best_cost, ascent.bound)
-        closed = self._gap() <= self._options.gap * ascent.bound + 2 * ascent.allowance
-        if closed and not self._pace.hurried:
-            raise _GapClosed
+def shard_count(problem: Problem) -> int:
+    """A power of two that depends on the problem alone, so the thread count cannot sway a plan."""
+    rows = len(problem.arrays.request_count)
+    shards = 1 if rows < _ROWS_FOR_TWO_SHARDS else 2
+    while shards < _MOST_SHARDS and rows > shards * _ROWS_PER_SHARD:
+        shards *= 2
+    return shards

@@ -29,7 +29,7 @@ class Pace:
         return enough
 
     def sweeps(self, count: int, share_of_time: float) -> Iterator[float]:
-        """The progress, from 0 to 1, of each of `count` sweeps. If time is short, it skips ahead."""
+        """The progress, from 0 to 1, of each of `count` sweeps. Short of time, it skips ahead."""
         spared = self.remaining() * (1 - share_of_time) if self.remaining() < math.inf else 0.0
         began, done, left = self._clock.elapsed(), 0, count - 1.0
         while self.allows(spared):

@@ -16,13 +16,15 @@ from cacheplan.model.stays import Stays, join_stays, no_stays
 from cacheplan.solvers.engine.kernels.records import LIMIT
 from cacheplan.solvers.engine.network import Network
 from cacheplan.solvers.engine.shard import Shard
-from cacheplan.solvers.engine.team import Team, everyone
+from cacheplan.solvers.engine.team import Team, deal, everyone
 
 # Each runs from the first figure to the second, geometrically. Stiffness and fines are in units of
 # a stay's price; a stiffness of 1 adds that price for an overload of one typical content.
 _STIFFNESS = 0.1, 6.0
 _FINE, _FINES_FROM = (0.1, 4.0), 0.8
 _GIVE, _GIVE_UNTIL = (0.06, 8.0), 0.85
+_WORTH_STRIDE = 0.3, 0.3
+_BEND = 1.0
 _NOISE = 0.02
 _PRICE_STEP = 0.35
 _SHARE_BY_KIND = np.array([0.5, 1.0])
@@ -48,7 +50,7 @@ class Search:
 
     def begin(self, plan: Stays | None = None) -> None:
         """Start from a plan, which may overload, or else from the ascent's last schedules."""
-        sizes, squares = np.sum(everyone(self._team, Shard.begin_search, plan), axis=0)
+        sizes, squares = np.sum(deal(self._team, Shard.begin_search, plan), axis=0)
         smallest = self._network.capacity.min(axis=(1, 2))
         grain = np.divide(squares, sizes, out=smallest, where=sizes > 0)
         self._grain[:, 0, 0] = np.where(grain > 0, grain, 1.0)
@@ -60,18 +62,18 @@ class Search:
         limits["price"] = prices
         hardness = np.ones_like(prices)
         for done in progress:
-            stiffness = _between(_STIFFNESS, done) * hardness * scale / self._grain
+            stiffness = _between(_STIFFNESS, done**_BEND) * hardness * scale / self._grain
             late = (done - _FINES_FROM) / (1 - _FINES_FROM)
             limits["stiffness"] = stiffness
             limits["fine"] = _between(_FINE, late) * hardness * scale if late > 0 else 0.0
             give = _between(_GIVE, done / _GIVE_UNTIL) if done < _GIVE_UNTIL else math.inf
-            everyone(self._team, Shard.revalue, give)
+            everyone(self._team, Shard.revalue, give, _between(_WORTH_STRIDE, done))
             self._rotate(Shard.respond, _NOISE, give)
             overload = limits["load"] - limits["capacity"]
             limits["price"] = np.maximum(0.0, limits["price"] + _PRICE_STEP * stiffness * overload)
             hardness *= np.where(overload > 0, 1 + _HARDENING * done**2, 1 - _RELAXING)
             np.clip(hardness, 1.0, 1e9, out=hardness)
-        everyone(self._team, Shard.revalue, math.inf)
+        everyone(self._team, Shard.revalue, math.inf, 0.0)
         self.take_stock()
 
     def fill(self, prices: Floats) -> bool:

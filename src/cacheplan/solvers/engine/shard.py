@@ -11,14 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cacheplan.model import rules
-from cacheplan.model.arrays import Floats, Ints, no_ints
+from cacheplan.model.arrays import Floats, Ints, Longs, no_ints
 from cacheplan.model.evaluation import Evaluation, evaluate_stays
 from cacheplan.model.problem import Problem, with_arrays
 from cacheplan.model.stays import Stays
+from cacheplan.solvers.engine import kernels
 from cacheplan.solvers.engine.demand import build_demand
-from cacheplan.solvers.engine.kernels import ascent, repacking, search, sharing
 from cacheplan.solvers.engine.kernels.records import INITIAL, LIMIT, Records
-from cacheplan.solvers.engine.kernels.workspace import new_workspace
 
 _LEAST_STEP = 0.1  # as a share of a group's first value
 
@@ -49,7 +48,7 @@ class Shard:
         demand = build_demand(problem)
         self._no_cache_cost, self._fixed_cost = demand.no_cache_cost, demand.fixed_cost
         self._initial_age = demand.initial_age
-        self._work = work = new_workspace(
+        self._work = work = kernels.workspace.new_workspace(
             demand.pairs, demand.entries, demand.excess, problem.update_price, problem.slots
         )
         self._limits = np.zeros((len(problem.arrays.cell_names), problem.slots, 2), LIMIT)
@@ -60,7 +59,7 @@ class Shard:
         self._has_values = False
         self._bound_values: Floats | None = None  # set aside while the search uses the entries
         self._blocks: dict[int, Ints] = {}
-        ascent.rate_appeal(work)
+        kernels.ascent.rate_appeal(work)
 
     def survey(self) -> Survey:
         pairs = self._work.pairs
@@ -68,7 +67,7 @@ class Shard:
         by_pair = self._length, size, size * self._length, pairs["fee"] * self._count
         return Survey(self._no_cache_cost, *map(self._sum_by_cell, by_pair))
 
-    def guess_values(self, stay_price: float, plan: Stays | None) -> None:
+    def guess_values(self, plan: Stays | None, stay_price: float) -> None:
         """Start each group at about its share of what its content's fetches cost.
 
         An earlier `plan` narrows that down: a group is worth at least its best offer, and at most
@@ -85,7 +84,7 @@ class Shard:
         values, sibling = np.repeat(guess, self._length), work.entries["sibling"]
         if plan is not None:
             self._store(plan)
-            sharing.revalue(work, math.inf)
+            kernels.sharing.revalue(work, math.inf, 0.0)
             elsewhere = work.entries["value"]
             best = np.minimum(work.offers, elsewhere)
             second = np.repeat(pairs["fee"], self._length)
@@ -101,7 +100,7 @@ class Shard:
             work.entries["value"], self._bound_values = self._bound_values, None
         self._limits["price"], self._limits["load"] = prices, 0.0
         cheapest_stay = work.update_price + prices.sum(axis=2).min(axis=1)
-        term = ascent.ascend(work, self._limits, cheapest_stay, stride)
+        term = kernels.ascent.ascend(work, self._limits, cheapest_stay, stride)
         return self._fixed_cost + term, self._limits["load"].copy()
 
     def begin_search(self, plan: Stays | None) -> tuple[Floats, Floats]:
@@ -115,7 +114,7 @@ class Shard:
         work.worth[:] = self._bound_values
         if plan is not None:
             self._store(plan)
-        sharing.revalue(work, math.inf)
+        kernels.sharing.revalue(work, math.inf, 0.0)
         size, used = work.pairs["size"], work.state["used"]
         return self._sum_by_cell(size * used), self._sum_by_cell(size * size * used)
 
@@ -127,8 +126,8 @@ class Shard:
         blocks = np.split(chosen, np.searchsorted(cell[chosen], block_starts[1:]))
         self._blocks = dict(zip(block_starts.tolist(), blocks, strict=True))
 
-    def revalue(self, give: float) -> None:
-        sharing.revalue(self._work, give)
+    def revalue(self, give: float, stride: float) -> None:
+        kernels.sharing.revalue(self._work, give, stride)
 
     def respond(
         self, first_cell: int, limits: Records, seed: int, noise: float, give: float
@@ -136,18 +135,20 @@ class Shard:
         """Visit one block's pairs. Returns how many changed, and the block's new loads."""
         order, limits = self._blocks.get(first_cell, no_ints()).copy(), limits.copy()
         self._work.random[0] = seed
-        return search.respond(self._work, order, limits, first_cell, noise, give), limits["load"]
+        return kernels.search.respond(self._work, order, limits, first_cell, noise, give), limits[
+            "load"
+        ]
 
     def repack(self, first_cell: int, limits: Records, seed: int) -> tuple[int, Floats]:
         """Run a trial in each cell of a block. Returns how many paid, and the block's new loads."""
         by_cell, limits = self._blocks.get(first_cell, no_ints()), limits.copy()
         self._work.random[0] = seed
-        return repacking.repack(self._work, by_cell, limits, first_cell), limits["load"]
+        return kernels.repacking.repack(self._work, by_cell, limits, first_cell), limits["load"]
 
     def tally(self) -> tuple[float, Floats]:
         """The current plan's cost and loads, counted afresh."""
         self._limits["load"] = 0.0
-        cost = search.tally(self._work, self._limits)
+        cost = kernels.search.tally(self._work, self._limits)
         return self._fixed_cost + cost, self._limits["load"].copy()
 
     def stays(self) -> Stays:
@@ -187,11 +188,11 @@ class Shard:
         place = (self._start + np.cumsum(used) - 1)[pair] - np.arange(len(pair))
         work.stays["fetch"][place] = np.maximum(stays.fetch_slot[useful], INITIAL)
         work.stays["last"][place] = stays.last_slot[useful]
-        sharing.rewrite_offers(work)
+        kernels.sharing.rewrite_offers(work)
 
 
-def _first_of_ring(sibling):
-    first = np.minimum(np.arange(len(sibling)), sibling)
+def _first_of_ring(sibling: Records) -> Longs:
+    first: Longs = np.minimum(np.arange(len(sibling)), sibling)
     while not np.array_equal(first, lower := np.minimum(first, first[sibling])):
         first = lower
     return first

@@ -66,8 +66,6 @@ STATE = record(
     least_step=np.float64,  # added to a group's worth before scaling it, so that zero can rise
     used=np.uint16,  # its schedule is the first `used` stays from `pair.start`, latest first
     saved=np.int16,  # `used` before a trial changed the schedule, or UNTOUCHED
-    idle=np.uint8,  # how many trial visits in a row have left the schedule alone
-    sleep=np.uint8,  # how many trial sweeps will now pass it by
 )
 UNTOUCHED = -1
 

@@ -28,13 +28,11 @@ from cacheplan.solvers.engine.kernels.response import (
 from cacheplan.solvers.engine.kernels.sharing import announce
 from cacheplan.solvers.engine.kernels.workspace import WORKSPACE, Workspace
 
-_SWEEPS = 16
-_EXTRA_SWEEPS = 8
-_FIRST_STIFFNESS, _LAST_STIFFNESS = 0.3, 10.0
-_PRICE_STEP = 0.5
-_NOISE = 0.1
-_LONGEST_SLEEP = 0
-_FINE = 0.0
+_SWEEPS, _EXTRA_SWEEPS = 24, 10
+_FIRST_STIFFNESS, _LAST_STIFFNESS = 0.12, 8.0
+_PRICE_STEP = 0.7
+_NOISE = 0.2
+_FINES_FROM = 0.75
 
 
 @step
@@ -54,24 +52,17 @@ def _choose_pairs(work: Workspace, in_cell: Ints, first: int, last: int) -> int:
 
 
 @step
-def _sweep(work: Workspace, order: Ints, noise: float, everyone: bool) -> None:
-    """Best responses that can be undone. A pair that keeps its schedule sleeps ever longer."""
+def _sweep(work: Workspace, order: Ints, noise: float) -> None:
+    """Best responses that can be undone, and that other cells do not hear of yet."""
     for turn in range(len(order)):
         number = draw_next(work, order, turn)
         pair, state = work.pairs[number], work.state[number]
-        if state.sleep and not everyone:
-            state.sleep -= 1
-            continue
         count = best_response(work, pair, index(state.used), work.trial_limits, noise)
-        if count == UNCHANGED:
-            state.idle = min(index(state.idle) + 1, 4 * _LONGEST_SLEEP)
-            state.sleep = index(state.idle * uniform(work) / 4 + 0.5)
-            continue
-        if state.saved == UNTOUCHED:
-            state.saved = state.used
-            copy_stays(schedule_of(pair, state.used, work.stays), own(pair, work.saved_stays))
-        take_response(work, pair, state, count)
-        state.idle = state.sleep = 0
+        if count != UNCHANGED:
+            if state.saved == UNTOUCHED:
+                state.saved = state.used
+                copy_stays(schedule_of(pair, state.used, work.stays), own(pair, work.saved_stays))
+            take_response(work, pair, state, count)
 
 
 @step
@@ -93,8 +84,8 @@ def _fits(trial: Records) -> bool:
 
 @step
 def _run_trial(work: Workspace, order: Ints, soft: Records, window: Records) -> bool:
-    """Anneal `window`, a run of the trial's limits, from the terms in `soft`. Does it end feasible?"""
-    for sweep in range(_SWEEPS + _EXTRA_SWEEPS + 1):
+    """Anneal `window`, a run of the trial's limits, from the terms in `soft`. Does it fit?"""
+    for sweep in range(_SWEEPS + _EXTRA_SWEEPS):
         done = sweep / _SWEEPS
         if done >= 0.5 and _fits(window):
             break
@@ -105,10 +96,10 @@ def _run_trial(work: Workspace, order: Ints, soft: Records, window: Records) -> 
                 rise = _PRICE_STEP * limit.stiffness * (limit.load - limit.capacity)
                 limit.price = max(0.0, limit.price + rise) if sweep else start.price
                 limit.stiffness = stiffness * start.stiffness
-                limit.fine = _FINE * max(0.0, done - 0.75) * start.fine
-        _sweep(work, order, _NOISE * max(0.0, 1 - done), False)
+                limit.fine = 2 * max(0.0, done - _FINES_FROM) * start.fine
+        _sweep(work, order, _NOISE * max(0.0, 1 - done))
     _harden(window)
-    _sweep(work, order, 0.0, True)
+    _sweep(work, order, 0.0)
     return _fits(work.trial_limits)
 
 

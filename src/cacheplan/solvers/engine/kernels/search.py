@@ -39,7 +39,7 @@ def respond(
 
 @kernel(WORKSPACE, cube(LIMIT))
 def tally(work: Workspace, limits: Records) -> float:
-    """Add the plan's loads to `limits`. Returns what its fetches and entries cost, at true values."""
+    """Add the plan's loads to `limits`, and its fetches and entries up. Needs true values."""
     cost = 0.0
     for number in range(len(work.pairs)):
         pair = work.pairs[number]

@@ -6,8 +6,6 @@ factor `1 + give` of the group's *worth*, a multiplier that starts at the bound'
 With no give the cells follow the Lagrangian; with infinite give, the true costs.
 """
 
-import math
-
 from cacheplan.solvers.engine.kernels.compiler import REAL, index, kernel, step
 from cacheplan.solvers.engine.kernels.holdings import own, schedule_of, write_offers
 from cacheplan.solvers.engine.kernels.records import Record
@@ -55,10 +53,9 @@ def announce(work: Workspace, pair: Record, state: Record, give: float) -> None:
                 _share(work, position, pair.fee, state.least_step, give, 0.0)
 
 
-@kernel(WORKSPACE, REAL)
-def revalue(work: Workspace, give: float) -> None:
-    """Set all values for a new `give`. The wider it is, the faster a worth moves."""
-    stride = min(give, 1.0) if give < math.inf else 0.0
+@kernel(WORKSPACE, REAL, REAL)
+def revalue(work: Workspace, give: float, stride: float) -> None:
+    """Move each group's worth, and set all values for a new `give`."""
     for number in range(len(work.pairs)):
         pair, state = work.pairs[number], work.state[number]
         for position in range(index(pair.start), index(pair.stop)):

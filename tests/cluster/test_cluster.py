@@ -1,0 +1,135 @@
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+
+import naive
+import polars as pl
+import psutil
+import pytest
+from distributed import Client, LocalCluster
+from tiny import random_problem
+
+from cacheplan import InputError, evaluate, solve, write_problem
+from cacheplan.solvers.cluster.connection import connected
+from cacheplan.solvers.engine import driver
+from cacheplan.workloads.synthetic import Shape, generate
+
+PROBLEM = generate(Shape(5, 300, 4000, slots=8, cache=0.12, backhaul=0.06, zipf=0.8))
+
+
+@pytest.fixture(scope="module")
+def client():
+    with connected("local", 2) as client:
+        yield client
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("problem")
+    write_problem(PROBLEM, folder, parquet=True)
+    return folder
+
+
+def test_workers_find_the_very_plan_that_threads_do(client, folder, monkeypatch):
+    monkeypatch.setattr(driver, "shard_count", lambda problem: 2)
+    on_threads = solve(folder, gap=0.03, time_limit=600)
+    on_workers = solve(folder, gap=0.03, time_limit=600, cluster=client)
+    assert on_workers.status == "gap_reached"
+    assert on_workers.plan.equals(on_threads.plan)
+    assert on_workers.summary() == pytest.approx(
+        on_threads.summary() | {"seconds": on_workers.seconds}
+    )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_bound_holds_for_a_problem_in_memory(client, seed):
+    problem = random_problem(seed, cells=2, contents=3, slots=2)
+    result = solve(problem, gap=0.2, cluster=client)
+    assert result.lower_bound <= naive.optimum(problem) * (1 + 1e-12) <= result.cost * (1 + 1e-9)
+    assert result.cost == pytest.approx(evaluate(problem, result.plan).cost)
+
+
+def test_a_workers_error_names_the_row_in_the_whole_table(client, tmp_path):
+    write_problem(PROBLEM, tmp_path, parquet=True)
+    late = pl.when(pl.int_range(pl.len()) == 2999).then(99).otherwise("slot")
+    PROBLEM.requests.with_columns(slot=late).write_parquet(tmp_path / "requests.parquet")
+    with pytest.raises(InputError, match=r"requests.parquet, row 3,?000: slot is 99"):
+        solve(tmp_path, cluster=client)
+
+
+def test_the_local_cluster_listens_on_loopback_only(client):
+    workers = map(psutil.Process, client.run(os.getpid).values())
+    listening = [
+        link.laddr.ip
+        for process in (psutil.Process(), *workers)
+        for link in process.net_connections()
+        if link.status == psutil.CONN_LISTEN
+    ]
+    assert set(listening) == {"127.0.0.1"}
+
+
+def test_a_version_mismatch_is_named(client, folder):
+    client.run(exec, "import cacheplan as c; c.real, c.__version__ = c.__version__, '0.1'")
+    try:
+        with pytest.raises(InputError, match=r"has cacheplan 0\.1, but this machine"):
+            solve(folder, cluster=client)
+    finally:
+        client.run(exec, "import cacheplan as c; c.__version__ = c.real")
+
+
+@pytest.mark.parametrize("when", ["in the ascent", "with a plan in hand"])
+def test_a_killed_worker_costs_only_time(client, folder, when):
+    client.wait_for_workers(2)
+    victims, calls = [min(client.run(os.getpid).values())], []
+
+    def kill_one(seconds, cost, bound):
+        calls.append(cost)
+        if victims and (len(calls) == 10 if when == "in the ascent" else cost < calls[0]):
+            os.kill(victims.pop(), signal.SIGKILL)
+
+    result = solve(folder, gap=0.012, time_limit=600, cluster=client, progress=kill_one)
+    assert not victims
+    assert result.status == "gap_reached"
+    assert result.cost == pytest.approx(evaluate(PROBLEM, result.plan).cost)
+    assert result.lower_bound <= solve(PROBLEM, gap=0.01).cost
+
+
+def test_a_worker_with_several_threads_holds_several_shards(folder):
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=1, threads_per_worker=3, **options) as one, Client(one) as client:
+        result = solve(folder, gap=0.05, cluster=client)
+    assert result.cost == pytest.approx(evaluate(PROBLEM, result.plan).cost)
+
+
+def test_an_unreachable_scheduler_is_an_input_error(folder):
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        with pytest.raises(InputError, match="no Dask scheduler answers"):
+            solve(folder, cluster=f"tcp://127.0.0.1:{deaf.getsockname()[1]}")
+
+
+def test_a_missing_extra_is_named(folder, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(InputError, match=r"\[cluster\]"):
+        solve(folder, cluster="local")
+
+
+def test_only_the_default_method_runs_on_a_cluster(folder):
+    with pytest.raises(InputError, match="only 'auto'"):
+        solve(folder, method="rcga", cluster="local")
+
+
+def test_the_command_solves_on_a_scheduler_without_loading_numba(client, folder, tmp_path):
+    script = "import sys, atexit; atexit.register(lambda: print('numba' in sys.modules))\n"
+    script += "from cacheplan.cli import main; main()"
+    options = ["-o", tmp_path, "--gap", "5%", "--json", "--cluster", client.scheduler.address]
+    done = subprocess.run(
+        [sys.executable, "-c", script, "solve", folder, *options], capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    summary, _, has_numba = done.stdout.strip().rpartition("\n")
+    assert json.loads(summary)["gap"] <= 0.05
+    assert has_numba == "False"

@@ -1,0 +1,173 @@
+import math
+import signal
+from dataclasses import replace
+
+import naive
+import numpy as np
+import polars as pl
+import pytest
+from tiny import random_problem
+
+from cacheplan import Problem, Staleness, evaluate, solve
+from cacheplan.solvers.engine import driver
+from cacheplan.workloads.synthetic import PRESETS, Shape, generate
+
+TIGHT = Shape(5, 150, 1500, slots=8, cache=0.12, backhaul=0.06, zipf=0.8)
+
+
+def with_changes(problem, **changes):
+    names = ("slots", "cloud_price", "update_price", "staleness", "cells", "contents", "requests")
+    return Problem(**{name: getattr(problem, name) for name in names} | changes)
+
+
+@pytest.fixture
+def four_shards(monkeypatch):
+    monkeypatch.setattr(driver, "shard_count", lambda problem: 4)
+
+
+@pytest.mark.parametrize("seed", range(80))
+def test_the_optimum_lies_between_the_bound_and_the_cost(seed):
+    cells, contents, slots = [(2, 2, 3), (1, 3, 4), (3, 2, 2), (2, 3, 2)][seed % 4]
+    problem = random_problem(seed, cells, contents, slots)
+    optimum, result = naive.optimum(problem), solve(problem, gap=1e-4, seed=seed)
+    assert result.lower_bound <= optimum * (1 + 1e-12) <= result.cost * (1 + 1e-9)
+    assert result.cost == pytest.approx(naive.Rules(problem).cost(result.plan.rows()))
+    assert result.cost <= optimum * 1.1
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_shards_keep_the_bound_and_the_limits(seed, four_shards):
+    problem = random_problem(seed, cells=2, contents=3, slots=2)
+    optimum, result = naive.optimum(problem), solve(problem, gap=0.01)
+    assert result.lower_bound <= optimum * (1 + 1e-12) <= result.cost * (1 + 1e-9)
+
+
+@pytest.mark.parametrize(("name", "optimum"), [("paper3", 1594.7253), ("paper7", 10813.7204)])
+def test_the_papers_shapes_reach_the_default_gap(name, optimum):
+    result = solve(generate(PRESETS[name]))
+    assert result.status == "gap_reached"
+    assert result.gap <= 0.001
+    assert result.lower_bound <= optimum <= result.cost + 1e-4
+
+
+def test_tight_limits_are_packed_well():
+    assert solve(generate(TIGHT), gap=0.025, time_limit=600).status == "gap_reached"
+
+
+def test_the_thread_count_does_not_sway_the_plan(four_shards):
+    one, three = (solve(generate(TIGHT), gap=0.03, threads=n, time_limit=600) for n in (1, 3))
+    assert one.status == "gap_reached"
+    assert one.plan.equals(three.plan)
+    assert one.lower_bound == three.lower_bound
+
+
+def test_the_seed_sways_the_plan():
+    first, second = (solve(generate(TIGHT), gap=0.1, seed=seed) for seed in (1, 2))
+    assert not first.plan.equals(second.plan)
+
+
+def test_a_gap_that_cannot_close_ends_in_a_stall():
+    # Half of each content would fill the cache better than any whole one.
+    problem = Problem(
+        slots=1,
+        cloud_price=11,
+        update_price=1,
+        staleness=Staleness("none"),
+        cells=[(name, 1, 1) for name in "abc"],
+        contents=[("x", 1), ("y", 1)],
+        requests=[(item, 0, 0, area) for item in "xy" for area in ("a|b", "b|c", "a|c")],
+    )
+    result = solve(problem, time_limit=math.inf)
+    assert (result.status, result.cost) == ("stalled", 14)
+    assert result.lower_bound == pytest.approx(3, rel=0.05)
+
+
+def test_no_time_at_all_still_gives_a_plan():
+    result = solve(generate(TIGHT), time_limit=0)
+    assert result.status == "time_limit"
+    assert result.cost == result.evaluation.no_cache_cost
+
+
+def test_ctrl_c_returns_the_best_plan_so_far():
+    calls = []
+
+    def interrupt_once(*figures):
+        calls.append(figures)
+        if len(calls) == 10:
+            signal.raise_signal(signal.SIGINT)
+
+    result = solve(generate(TIGHT), gap=0, progress=interrupt_once)
+    assert result.status == "interrupted"
+    assert result.lower_bound < result.cost < result.evaluation.no_cache_cost
+
+
+def test_progress_only_improves_and_ends_at_the_result():
+    seen = []
+    result = solve(generate(TIGHT), gap=0.05, progress=lambda *figures: seen.append(figures))
+    seconds, costs, bounds = np.transpose(seen)
+    assert (np.diff([seconds, -costs, bounds]) >= 0).all()
+    assert (costs[-1], bounds[-1]) == pytest.approx((result.cost, result.lower_bound))
+
+
+def test_a_warm_start_is_never_lost():
+    problem = generate(TIGHT)
+    good = solve(problem, gap=0.03)
+    for start in (good, good.plan):
+        assert solve(problem, gap=1, warm_start=start, seed=5).cost <= good.cost
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_warm_start_from_another_problem_is_repaired(seed):
+    roomy = random_problem(seed + 100, cells=3, contents=3, slots=4, room=9)
+    problem = random_problem(seed, cells=2, contents=2, slots=3)
+    optimum, result = naive.optimum(problem), solve(problem, warm_start=solve(roomy, gap=0.1))
+    assert result.lower_bound <= optimum * (1 + 1e-12) <= result.cost * (1 + 1e-9)
+
+
+@pytest.mark.parametrize("factor", [2.0**-30, 2.0**30])
+def test_the_unit_of_cost_does_not_matter(factor):
+    problem = generate(TIGHT)
+    scaled = with_changes(
+        problem,
+        cloud_price=11 * factor,
+        update_price=factor,
+        staleness=Staleness("exp", scale=factor),
+    )
+    plain, result = solve(problem, gap=0.03), solve(scaled, gap=0.03)
+    assert result.plan.equals(plain.plan)
+    assert result.lower_bound == pytest.approx(plain.lower_bound * factor)
+
+
+def test_fractional_sizes_fill_a_cache_exactly():
+    problem = Problem(
+        slots=1,
+        cloud_price=11,
+        update_price=1,
+        staleness=Staleness("none"),
+        cells=[("a", 0.3, 0.3)],
+        contents=[(name, 0.1) for name in "wxyz"],
+        requests=[(name, 0, 0, "a") for name in "wxyz"],
+    )
+    assert len(solve(problem).plan) == 3
+
+
+def test_free_fetches_and_unlimited_room():
+    problem = generate(TIGHT)
+    cells = problem.cells.with_columns(cache_capacity=1e30, backhaul_capacity=1e30)
+    result = solve(with_changes(problem, cells=cells, update_price=0))
+    assert (result.status, result.cost) == ("gap_reached", TIGHT.requests)
+
+
+@pytest.mark.parametrize("staleness", [Staleness("none"), Staleness("linear", slope=0.01)])
+def test_long_horizons_with_long_waits(staleness):
+    shape = replace(TIGHT, cells=2, contents=30, requests=200, slots=1000, slack=400, cache=0.1)
+    problem = with_changes(generate(shape), staleness=staleness)
+    result = solve(problem, gap=0.25, time_limit=600)
+    assert result.status == "gap_reached"
+    assert evaluate(problem, result.plan).cost == result.cost
+
+
+def test_prices_mark_the_limit_that_binds():
+    prices = solve(generate(PRESETS["choked7"]), gap=0.05).prices
+    assert prices.select(pl.col("cache_price").max()).item() == 0
+    assert prices.select(pl.col("backhaul_price").mean()).item() > 0.5
