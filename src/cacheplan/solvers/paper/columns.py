@@ -40,7 +40,10 @@ class ColumnGeneration:
         # Making a plan and scoring it take about as long as the preparation did.
         self.clock = PartOf(options.clock, options.clock.remaining() - options.clock.elapsed())
         self.fixings, self.master = Fixings(problem, demand), Master(problem, demand, self.clock)
-        self.bound = 0.0
+        fees = np.zeros(demand.group.max(initial=-1) + 1)
+        fees[demand.group] = demand.entries["count"] * demand.entries["value"]
+        self.bound = max(0.0, demand.no_cache_cost * (1 - _SUM_ROUNDING) - float(fees.sum()))
+        self._newest = self.master.columns
         self._prices: Prices | None = None
         self._is_root = True
 
@@ -52,14 +55,17 @@ class ColumnGeneration:
             cost, schedules = priced
             if self._is_root:
                 self._raise_bound(duals, cost)
-            if not self.master.add(self._most_promising(schedules, cost - duals.one_column)):
+            self._newest = self._most_promising(schedules, cost - duals.one_column)
+            if not self.master.add(self._newest):
                 self._is_root = False
                 return True
         return False
 
     def heaviest_columns(self) -> Schedules:
-        """Each pair's column of most weight, heaviest first."""
+        """Each pair's column of most weight, heaviest first. Before any LP, the first columns."""
         columns, weights = self.master.columns, self.master.weights
+        if not len(weights):
+            return self._newest
         order = np.lexsort((-weights, columns.pair))
         order = order[run_starts(columns.pair[order]) & (weights[order] > TOLERANCE)]
         return columns.take(order[np.argsort(-weights[order], kind="stable")])

@@ -11,7 +11,7 @@ from cacheplan.solvers.paper.packing import first_fit
 from cacheplan.solvers.paper.stages import PartOf
 
 _START_SHARE, _MOST_START_SECONDS = 0.3, 20.0
-_BUILD_SECONDS_PER_OFFER = 3e-6
+_BUILD_SECONDS_PER_OFFER = 6e-6
 
 
 def run(problem: Problem, options: Options) -> Solution:

@@ -39,7 +39,8 @@ def experiments(quick: bool) -> dict[str, list[Run]]:
     contents = sweep(_THREE_CELLS, "contents", 25, 25)
     contents += sweep(replace(_SEVEN_CELLS, requests=2_000), "contents", 50, 50)
     requests = sweep(_THREE_CELLS, "requests", 100, 200) + sweep(_SEVEN_CELLS, "requests", 500, 500)
-    backhaul = [replace(_SEVEN_CELLS, backhaul=share) for share in _BACKHAULS[:: 2 if quick else 1]]
+    shares = _BACKHAULS[2::2] if quick else _BACKHAULS
+    backhaul = [replace(_SEVEN_CELLS, backhaul=share) for share in shares]
     multi_cell = [
         replace(_SEVEN_CELLS, multi_cell=share, triple_ratio=ratio)
         for share in (0.2, 0.4, 0.6)
@@ -50,7 +51,7 @@ def experiments(quick: bool) -> dict[str, list[Run]]:
     return {
         "by_contents": runs(contents, few, "pba"),
         "by_requests": runs(requests, few, "pba"),
-        "by_backhaul": runs(backhaul, 1 if quick else 3, "pba"),
+        "by_backhaul": runs(backhaul, 1, "pba"),
         "rounding": runs([_THREE_CELLS, _SEVEN_CELLS], many, "nrs") + runs(tight, many // 5, "nrs"),
         "multi_cell": runs(multi_cell, few, None),
     }
