@@ -19,6 +19,7 @@ from cacheplan.workloads.logs.trace import Trace
 
 Progress = Callable[[str, float], None]  # what is going on, and the share done
 _REPLAY_SHARE = 0.9
+_OFTEN = 0.05
 
 
 def backtest(
@@ -56,7 +57,7 @@ def backtest(
         assumptions=assumptions,
         requests=int(np.count_nonzero(timeline.slot >= warm_up)),
         refresh_ahead=_best_refresh_ahead(timeline, site, cheapest_reactive(policies), warm_up),
-        cut_short=hybrid.planner.cut_short or plan.planner.cut_short,
+        cut_short=hybrid.planner.slots_cut_short > _OFTEN * assumptions.slots,
     )
     return Backtest(
         policies=policies,

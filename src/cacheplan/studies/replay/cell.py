@@ -50,6 +50,10 @@ class Cell:
             self._place(content, slot)
             self.eviction.add(content, size)
 
+    def hit(self, content: int) -> None:
+        if self.eviction and content not in self.planned:
+            self.eviction.hit(content)
+
     def release(self, content: int) -> None:
         """The plan no longer wants this copy; the reactive cache may have it."""
         slot = self.fetched[content]

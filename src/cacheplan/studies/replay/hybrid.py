@@ -10,8 +10,8 @@ import numpy as np
 from cacheplan.model.arrays import Flags, Ints, pack_areas
 from cacheplan.studies.replay.cell import GIANT
 from cacheplan.studies.replay.eviction import RULES
-from cacheplan.studies.replay.network import Copies, Network, Site
-from cacheplan.studies.replay.rolling import RollingPlanner
+from cacheplan.studies.replay.network import Copies, Network, Orders, Site
+from cacheplan.studies.replay.rolling import RollingPlanner, planned_stay
 from cacheplan.workloads.forecast.activity import half_lives
 from cacheplan.workloads.forecast.forecaster import Cover, Forecaster
 from cacheplan.workloads.forecast.timeline import Batch
@@ -19,8 +19,9 @@ from cacheplan.workloads.logs.catalog import Catalog
 
 _SMALLER = 0.7  # the room of the shadow that prices room
 _WORTH_SWITCHING = 1.5  # standard errors; a change of partner loses what the old one has learnt
-_LEAST_CAUTION, _MOST_CAUTION = 1.15, 10.0  # the best-looking forecasts are the overrated ones
-_BENEFIT_OF_DOUBT = 0.005  # of the partner's cost
+_LEAST_CAUTION, _MOST_CAUTION = 1.1, 10.0  # the best-looking forecasts are the overrated ones
+_TOLERATED_LOSS = 0.015  # of the partner's cost: a loss this large makes prices four times dearer
+_DEAR = 0.25  # the rent of a stay, as a share of the update price
 _FOR_EVER = 1 << 30
 
 
@@ -31,6 +32,7 @@ class Hybrid:
         self.network = Network(site, RULES[self.partner])
         self._site = site
         self._smaller = Network(site, RULES["lru"], _SMALLER)
+        self._margin = (1 - _SMALLER) * site.assumptions.cache_capacity * site.cells
         slot_seconds = site.assumptions.slot_seconds
         self._forecaster = Forecaster(len(site.size), slot_seconds, of_misses=True)
         self.planner = RollingPlanner(
@@ -41,14 +43,17 @@ class Hybrid:
         # Fading sums
         self._lead = np.zeros((len(RULES), len(RULES)))  # of the column over the row
         self._scatter = np.zeros_like(self._lead)
-        self._cost_of_less_room = self._activity = 0.0
-        self._spent = self._gained = self._partner_cost = 0.0
+        self._cost_of_less_room = self._activity = self._fetched = self._slots = 0.0
+        self._gained = self._partner_cost = 0.0
 
     def step(self, batch: Batch) -> None:
         network = self.network
         cover = self._cover(network.reactive_copies())
         held = network.planned_copies()
         network.obey(self.planner.decide(held, cover, self._room_price(), self._caution()))
+        if not self._room_is_dear():
+            # Pinned copies would only get in the way of a rush that nobody foresaw.
+            network.obey(Orders(keep=[], fetch=[]))
         network.serve(batch)
         self._smaller.serve(batch)
         missed = {name: shadow.serve(batch) for name, shadow in self.shadows.items()}
@@ -65,7 +70,8 @@ class Hybrid:
         slow, fade = self._slow_fade, self._fade
         self._cost_of_less_room = slow * self._cost_of_less_room + smaller.cost - lru.cost
         self._activity = slow * self._activity + activity.sum()
-        self._spent = fade * self._spent + own.update
+        self._fetched = slow * self._fetched + own.fetched_size
+        self._slots = slow * self._slots + 1
         self._gained = fade * self._gained + theirs.cost - own.cost
         self._partner_cost = fade * self._partner_cost + theirs.cost
 
@@ -82,13 +88,19 @@ class Hybrid:
 
     def _room_price(self) -> float:
         """What LRU loses with a unit less of room, per unit of activity."""
-        room = (1 - _SMALLER) * self._site.assumptions.cache_capacity * self._site.cells
-        exposure = room * self._activity
+        exposure = self._margin * self._activity
         return max(0.0, self._cost_of_less_room) / exposure if exposure else 0.0
+
+    def _room_is_dear(self) -> bool:
+        """Whether the reactive cache is short of room, or planned copies would make it so."""
+        assumptions = self._site.assumptions
+        per_stay = planned_stay(assumptions) / max(self._slots, 1)
+        rent = self._room_price() * self._activity * per_stay
+        return rent > _DEAR * assumptions.update_price or self._fetched * per_stay > self._margin
 
     def _caution(self) -> float:
         """Rises while the hybrid trails its partner, and falls back as that is forgotten."""
-        stake = self._spent + _BENEFIT_OF_DOUBT * self._partner_cost
+        stake = _TOLERATED_LOSS * self._partner_cost
         loss = max(0.0, -self._gained) / stake if stake else 0.0
         return min(_MOST_CAUTION, _LEAST_CAUTION * (1 + loss) ** 2)
 

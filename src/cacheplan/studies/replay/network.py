@@ -108,9 +108,7 @@ class Network:
             if source >= 0:
                 hit_size += size[content]
                 total_age += slot - youngest
-                cell = cells[source]
-                if cell.eviction and content not in cell.planned:
-                    cell.eviction.hit(content)
+                cells[source].hit(content)
             else:
                 missed[row] = True
                 missed_size += size[content]

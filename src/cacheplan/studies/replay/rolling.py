@@ -20,7 +20,7 @@ from cacheplan.workloads.forecast.timeline import Batch
 from cacheplan.workloads.logs.assumptions import Assumptions, Requests, build_problem
 from cacheplan.workloads.logs.catalog import Catalog
 
-MOST_ROWS = 250_000  # of one slot's problem
+MOST_ROWS = 150_000  # of one slot's problem
 _MOST_STEPS = 12
 _LONGEST_STAY = 288  # slots
 
@@ -43,7 +43,7 @@ class RollingPlanner:
     ) -> None:
         """No content above the size `largest` is planned."""
         self._largest = min(largest, assumptions.cache_capacity, assumptions.backhaul_capacity)
-        self.cut_short = False
+        self.slots_cut_short = 0
         self._forecaster = forecaster
         self._areas = catalog.areas
         self._stay = planned_stay(assumptions)
@@ -76,7 +76,7 @@ class RollingPlanner:
             held_break_even=requests_to_pay(rent, self._template.cloud_price),
         )
         requests, cut_short = paying_demand(self._forecaster, self._areas, question)
-        self.cut_short |= cut_short
+        self.slots_cut_short += cut_short
         if not len(requests.content):
             return Orders([], [])
         contents = np.unique(requests.content)

@@ -21,7 +21,7 @@ class Evidence(NamedTuple):
     assumptions: Assumptions
     requests: int
     refresh_ahead: tuple[int, Score] | None  # its best window, in slots; None without expiry
-    cut_short: bool  # whether the planner had to leave out demand
+    cut_short: bool  # whether the hybrid's planner often had to leave out demand
 
 
 class _Record(NamedTuple):

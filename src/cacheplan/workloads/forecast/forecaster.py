@@ -26,6 +26,7 @@ _WATCHED_PAIRS = 24_000  # of content and area, to learn from
 _LEADS_A_SLOT = 3
 _EXAMPLES_A_LEAD = 80  # of each of two kinds: where something came, and anywhere
 _HELD_PRIOR = -3.0
+_MISS_ACTIVITY_POWER = 0.6  # a rush brings many new contents, and fewer misses of known ones
 
 
 class _Snapshot(NamedTuple):
@@ -66,9 +67,10 @@ class Forecaster:
         pairs, row_pair, count = np.unique(keys, return_inverse=True, return_counts=True)
         area = split_keys(pairs)[1]
         amount = np.ones(len(pairs)) if self._of_misses else count.astype(np.float64)
-        activity = np.bincount(area, amount, self.history.areas) ** (0.6 if self._of_misses else 1)
+        activity = np.bincount(area, amount, self.history.areas).astype(np.float64)
+        activity **= _MISS_ACTIVITY_POWER if self._of_misses else 1
         seen = amount if missed is None else np.bincount(row_pair, missed[known], len(pairs))
-        self._learn(pairs, seen, activity)
+        self._learn(pairs, seen.astype(np.float64), activity)
         self.history.observe(pairs, amount, activity)
         self.activity.observe(activity)
         self.ranking = self.history.ranking()
@@ -151,7 +153,7 @@ def _spread(ranking: Ints, most: int) -> Ints:
 def _laid_out(snapshot: _Snapshot, pairs: Longs, seen: Floats) -> Floats:
     """`seen` by the snapshot's contents and areas."""
     content, area = split_keys(pairs)
-    table = np.zeros(snapshot.cover.shape)
+    table: Floats = np.zeros(snapshot.cover.shape)
     row = np.searchsorted(snapshot.contents, content).clip(max=len(table) - 1)
     watched = (snapshot.contents[row] == content) & (area < table.shape[1])
     table[row[watched], area[watched]] = seen[watched]

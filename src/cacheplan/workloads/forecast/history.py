@@ -85,7 +85,7 @@ class History:
 
     def ceiling(self, contents: Ints) -> Floats:
         """No slot is expected to bring more than all that is remembered."""
-        return self._amount[contents, -1]
+        return np.asarray(self._amount[contents, -1])
 
     def signs(self, contents: Ints) -> Signs:
         """Ratios of what was seen to what the long memory expected, shrunk towards 1."""
