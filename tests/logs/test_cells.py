@@ -127,6 +127,20 @@ def test_distances_match_the_haversine_formula(north, east, write):
     assert coverage.figures["uncovered_positions"] == near.count([])
 
 
+@pytest.mark.parametrize("extra", ["alt", "fid", "zip", "log", "size", "game", "users", "cells"])
+def test_other_columns_of_positions_are_ignored(write, extra):
+    sites = write(f"site,latitude,longitude,{extra}\nwest,0,0,7\n", "s.csv")
+    clients = write(f"latitude,longitude,{extra}\n0,0,7\n", "u.csv")
+    assert coverage_by_distance(sites, clients, 10).anonymous == [("west",)]
+
+
+@pytest.mark.parametrize("header", ["clinet,lat,lon", "client,latitde,lon"])
+def test_a_misspelt_column_of_positions_is_refused(write, header):
+    sites, clients = write("lat,lon\n0,0\n", "s.csv"), write(f"{header}\na,0,0\n", "u.csv")
+    with pytest.raises(InputError, match=r"column '(clinet|latitde)' is not"):
+        coverage_by_distance(sites, clients, 10)
+
+
 def test_named_positions_place_their_clients(run, write, line):
     sites = write("cell,latitude,longitude\nwest,0,0\neast,0,0.002\n", "s.csv")
     clients = write("client,latitude,longitude\na,0,0\nb,0,0.001\nc,1,1\n", "u.csv")

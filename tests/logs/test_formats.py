@@ -125,7 +125,7 @@ def test_parquet(zone, run):
 def test_workbook(run):
     with xlsxwriter.Workbook("log.xlsx", {"default_date_format": "yyyy-mm-dd hh:mm"}) as book:
         sheet = book.add_worksheet()
-        sheet.write_row(1, 0, ["Time", "URL", "Bytes"])
+        sheet.write_row(1, 0, ["Time", "URL", "Bytes", "Zip", "Cost", "Rate", "State"])
         for at, (time, name, size) in enumerate(ROWS, start=2):
             when = datetime.fromtimestamp(time, UTC).replace(tzinfo=None)
             sheet.write_row(at, 0, [when, f"/{name}", size])

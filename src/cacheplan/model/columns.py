@@ -11,6 +11,10 @@ _OTHER_WORDS = frozenset({"county", "court", "mount", "headline", "dateline"})
 _MOST_HEADINGS_SHOWN = 12
 
 
+class Alias(str):
+    """One of many names that a column may go by. Most are absent, so a near miss is no slip."""
+
+
 def column_key(heading: str) -> str:
     """What is left of a heading without its case, spaces and punctuation."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", heading).casefold())
@@ -33,6 +37,8 @@ def match_columns(
             )
         if places:
             positions[name] = places[0]
+        elif isinstance(name, Alias):
+            continue
         elif slip := next((heading for heading in spare if is_slip(heading, key)), None):
             mend = "" if name in required else ", or to something else to have it ignored"
             raise InputError(f"{where}: column {slip!r} is not {name!r}; rename it to that{mend}")

@@ -9,6 +9,7 @@ import polars as pl
 
 from cacheplan.files.tables import read_table
 from cacheplan.model.arrays import Floats
+from cacheplan.model.columns import Alias
 from cacheplan.model.errors import InputError
 from cacheplan.model.table import Table
 from cacheplan.workloads.coverage import Cells, Coverage
@@ -55,12 +56,15 @@ def coverage_by_distance(sites_path: Path, clients_path: Path, radius: float) ->
 def _read(path: Path, naming: dict[str, tuple[str, ...]]) -> Table:
     """The table, with its columns under our names for them."""
     spellings = _POSITION | naming
-    table = read_table(path, [], [name for names in spellings.values() for name in names])
+    table = read_table(path, [], [Alias(name) for names in spellings.values() for name in names])
     columns = {}
     for ours, names in spellings.items():
         if found := [name for name in names if name in table.frame.columns]:
             columns[ours] = table.frame[found[0]]
-        elif ours in _POSITION:
+            continue
+        # With none of its names there, a near miss of the main one is a slip, which this refuses.
+        read_table(path, [], [ours, *map(Alias, table.frame.columns)])
+        if ours in _POSITION:
             raise InputError(f"{path}: no column {ours!r}; add one, in decimal degrees")
     if not len(table):
         raise InputError(f"{path}: no rows; add a row for each position")

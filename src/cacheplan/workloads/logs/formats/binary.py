@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import polars as pl
 
+from cacheplan.model.columns import Alias
 from cacheplan.model.errors import InputError
 from cacheplan.workloads.logs.chunks import Chunks
 from cacheplan.workloads.logs.columns import checked_roles, known_names
@@ -69,7 +70,7 @@ def read_parquet(chunks: Chunks, data: Iterable[bytes], chosen: Mapping[str, str
 def read_sheet(data: Iterable[bytes], chosen: Mapping[str, str], path: str) -> Source:
     from cacheplan.files.workbook import read_workbook
 
-    table = read_workbook(b"".join(data), path, [], known_names(chosen))
+    table = read_workbook(b"".join(data), path, [], list(map(Alias, known_names(chosen))))
     roles = checked_roles(table.frame.columns, chosen, path)
     rows = [int(table.locate(row).split()[-1]) for row in range(len(table))]
     fields = {role: table.frame[:, at] for role, at in roles.items()}
