@@ -27,6 +27,7 @@ def save_stays(folder, stays, cells=("north",), backhaul=1e9, **settings):
     schema = {"cell": pl.String, "content": pl.String, "fetch_slot": int, "last_slot": int}
     plan = pl.DataFrame(rows, schema, orient="row")
     result = Result(
+        network=problem,
         method="by hand",
         status="feasible",
         plan=plan,

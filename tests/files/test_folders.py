@@ -119,8 +119,11 @@ def test_a_failed_write_changes_nothing(tmp_path):
 @pytest.mark.parametrize(
     ("name", "old", "new", "message"),
     [
-        ("problem/cells.csv", "3kB", "1kB", "not a result of this problem .*'north' holds 2,000"),
-        ("problem/requests.csv", "east,2", "east,4", "its plan costs 13.5 here"),
+        ("problem/cells.csv", "3kB", "4kB", "not a result of this problem"),
+        ("problem/requests.csv", "007,1,2", "007,1,3", "not a result of this problem"),
+        ("result/summary.json", '"problem"', '"other"', "not a result of this problem"),
+        ("result/summary.json", "11.5", "12.5", r"the plan has changed .*it costs 11\.5"),
+        ("result/plan.csv", "north", "south", "the plan has changed .*'south'"),
         ("result/summary.json", '"format": 1', '"format": 2', "upgrade cacheplan"),
         ("result/summary.json", '"cost"', '"price"', "no key 'cost'"),
         ("result/summary.json", "10.0", "NaN", "lower_bound is nan"),

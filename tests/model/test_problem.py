@@ -96,6 +96,7 @@ def test_bad_arguments_are_named(changes, message):
 def test_a_result_shows_itself_as_escaped_html():
     plan = pl.DataFrame({"cell": ["east"], "content": "b", "fetch_slot": 1, "last_slot": 1})
     result = Result(
+        network=build(),
         method="<script>",
         status="finished",
         plan=plan,

@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 from tiny import random_problem
 
-from cacheplan import InputError, Problem, Staleness, solve, write_problem, write_result
+from cacheplan import Problem, Staleness, read_problem, solve, write_problem, write_result
 from cacheplan.cli import main
 from cacheplan.report.findings import Findings
 from cacheplan.report.plan_page import plan_page
@@ -77,19 +77,21 @@ def test_bad_input_is_refused_and_nothing_is_written(report, tmp_path, arguments
     assert {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()} == before
 
 
-def test_a_bound_that_another_plan_beats_is_refused():
-    problem = generate(Shape(2, 12, 80, slots=4))
-    empty = solve(problem, method="pba", time_limit=0)
-    with pytest.raises(InputError, match="beats its lower bound"):
-        Findings.of(problem, replace(empty, lower_bound=empty.cost))
+def test_a_result_from_before_capacity_was_added_is_refused(report):
+    write_problem(scaled(read_problem("problem"), "backhaul", 1.001), "problem")
+    code, _, error = report("problem", "result")
+    assert code == 2
+    assert "the problem has changed since" in error
 
 
-def test_a_result_from_before_capacity_was_added_is_refused():
-    problem = generate(Shape(2, 300, 2_000, slots=4, cache=1.0, backhaul=0.1, zipf=0.6))
-    result = solve(problem, gap=0.01)
-    assert Findings.of(problem, result).savings is not None
-    with pytest.raises(InputError, match="Has a capacity changed"):
-        Findings.of(scaled(problem, "backhaul", 10.0), result)
+def test_the_page_and_the_summary_agree_on_what_binds():
+    problem = random_problem(3)
+    result = solve(problem, method="pba")
+    prices = result.loads.select("cell", "slot", cache_price=1.0, backhaul_price=0.0)
+    priced = replace(result, prices=prices)
+    assert result.summary()["cache_binding"] < priced.summary()["cache_binding"] == 1
+    page = plan_page("tiny", problem, Findings(priced, result, None, None))
+    assert "The limit binds 100% of the time" in words(page)
 
 
 def test_the_gap_is_put_in_plain_words():

@@ -19,6 +19,7 @@ from cacheplan.files.writing import (
 )
 from cacheplan.model.errors import InputError, InvalidPlan
 from cacheplan.model.evaluation import evaluate_stays
+from cacheplan.model.fingerprint import fingerprint, request_checksum
 from cacheplan.model.limits import MAX_SLOTS
 from cacheplan.model.problem import Problem
 from cacheplan.model.result import Result, WarmStart
@@ -58,20 +59,27 @@ def read_result(folder: StrPath, problem: Problem) -> Result:
     """Read a result of `problem`, scoring its plan afresh. Another problem's result is refused."""
     folder = Path(folder)
     summary = _read_summary(folder / SUMMARY)
+    if summary["problem"] != fingerprint(problem, request_checksum(problem.arrays)):
+        raise InputError(
+            f"{folder} is not a result of this problem: it was solved for another, or the problem "
+            f"has changed since; give the right problem, or solve again with --warm-start {folder}"
+        )
     plan = read_plan(folder)
     stays = stays_of(problem, plan)
-    mend = "give the problem that it was solved for, or solve again"
+    edited = f"{folder}: the plan has changed since the solve"
+    mend = "solve again, or score the changed plan with `cacheplan check`"
     try:
         evaluation = evaluate_stays(problem, stays, plan)
     except InvalidPlan as error:
-        raise InputError(f"{folder} is not a result of this problem ({error}); {mend}") from None
+        raise InputError(f"{edited} ({error}); {mend}") from None
     if not math.isclose(evaluation.cost, summary["cost"], rel_tol=1e-9):
         raise InputError(
-            f"{folder} is not a result of this problem (its plan costs {evaluation.cost:,.10g} "
-            f"here, but {SUMMARY} says {summary['cost']:,.10g}); {mend}"
+            f"{edited} (it costs {evaluation.cost:,.10g}, "
+            f"but {SUMMARY} says {summary['cost']:,.10g}); {mend}"
         )
     bound = summary["lower_bound"]
     return Result(
+        network=problem,
         method=summary["method"],
         status=summary["status"],
         plan=plan_frame(problem, stays),
@@ -123,6 +131,7 @@ def _read_summary(path: Path) -> dict[str, Any]:
             "cost": _figure(summary, "cost"),
             "lower_bound": None if bound is None else _figure(summary, "lower_bound"),
             "seconds": _figure(summary, "seconds"),
+            "problem": summary.get("problem"),
         }
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

@@ -9,6 +9,7 @@ import polars as pl
 
 from cacheplan.model import rules
 from cacheplan.model.arrays import Arrays, Floats, Longs
+from cacheplan.model.fingerprint import request_checksum
 from cacheplan.model.problem import Problem, staleness_cost
 from cacheplan.model.stays import PLAN_COLUMNS, Stays, stays_of
 from cacheplan.model.table import Rows, Table, as_table
@@ -31,6 +32,7 @@ class Evaluation:
     requested_size: float
     hit_size: float
     total_age: float
+    request_checksum: int = field(repr=False)
     cache_load: Floats = field(repr=False)
     backhaul_load: Floats = field(repr=False)
     cells: pl.DataFrame = field(repr=False)  # cell, cache_capacity, backhaul_capacity
@@ -109,6 +111,7 @@ def evaluate_stays(problem: Problem, stays: Stays, source: Table | None = None) 
         requested_size=asked_size,
         hit_size=hit_size,
         total_age=ages,
+        request_checksum=request_checksum(arrays),
         cache_load=held,
         backhaul_load=fetched,
         cells=problem.cells,

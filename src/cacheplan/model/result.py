@@ -8,6 +8,8 @@ import polars as pl
 
 from cacheplan.model.binding import LIMITS, limit_use
 from cacheplan.model.evaluation import Evaluation
+from cacheplan.model.fingerprint import fingerprint
+from cacheplan.model.problem import Problem
 from cacheplan.model.table import Table
 
 FORMAT = 1
@@ -33,6 +35,7 @@ class WarmStart(NamedTuple):
 class Result:
     """A feasible plan, its cost, and how far from the best possible it can be."""
 
+    network: Problem  # what was solved; from a cluster, without its requests
     method: str
     status: str
     plan: pl.DataFrame  # cell, content, fetch_slot, last_slot
@@ -76,6 +79,7 @@ class Result:
                 f"{limit}_binding": limit_use(evaluation, limit, self.prices).binding_share
                 for limit in LIMITS
             },
+            "problem": fingerprint(self.network, evaluation.request_checksum),
         }
 
     def __repr__(self) -> str:
@@ -87,7 +91,7 @@ class Result:
         rows = "".join(
             f"<tr><th>{key.replace('_', ' ')}</th><td>{escape(_shown(key, value))}</td></tr>"
             for key, value in figures.items()
-            if key != "format"
+            if key not in ("format", "problem")
         )
         tables = "plan, loads" if self.prices is None else "plan, loads, prices"
         return f"<table>{rows}</table><p>{len(self.plan):,} stays. Data frames: {tables}.</p>"

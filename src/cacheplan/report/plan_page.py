@@ -3,10 +3,9 @@
 from typing import Any
 
 import altair as alt
-import numpy as np
 import polars as pl
 
-from cacheplan.model.arrays import Floats
+from cacheplan.model.binding import NEARLY_FULL, limit_use
 from cacheplan.model.evaluation import Evaluation
 from cacheplan.model.problem import Problem
 from cacheplan.model.stays import PLAN_COLUMNS, stays_of
@@ -25,7 +24,6 @@ from cacheplan.studies.capacity import (
 )
 
 MOST_LISTED = 10
-NEARLY_FULL = 0.95
 _NEARLY_AS_GOOD = 0.9
 _NEGLIGIBLE = 0.001  # prices are noisy at the scale of the default gap
 
@@ -65,8 +63,8 @@ def plan_page(name: str, problem: Problem, findings: Findings) -> str:
         "age_key": age_key,
         "theme": theme,
         "grid": grid,
-        "cache": _use(evaluation.cache_load, problem.arrays.cache_capacity),
-        "backhaul": _use(evaluation.backhaul_load, problem.arrays.backhaul_capacity),
+        "cache": limit_use(evaluation, "cache", result.prices),
+        "backhaul": limit_use(evaluation, "backhaul", result.prices),
         "nearly_full": NEARLY_FULL,
         "cell_names": shared["parameters"]["cellNames"],
         "busiest": max(range(len(fetched)), key=fetched.__getitem__, default=0),
@@ -102,13 +100,6 @@ def _age_chart(
         for (name, colour), count in zip([*key, ("Cloud", theme.GREY)], counts, strict=True)
     ]
     return charts.share_bars(bars, "Age of the copy", "Share of requests")
-
-
-def _use(load: Floats, capacity: Floats) -> dict[str, float]:
-    """The share of capacity in use, and of cells' slots in which it is nearly full."""
-    limit = np.broadcast_to(capacity[:, None], load.shape)
-    full = (load >= NEARLY_FULL * limit) & (limit > 0)
-    return {"mean": load.sum() / (limit.sum() or 1), "full": full.sum() / (full.size or 1)}
 
 
 def _advice(

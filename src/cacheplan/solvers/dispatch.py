@@ -126,6 +126,7 @@ def result_of(
             raise AssertionError(f"{method}: bound {bound} exceeds the cost {evaluation.cost}")
         bound = min(max(float(bound), 0.0), evaluation.cost)
     return Result(
+        network=problem,
         method=method,
         status=solution.status.value,
         plan=plan_frame(problem, solution.stays),
