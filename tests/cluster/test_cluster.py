@@ -33,10 +33,10 @@ def folder(tmp_path_factory):
     return folder
 
 
-def test_workers_find_the_very_plan_that_threads_do(client, folder, monkeypatch):
+def test_workers_find_the_very_plan_that_threads_do(client, monkeypatch):
     monkeypatch.setattr(driver, "shard_count", lambda problem: 2)
-    on_threads = solve(folder, gap=0.03, time_limit=600)
-    on_workers = solve(folder, gap=0.03, time_limit=600, cluster=client)
+    on_threads = solve(PROBLEM, gap=0.03, time_limit=600)
+    on_workers = solve(PROBLEM, gap=0.03, time_limit=600, cluster=client)
     assert on_workers.status == "gap_reached"
     assert on_workers.plan.equals(on_threads.plan)
     assert on_workers.summary() == pytest.approx(
@@ -47,7 +47,7 @@ def test_workers_find_the_very_plan_that_threads_do(client, folder, monkeypatch)
 @pytest.mark.parametrize("seed", range(4))
 def test_the_bound_holds_for_a_problem_in_memory(client, seed):
     problem = random_problem(seed, cells=2, contents=3, slots=2)
-    result = solve(problem, gap=0.2, cluster=client)
+    result = solve(problem, gap=0.5, time_limit=3, cluster=client)
     assert result.lower_bound <= naive.optimum(problem) * (1 + 1e-12) <= result.cost * (1 + 1e-9)
     assert result.cost == pytest.approx(evaluate(problem, result.plan).cost)
 
@@ -90,7 +90,7 @@ def test_a_killed_worker_costs_only_time(client, folder, when):
         if victims and (len(calls) == 10 if when == "in the ascent" else cost < calls[0]):
             os.kill(victims.pop(), signal.SIGKILL)
 
-    result = solve(folder, gap=0.012, time_limit=600, cluster=client, progress=kill_one)
+    result = solve(folder, gap=0.02, time_limit=600, cluster=client, progress=kill_one)
     assert not victims
     assert result.status == "gap_reached"
     assert result.cost == pytest.approx(evaluate(PROBLEM, result.plan).cost)

@@ -7,6 +7,7 @@ import numpy as np
 from cacheplan.model.arrays import Floats, Ints
 from cacheplan.model.problem import Problem
 from cacheplan.model.rules import CAPACITY_TOLERANCE
+from cacheplan.solvers.engine.kernels.records import BACKHAUL, CACHE
 from cacheplan.solvers.engine.shard import Shard, Survey
 from cacheplan.solvers.engine.team import Team, everyone
 
@@ -21,10 +22,20 @@ class Network:
     entry_worth: Floats  # by cell: what a typical entry saves per unit of size
     block_starts: Ints  # the first cells of runs with about equal work, one run a shard
 
-    def stay_price(self, prices: Floats) -> Floats:
-        """By cell: the typical price of a one-slot stay per unit of size. It is never zero."""
-        typical: Floats = self.update_price + prices.sum(axis=2).mean(axis=1)
-        return np.maximum(typical, _LEAST_PRICE * self.entry_worth)
+    def price_scale(self, prices: Floats, length: Floats) -> Floats:
+        """By cell and kind: what a stay of typical `length` costs, per unit of size that it loads."""
+        typical = prices.mean(axis=1)
+        stay = self.update_price + typical[:, BACKHAUL] + typical[:, CACHE] * length
+        stay = np.maximum(stay, _LEAST_PRICE * self.entry_worth)
+        return np.column_stack([stay / length, stay])[:, None, :]
+
+
+def stay_length(load: Floats) -> Floats:
+    """By cell: for how many slots a unit of size stays, on average."""
+    held, fetched = load[:, :, CACHE].sum(axis=1), load[:, :, BACKHAUL].sum(axis=1)
+    return np.clip(
+        np.divide(held, fetched, out=np.ones_like(held), where=fetched > 0), 1, load.shape[1]
+    )
 
 
 def survey_network(problem: Problem, team: Team) -> Network:

@@ -14,12 +14,18 @@ from cacheplan.solvers.engine.search import Search
 from cacheplan.solvers.engine.team import ShardLost, Team
 from cacheplan.solvers.interface import Options, Prices, Solution, Status
 
-# The first round's sweeps and trials. Each round is `_GROWTH` times as long as the one before.
-_ASCENT_SWEEPS, _ANNEAL_SWEEPS, _TRIALS = 30, 20, 1.0
+# A step's length the first time that it runs. Each run is longer than the last.
+_ASCENT_SWEEPS, _ANNEAL_SWEEPS, _TRIALS = 30, 20, 1
 _GROWTH = 2.5
-_COLD_STRIDE, _LATER_STRIDE, _WARM_STRIDE = 1.5, 0.6, 0.3
+_WARM_LENGTH = 0.4  # of those, when the prices are already about right
+# The first strides of each ascent, for prices and for values. The last pair repeats.
+_COLD_STRIDES = (1.5, 1.05), (0.6, 0.45)
+_WARM_STRIDES = (0.04, 1.6), (0.12, 0.7), (0.6, 0.45)
 # A gain is slight if it is below one of these shares, of the gap or of the cost.
 _SLIGHT_OF_GAP, _SLIGHT_OF_COST = 0.02, 2e-5
+# An ascent gains several times less than the one before it, so it rests sooner.
+_ASCENT_DECLINE = 5
+_TRIAL_GROWTH, _IDLE_TRIAL_GROWTH = 3.5, 1.5
 _IDLE_ROUNDS_TO_STALL, _LEAST_ROUNDS = 2, 4
 
 
@@ -42,6 +48,10 @@ class _Rounds:
         prices = None if options.warm_prices is None else np.stack(options.warm_prices, axis=2)
         self._ascent = Ascent(network, team, prices)
         self._search = Search(network, team, options.seed)
+        self._strides = list(_COLD_STRIDES if prices is None else _WARM_STRIDES)
+        length = 1.0 if prices is None else _WARM_LENGTH
+        self._ascent_sweeps, self._anneal_sweeps = _ASCENT_SWEEPS * length, _ANNEAL_SWEEPS * length
+        self._trials = _TRIALS * length
         self._ascent_rests = self._anneal_rests = False
         self._best_annealed = math.inf
 
@@ -84,53 +94,59 @@ class _Rounds:
         return Status.FINISHED
 
     def _round(self, number: int) -> None:
-        """A step that did nothing much sits the next round out."""
-        length, search = _GROWTH**number, self._search
-        warm = number == 0 and self._options.warm_stays is not None
-        if warm:
+        """A step that has stopped paying sits the next round out, or grows more slowly."""
+        search = self._search
+        if number == 0 and self._options.warm_stays is not None:
             search.begin(self._options.warm_stays)
 
         if self._ascent_rests:
             self._ascent_rests = False
         else:
-            before = self._ascent.bound
-            stride = _LATER_STRIDE if number else _COLD_STRIDE
-            if number == 0 and self._options.warm_prices is not None:
-                stride = _WARM_STRIDE
-            self._ascend(round(_ASCENT_SWEEPS * length), stride)
-            self._ascent_rests = number > 0 and self._is_slight(self._ascent.bound - before)
+            gain = self._ascend()
+            self._ascent_rests = number > 0 and self._is_slight(gain / _ASCENT_DECLINE)
 
         fresh_start = False
         if self._anneal_rests:
             self._anneal_rests = False
         else:
-            self._anneal(round(_ANNEAL_SWEEPS * length))
+            self._anneal()
             fresh_start = search.cost < self._best_annealed
             self._anneal_rests = not fresh_start
             self._best_annealed = min(self._best_annealed, search.cost)
-        self._repack(round(_TRIALS * length * (2 if number else 1)), from_best=not fresh_start)
 
-    def _ascend(self, sweeps: int, stride: float) -> None:
-        for done in self._pace.sweeps(sweeps, share_of_time=0.4):
-            self._ascent.step(stride * (1.02 - done) ** 2)
+        before = search.cost if fresh_start else search.best_cost
+        self._repack(round(self._trials), from_best=not fresh_start)
+        slight = self._trials > 2 and self._is_slight(before - search.cost)
+        self._trials *= _IDLE_TRIAL_GROWTH if slight else _TRIAL_GROWTH
+
+    def _ascend(self) -> float:
+        """Returns by how much the bound rose."""
+        ascent, before = self._ascent, self._ascent.bound
+        prices, values = self._strides.pop(0) if len(self._strides) > 1 else self._strides[0]
+        for done in self._pace.sweeps(round(self._ascent_sweeps), share_of_time=0.4):
+            fading = (1.02 - done) ** 2
+            ascent.step(prices * fading, values * fading)
             self._check_gap()
+        self._ascent_sweeps *= _GROWTH
+        return ascent.bound - before
 
-    def _anneal(self, sweeps: int) -> None:
+    def _anneal(self) -> None:
         search, pace, prices = self._search, self._pace, self._ascent.prices
         if not pace.allows() and len(search.best_stays.cell):
             return
-        self._ascent.step(0.0)  # the search starts from the schedules that this leaves
+        self._ascent.settle()
         search.begin()
-        search.anneal(prices, pace.sweeps(sweeps, share_of_time=0.75))
+        search.anneal(prices, pace.sweeps(round(self._anneal_sweeps), share_of_time=0.8))
+        self._anneal_sweeps *= _GROWTH
         # The room that is left goes to the better contents first.
-        for share in (0.6, 0.0, 0.0):
+        for share in (0.6, 0.0):
             if search.cost == math.inf or pace.allows():
                 search.fill(share * prices)
                 self._check_gap()
 
     def _repack(self, trials: float, from_best: bool) -> None:
         search, done = self._search, 0
-        if not self._pace.allows():
+        if not (trials and self._pace.allows()):
             return
         if from_best:
             search.begin(search.best_stays)

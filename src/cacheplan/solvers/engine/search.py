@@ -14,22 +14,20 @@ from cacheplan.model.arrays import Floats
 from cacheplan.model.rules import CAPACITY_TOLERANCE
 from cacheplan.model.stays import Stays, join_stays, no_stays
 from cacheplan.solvers.engine.kernels.records import LIMIT
-from cacheplan.solvers.engine.network import Network
+from cacheplan.solvers.engine.network import Network, stay_length
 from cacheplan.solvers.engine.shard import Shard
 from cacheplan.solvers.engine.team import Team, deal, everyone
 
 # Each runs from the first figure to the second, geometrically. Stiffness and fines are in units of
 # a stay's price; a stiffness of 1 adds that price for an overload of one typical content.
-_STIFFNESS = 0.1, 6.0
-_FINE, _FINES_FROM = (0.1, 4.0), 0.8
-_GIVE, _GIVE_UNTIL = (0.06, 8.0), 0.85
-_WORTH_STRIDE = 0.3, 0.3
-_BEND = 1.0
+_STIFFNESS = 0.04, 4.5
+_FINE, _FINES_FROM = (0.08, 10.0), 0.77
+_GIVE, _GIVE_UNTIL = (0.5, 10.0), 0.95
+_WORTH_STRIDE = 0.3, 1.0
 _NOISE = 0.02
 _PRICE_STEP = 0.35
-_SHARE_BY_KIND = np.array([0.5, 1.0])
 # A limit that stays overloaded hardens ahead of the others, and slowly relaxes again.
-_HARDENING, _RELAXING = 0.2, 0.02
+_HARDENING, _RELAXING = 0.1, 0.02
 # A pair is visited if it could pay this share of its cell's cheapest prices.
 _IN_REACH = 0.6
 
@@ -45,6 +43,7 @@ class Search:
         self._limits = np.zeros(network.capacity.shape, LIMIT)
         self._limits["capacity"] = network.capacity
         self._grain = np.ones((len(network.capacity), 1, 1))
+        self._length = stay_length(self._limits["load"])
         self.cost = math.inf  # of the current plan, when it was last found feasible
         self.best_cost, self.best_stays = network.no_cache_cost, no_stays()
 
@@ -55,14 +54,15 @@ class Search:
         grain = np.divide(squares, sizes, out=smallest, where=sizes > 0)
         self._grain[:, 0, 0] = np.where(grain > 0, grain, 1.0)
         self.take_stock()
+        self._length = stay_length(self._limits["load"])
 
     def anneal(self, prices: Floats, progress: Iterable[float]) -> None:
-        limits, scale = self._limits, self._scale(prices)
+        limits, scale = self._limits, self._network.price_scale(prices, self._length)
         self._focus(_IN_REACH * prices)
         limits["price"] = prices
         hardness = np.ones_like(prices)
         for done in progress:
-            stiffness = _between(_STIFFNESS, done**_BEND) * hardness * scale / self._grain
+            stiffness = _between(_STIFFNESS, done) * hardness * scale / self._grain
             late = (done - _FINES_FROM) / (1 - _FINES_FROM)
             limits["stiffness"] = stiffness
             limits["fine"] = _between(_FINE, late) * hardness * scale if late > 0 else 0.0
@@ -76,17 +76,16 @@ class Search:
         everyone(self._team, Shard.revalue, math.inf, 0.0)
         self.take_stock()
 
-    def fill(self, prices: Floats) -> bool:
-        """One sweep under hard limits, which leaves the plan feasible. Did anything change?"""
+    def fill(self, prices: Floats) -> None:
+        """One sweep under hard limits, which leaves the plan feasible."""
         limits = self._limits
         limits["price"], limits["stiffness"], limits["fine"] = prices, 0.0, math.inf
         self._focus(prices)
-        changed = self._rotate(Shard.respond, 0.0, math.inf)
+        self._rotate(Shard.respond, 0.0, math.inf)
         self.take_stock()
-        return changed > 0
 
     def begin_repacking(self, prices: Floats) -> None:
-        limits, scale = self._limits, self._scale(prices)
+        limits, scale = self._limits, self._network.price_scale(prices, self._length)
         limits["price"], limits["stiffness"], limits["fine"] = prices, scale / self._grain, scale
         self._focus(_IN_REACH * prices)
 
@@ -104,9 +103,6 @@ class Search:
         if self.cost < self.best_cost:
             self.best_stays = join_stays(everyone(self._team, Shard.stays))
             self.best_cost = self.cost
-
-    def _scale(self, prices: Floats) -> Floats:
-        return self._network.stay_price(prices)[:, None, None] * _SHARE_BY_KIND
 
     def _focus(self, prices: Floats) -> None:
         least_appeal = self._network.update_price + prices.sum(axis=2).min(axis=1)

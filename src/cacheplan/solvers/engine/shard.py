@@ -90,7 +90,7 @@ class Shard:
             second = np.repeat(pairs["fee"], self._length)
             group = _first_of_ring(sibling)
             np.minimum.at(second, group, np.maximum(work.offers, elsewhere))
-            values = np.minimum(best + values, second[group])
+            values = np.minimum(best + values / 2, second[group])
         np.copyto(work.entries["value"], values, where=sibling != np.arange(len(sibling)))
 
     def ascend(self, prices: Floats, stride: float) -> tuple[float, Floats]:
