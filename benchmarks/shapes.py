@@ -1,17 +1,20 @@
-"""The benchmark's problems: the generator's presets, and awkward variations on one of them."""
+"""The benchmarks' problems: the generator's presets, and awkward variations on `city`.
 
+Usage: python benchmarks/shapes.py NAME SEED FOLDER
+"""
+
+import sys
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import polars as pl
 
-from cacheplan import Problem, Staleness, read_problem
+from cacheplan import Problem, Staleness, write_problem
 from cacheplan.workloads.synthetic import PRESETS, generate
 
 
 def changed(problem, **changes):
-    names = "slots cloud_price update_price staleness cells contents requests".split()  # noqa: SIM905
+    names = ("slots", "cloud_price", "update_price", "staleness", "cells", "contents", "requests")
     return Problem(**{name: getattr(problem, name) for name in names} | changes)
 
 
@@ -32,12 +35,28 @@ def patient(shape, seed):
 
 
 def overlapping(shape, seed):
-    """Nine requests in ten have from two to eight candidate cells, near each other on a ring."""
-    problem, rng = generate(shape, seed), np.random.default_rng([seed, 1])
-    names, areas = problem.cells["cell"].to_list(), []
-    for home in rng.integers(shape.cells, size=shape.requests):
-        width = rng.integers(2, 9) if rng.random() < 0.9 else 1
-        areas.append([names[(home + step) % shape.cells] for step in rng.permutation(10)[:width]])
+    """Nine requests in ten can use the two to eight cells nearest to a random point."""
+    rng = np.random.default_rng([seed, 1])
+    # Sunflower seeds: an even spread over the unit disc for any number of cells.
+    turn = np.arange(shape.cells) + 0.5
+    sites = np.sqrt(turn / shape.cells) * np.exp(2.39996j * turn)
+    users = np.sqrt(rng.random(shape.requests)) * np.exp(2j * np.pi * rng.random(shape.requests))
+    return _with_candidates(shape, seed, np.argsort(np.abs(users[:, None] - sites), axis=1))
+
+
+def scattered(shape, seed):
+    """The same, but the candidates are drawn at random from ten cells: set cover at its worst."""
+    rng = np.random.default_rng([seed, 1])
+    ten = rng.permuted(np.tile(np.arange(10), (shape.requests, 1)), axis=1)
+    home = rng.integers(shape.cells, size=(shape.requests, 1))
+    return _with_candidates(shape, seed, (home + ten) % shape.cells)
+
+
+def _with_candidates(shape, seed, ranked):
+    problem, rng = generate(shape, seed), np.random.default_rng([seed, 3])
+    widths = np.where(rng.random(shape.requests) < 0.9, rng.integers(2, 9, shape.requests), 1)
+    names = problem.cells["cell"].to_numpy()
+    areas = ["|".join(names[row[:width]]) for row, width in zip(ranked, widths, strict=True)]
     return changed(problem, requests=problem.requests.with_columns(cells=pl.Series(areas)))
 
 
@@ -98,6 +117,7 @@ VARIATIONS = {
     "slow-ageing": slow_ageing,
     "patient": patient,
     "overlapping": overlapping,
+    "scattered": scattered,
     "lognormal": lognormal,
     "uneven": uneven,
     "forecast": forecast,
@@ -106,14 +126,13 @@ VARIATIONS = {
 }
 
 
-def is_folder(name):
-    return name not in PRESETS and name not in VARIATIONS
-
-
 def load(name, seed):
-    """A preset, a variation on `city`, or a problem folder."""
-    if is_folder(name):
-        return read_problem(Path(name))
     if name in PRESETS:
         return generate(PRESETS[name], seed)
+    if name not in VARIATIONS:
+        sys.exit(f"{name} is neither a folder nor one of {', '.join([*PRESETS, *VARIATIONS])}")
     return VARIATIONS[name](PRESETS["city"], seed)
+
+
+if __name__ == "__main__":
+    write_problem(load(sys.argv[1], int(sys.argv[2])), sys.argv[3], parquet=True)

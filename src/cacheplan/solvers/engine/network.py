@@ -23,7 +23,7 @@ class Network:
     block_starts: Ints  # the first cells of runs with about equal work, one run a shard
 
     def price_scale(self, prices: Floats, length: Floats) -> Floats:
-        """By cell and kind: what a stay of typical `length` costs, per unit of size that it loads."""
+        """By cell and kind: what a stay of typical `length` costs, per unit of its load."""
         typical = prices.mean(axis=1)
         stay = self.update_price + typical[:, BACKHAUL] + typical[:, CACHE] * length
         stay = np.maximum(stay, _LEAST_PRICE * self.entry_worth)

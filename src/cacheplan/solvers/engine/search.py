@@ -20,16 +20,16 @@ from cacheplan.solvers.engine.team import Team, deal, everyone
 
 # Each runs from the first figure to the second, geometrically. Stiffness and fines are in units of
 # a stay's price; a stiffness of 1 adds that price for an overload of one typical content.
-_STIFFNESS = 0.04, 4.5
+_STIFFNESS = 0.025, 4.5
 _FINE, _FINES_FROM = (0.08, 10.0), 0.77
-_GIVE, _GIVE_UNTIL = (0.5, 10.0), 0.95
-_WORTH_STRIDE = 0.3, 1.0
+_GIVE, _GIVE_UNTIL = (0.35, 10.0), 0.95
+_WORTH_STRIDE = 0.3, 0.6
 _NOISE = 0.02
 _PRICE_STEP = 0.35
 # A limit that stays overloaded hardens ahead of the others, and slowly relaxes again.
 _HARDENING, _RELAXING = 0.1, 0.02
-# A pair is visited if it could pay this share of its cell's cheapest prices.
-_IN_REACH = 0.6
+# A pair is visited if it could pay this share of the prices.
+_IN_REACH = 0.8
 
 
 def _between(ends: tuple[float, float], done: float) -> float:
@@ -105,8 +105,7 @@ class Search:
             self.best_cost = self.cost
 
     def _focus(self, prices: Floats) -> None:
-        least_appeal = self._network.update_price + prices.sum(axis=2).min(axis=1)
-        everyone(self._team, Shard.focus, least_appeal, self._network.block_starts)
+        everyone(self._team, Shard.focus, prices, self._network.block_starts)
 
     def _rotate(self, visit: Callable[..., tuple[int, Floats]], *arguments: float) -> int:
         """Each shard visits each block of cells, in rotation as in a Latin square.

@@ -32,6 +32,13 @@ class Survey(NamedTuple):
     entry_fees: Floats
 
 
+class _Block(NamedTuple):
+    """The pairs to visit in a run of cells."""
+
+    by_cell: Ints
+    in_order: Ints
+
+
 def share_of(problem: Problem, number: int, shards: int) -> Problem:
     """`problem` with the requests for every `shards`-th content, so each gets popular ones."""
     if shards == 1:
@@ -58,7 +65,7 @@ class Shard:
         self._by_cell = np.argsort(work.pairs["cell"].astype(np.uint16), kind="stable")
         self._has_values = False
         self._bound_values: Floats | None = None  # set aside while the search uses the entries
-        self._blocks: dict[int, Ints] = {}
+        self._by_block: dict[int, _Block] = {}
         kernels.ascent.rate_appeal(work)
 
     def survey(self) -> Survey:
@@ -118,13 +125,17 @@ class Shard:
         size, used = work.pairs["size"], work.state["used"]
         return self._sum_by_cell(size * used), self._sum_by_cell(size * size * used)
 
-    def focus(self, least_appeal: Floats, block_starts: Ints) -> None:
-        """Choose the pairs to visit, and sort them into blocks of cells."""
-        cell, state = self._work.pairs["cell"], self._work.state
-        wanted = (state["appeal"] > least_appeal[cell]) | (state["used"] > 0)
-        chosen = self._by_cell[wanted[self._by_cell]].astype(np.int32)
-        blocks = np.split(chosen, np.searchsorted(cell[chosen], block_starts[1:]))
-        self._blocks = dict(zip(block_starts.tolist(), blocks, strict=True))
+    def focus(self, prices: Floats, block_starts: Ints) -> None:
+        """Choose the pairs that are worth a visit at `prices`, block by block."""
+        work, cell = self._work, self._work.pairs["cell"]
+        promising = np.empty(len(cell), np.bool_)
+        kernels.search.mark_promising(work, work.update_price + prices.sum(axis=2), promising)
+        by_cell = self._by_cell[promising[self._by_cell]].astype(np.int32)
+        blocks = np.split(by_cell, np.searchsorted(cell[by_cell], block_starts[1:]))
+        self._by_block = {
+            first: _Block(pairs, np.sort(pairs))
+            for first, pairs in zip(block_starts.tolist(), blocks, strict=True)
+        }
 
     def revalue(self, give: float, stride: float) -> None:
         kernels.sharing.revalue(self._work, give, stride)
@@ -133,15 +144,14 @@ class Shard:
         self, first_cell: int, limits: Records, seed: int, noise: float, give: float
     ) -> tuple[int, Floats]:
         """Visit one block's pairs. Returns how many changed, and the block's new loads."""
-        order, limits = self._blocks.get(first_cell, no_ints()).copy(), limits.copy()
-        self._work.random[0] = seed
-        return kernels.search.respond(self._work, order, limits, first_cell, noise, give), limits[
-            "load"
-        ]
+        work, chosen, limits = self._work, self._block(first_cell).in_order, limits.copy()
+        work.random[0], runs = seed, np.empty_like(chosen)
+        changed = kernels.search.respond(work, chosen, runs, limits, first_cell, noise, give)
+        return changed, limits["load"]
 
     def repack(self, first_cell: int, limits: Records, seed: int) -> tuple[int, Floats]:
         """Run a trial in each cell of a block. Returns how many paid, and the block's new loads."""
-        by_cell, limits = self._blocks.get(first_cell, no_ints()), limits.copy()
+        by_cell, limits = self._block(first_cell).by_cell, limits.copy()
         self._work.random[0] = seed
         return kernels.repacking.repack(self._work, by_cell, limits, first_cell), limits["load"]
 
@@ -162,6 +172,9 @@ class Shard:
 
     def evaluate(self, stays: Stays) -> Evaluation:
         return evaluate_stays(self._problem, stays)
+
+    def _block(self, first_cell: int) -> _Block:
+        return self._by_block.get(first_cell, _Block(no_ints(), no_ints()))
 
     def _sum_by_cell(self, by_pair: np.ndarray[Any, Any]) -> Floats:
         cell = self._work.pairs["cell"]

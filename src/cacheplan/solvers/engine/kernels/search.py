@@ -1,9 +1,19 @@
 """A sweep of best responses, and the tally of the plan that it leaves."""
 
+import math
+
 import numpy as np
 
-from cacheplan.model.arrays import Ints
-from cacheplan.solvers.engine.kernels.compiler import INTEGER, REAL, cube, index, kernel, vector
+from cacheplan.model.arrays import Flags, Floats, Ints
+from cacheplan.solvers.engine.kernels.compiler import (
+    INTEGER,
+    REAL,
+    cube,
+    index,
+    kernel,
+    matrix,
+    vector,
+)
 from cacheplan.solvers.engine.kernels.holdings import add_load, count_fetches, schedule_of
 from cacheplan.solvers.engine.kernels.records import LIMIT, Records
 from cacheplan.solvers.engine.kernels.response import (
@@ -15,25 +25,50 @@ from cacheplan.solvers.engine.kernels.response import (
 from cacheplan.solvers.engine.kernels.sharing import announce
 from cacheplan.solvers.engine.kernels.workspace import WORKSPACE, Workspace
 
+# Pairs are visited in runs of neighbours in memory, once there are too many for the CPU's cache.
+_PAIRS_IN_CACHE, _RUN = 4096, 32
 
-@kernel(WORKSPACE, vector(np.int32), cube(LIMIT), INTEGER, REAL, REAL)
-def respond(
-    work: Workspace, order: Ints, limits: Records, first_cell: int, noise: float, give: float
-) -> int:
-    """Visit the pairs of `order` at random, and count those that change.
 
-    `limits` start at `first_cell`. Their loads follow each change.
-    """
-    changed = 0
-    for turn in range(len(order)):
-        number = draw_next(work, order, turn)
+@kernel(WORKSPACE, matrix(np.float64), vector(np.bool_))
+def mark_promising(work: Workspace, stay_price: Floats, promising: Flags) -> None:
+    """Mark the pairs that hold a copy, or could pay `stay_price` in some slot of their span."""
+    for number in range(len(work.pairs)):
         pair, state = work.pairs[number], work.state[number]
-        here = limits[index(pair.cell) - first_cell]
-        count = best_response(work, pair, index(state.used), here, noise)
-        if count != UNCHANGED:
-            take_response(work, pair, state, count)
-            announce(work, pair, state, give)
-            changed += 1
+        cheapest = math.inf
+        for slot in range(index(pair.begin), index(pair.end)):
+            cheapest = min(cheapest, stay_price[pair.cell, slot])
+        promising[number] = state.used > 0 or state.appeal > cheapest
+
+
+@kernel(WORKSPACE, vector(np.int32), vector(np.int32), cube(LIMIT), INTEGER, REAL, REAL)
+def respond(
+    work: Workspace,
+    chosen: Ints,
+    runs: Ints,
+    limits: Records,
+    first_cell: int,
+    noise: float,
+    give: float,
+) -> int:
+    """Visit the `chosen` pairs in a random order, and count those that change.
+
+    `runs` is scratch, as long as `chosen`. `limits` start at `first_cell`; their loads are kept.
+    """
+    length = _RUN if len(chosen) > _PAIRS_IN_CACHE else 1
+    runs = runs[: (len(chosen) + length - 1) // length]
+    for run in range(len(runs)):
+        runs[run] = run * length
+    changed = 0
+    for turn in range(len(runs)):
+        start = draw_next(work, runs, turn)
+        for number in chosen[start : start + length]:
+            pair, state = work.pairs[number], work.state[number]
+            here = limits[index(pair.cell) - first_cell]
+            count = best_response(work, pair, index(state.used), here, noise)
+            if count != UNCHANGED:
+                take_response(work, pair, state, count)
+                announce(work, pair, state, give)
+                changed += 1
     return changed
 
 

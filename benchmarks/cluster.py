@@ -1,0 +1,74 @@
+"""Two one-thread Dask workers beside two threads: time to a 0.5% gap, memory, and traffic.
+
+Usage: python benchmarks/cluster.py [PROBLEM]
+"""
+
+import json
+import sys
+import tempfile
+import time
+from collections import defaultdict
+from statistics import median
+
+from processes import problem_folder, run_python
+
+# The driver's own peak: the figure for a whole process also covers the workers that it waits for.
+SOLVE = """
+import json, resource, sys, cacheplan
+if __name__ == "__main__":
+    result = cacheplan.solve(sys.argv[1], gap=0.005, time_limit=600, threads=2, cluster={cluster!r})
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
+    print(json.dumps([result.seconds, result.gap, peak]))
+"""
+
+
+def compare(folder, repeats):
+    runs = defaultdict(list)
+    for _ in range(repeats):
+        for cluster in (None, "local"):
+            run = run_python("-c", SOLVE.format(cluster=cluster), folder)
+            runs[cluster].append([*json.loads(run.output), run.seconds])
+    for cluster, figures in runs.items():
+        seconds, gap, megabytes, whole = map(median, zip(*figures, strict=True))
+        name = "two workers" if cluster else "two threads"
+        print(f"{name}: {seconds:.1f} s to {gap:.2%}, {whole:.1f} s in all, {megabytes:,.0f} MB")
+
+
+def traffic(folder):
+    import pickle
+
+    from cacheplan import solve
+    from cacheplan.solvers.cluster.workers import Workers
+    from cacheplan.solvers.engine.shard import Shard
+
+    calls, each = defaultdict(list), Workers.each
+
+    def measured(team, method, arguments):
+        began = time.perf_counter()
+        answers = each(team, method, arguments)
+        took = time.perf_counter() - began
+        calls[method.__name__].append(
+            (took, len(pickle.dumps(arguments[0])), len(pickle.dumps(answers[0])))
+        )
+        if method is Shard.ascend:
+            began = time.perf_counter()
+            each(team, id, [()] * team.size)
+            calls["an empty call"].append((time.perf_counter() - began, 0, 0))
+        return answers
+
+    Workers.each = measured
+    solve(folder, gap=0.005, time_limit=600, threads=2, cluster="local")
+    for name, figures in calls.items():
+        seconds, sent, received = map(median, zip(*figures, strict=True))
+        print(
+            f"{name}: {len(figures)} rounds of {seconds * 1e3:,.1f} ms; "
+            f"{sent / 1e3:,.1f} kB to a shard, {received / 1e3:,.1f} kB back"
+        )
+
+
+if __name__ == "__main__":
+    problem = sys.argv[1] if sys.argv[1:] else "metro"
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = problem_folder(problem, 0, scratch)
+        compare(folder, repeats=1 if problem == "nation" else 3)
+        traffic(folder)
