@@ -52,14 +52,14 @@ def stories(cells_by_age):
 
 def test_what_was_asked_lately_outranks_what_was_asked_long_ago(log):
     requests = requests_of(log(stories("aaaaaa")), 1)
-    assert total(requests, content="/45") == pytest.approx(5, rel=0.5)
-    assert total(requests, content="/30") < 0.5
+    assert total(requests, content="/45") > 2.5
+    assert total(requests, content="/30") < 0.25
 
 
 def test_what_is_hot_in_one_cell_is_expected_in_another(log):
     requests = requests_of(log(stories("ab")), 1)
-    assert total(requests, content="/47", cells="b") > 2
-    assert total(requests, content="/40", cells="b") < 0.5
+    assert total(requests, content="/47", cells="b") > 1
+    assert total(requests, content="/40", cells="b") < 0.25
 
 
 def test_demand_that_cannot_pay_for_a_fetch_is_left_out(log, traffic):

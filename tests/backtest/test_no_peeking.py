@@ -35,13 +35,14 @@ def forecasts(made):
 
 def decisions(made, policy_type):
     policy, names, taken = policy_type(made.site, made.catalog), made.catalog.content_names, []
-    obey = policy.network.obey
+    decide = policy.planner.decide
 
-    def record(orders):
+    def record(*state):
+        orders = decide(*state)
         taken.append([[(cell, names[content]) for cell, content in part] for part in orders])
-        obey(orders)
+        return orders
 
-    policy.network.obey = record
+    policy.planner.decide = record
     for batch in made.batches[: NOW + 2]:
         policy.step(batch)
     return taken

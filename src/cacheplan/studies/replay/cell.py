@@ -58,7 +58,13 @@ class Cell:
         """The plan no longer wants this copy; the reactive cache may have it."""
         slot = self.fetched[content]
         self.drop(content)
-        self.store(content, slot)
+        if not self._giants:
+            self.store(content, slot)
+
+    def hand_over(self) -> None:
+        """Let the reactive cache manage the planned copies, unless they would outlast a giant."""
+        for content in () if self._giants else list(self.planned):
+            self.release(content)
 
     def drop(self, content: int) -> None:
         self._forget(content)

@@ -10,7 +10,7 @@ import numpy as np
 from cacheplan.model.arrays import Flags, Ints, pack_areas
 from cacheplan.studies.replay.cell import GIANT
 from cacheplan.studies.replay.eviction import RULES
-from cacheplan.studies.replay.network import Copies, Network, Orders, Site
+from cacheplan.studies.replay.network import Copies, Network, Site
 from cacheplan.studies.replay.rolling import RollingPlanner, planned_stay
 from cacheplan.workloads.forecast.activity import half_lives
 from cacheplan.workloads.forecast.forecaster import Cover, Forecaster
@@ -18,7 +18,8 @@ from cacheplan.workloads.forecast.timeline import Batch
 from cacheplan.workloads.logs.catalog import Catalog
 
 _SMALLER = 0.7  # the room of the shadow that prices room
-_WORTH_SWITCHING = 1.5  # standard errors; a change of partner loses what the old one has learnt
+# A change of partner loses what the old one has learnt, so the new one must lead clearly.
+_SURE = 1.5  # standard errors
 _LEAST_CAUTION, _MOST_CAUTION = 1.1, 10.0  # the best-looking forecasts are the overrated ones
 _TOLERATED_LOSS = 0.015  # of the partner's cost: a loss this large makes prices four times dearer
 _DEAR = 0.25  # the rent of a stay, as a share of the update price
@@ -53,7 +54,8 @@ class Hybrid:
         network.obey(self.planner.decide(held, cover, self._room_price(), self._caution()))
         if not self._room_is_dear():
             # Pinned copies would only get in the way of a rush that nobody foresaw.
-            network.obey(Orders(keep=[], fetch=[]))
+            for cell in network.cells:
+                cell.hand_over()
         network.serve(batch)
         self._smaller.serve(batch)
         missed = {name: shadow.serve(batch) for name, shadow in self.shadows.items()}
@@ -80,11 +82,20 @@ class Hybrid:
         self._lead = self._slow_fade * self._lead + (costs[:, None] - costs)
         self._scatter = self._slow_fade**2 * self._scatter + (costs[:, None] - costs) ** 2
         row = list(RULES).index(self.partner)
-        lead = self._lead[row] * (self._lead[row] > _WORTH_SWITCHING * np.sqrt(self._scatter[row]))
+        needed = np.maximum(_SURE * np.sqrt(self._scatter[row]), self._dearest_miss())
+        # The others tend to win often by a little and lose rarely by a lot, so LRU needs no proof.
+        needed[list(RULES).index("lru")] = 0
+        lead = self._lead[row] * (self._lead[row] > needed)
         if lead.any():
             self.partner = list(RULES)[lead.argmax()]
             for cell in self.network.cells:
                 cell.change_rule(RULES[self.partner])
+
+    def _dearest_miss(self) -> float:
+        """Of the contents seen that fit a cell. A smaller lead may be one stroke of luck."""
+        assumptions, size = self._site.assumptions, self._forecaster.size
+        fits = size <= assumptions.cache_capacity
+        return assumptions.cloud_price * float(size.max(initial=0, where=fits))
 
     def _room_price(self) -> float:
         """What LRU loses with a unit less of room, per unit of activity."""
