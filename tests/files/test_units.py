@@ -42,5 +42,8 @@ def test_figures_are_formatted():
         *("0 B", "999 B", "1 kB", "1.5 GB")
     ]
     assert [units.format_duration(s) for s in (0.25, 90, 3600)] == ["0.25 s", "90 s", "1 h"]
+    shares = None, 0.125, 0.9999, 1 - 1e-15, 1.0001
+    assert [*map(units.format_share, shares)] == ["-", "12.5%", ">99.9%", "100.0%", "100.0%"]
+    assert [units.counted(count, "row") for count in (1, 1200)] == ["1 row", "1,200 rows"]
     costs = 0, 1e-7, 100, 10813.7204, 28937280.4
     assert [*map(units.format_cost, costs)] == ["0", "1e-07", "100", "10,813.7", "28,937,280"]

@@ -120,6 +120,7 @@ def test_queries_can_be_dropped(run, write, line):
         "--slot=1s",
         "--slot=1h --max-age=5m",
         "--cache=lots",
+        "--cache=0.1",
         "--cloud-price=nan",
         "--sample=200%",
         "--since=yesterday",

@@ -18,13 +18,17 @@ if TYPE_CHECKING:
 
 def apply(
     problem: ProblemArgument,
-    result: Annotated[Path, typer.Argument(metavar="RESULT", help="Its result folder.")],
+    result: Annotated[
+        Path, typer.Argument(metavar="RESULT", help="That problem's result folder, from `solve`.")
+    ],
     edges: Annotated[
         Path, typer.Option(metavar="TABLE", help="Each cell's Varnish: columns cell and url.")
     ],
     slot: Annotated[
         int | None,
-        typer.Option(metavar="N", help="The slot to apply. Default: the one that the clock is in."),
+        typer.Option(
+            metavar="N", help="The slot to apply.  [default: the one that the clock is in]"
+        ),
     ] = None,
     follow: Annotated[
         bool, typer.Option("--follow", help="Apply each slot as it starts, up to the last.")
@@ -35,7 +39,7 @@ def apply(
     host: Annotated[
         str | None,
         typer.Option(
-            metavar="NAME", help="The site of contents named by a path. Default: any Host."
+            metavar="NAME", help="The site of contents named by a path.  [default: any Host]"
         ),
     ] = None,
     connections: Annotated[
@@ -46,7 +50,10 @@ def apply(
     ] = "60s",
     as_json: JsonOption = False,
 ) -> None:
-    """Bring Varnish servers to a plan's state. The secret is read from CACHEPLAN_TOKEN."""
+    """Bring Varnish servers to a plan's state.
+
+    The secret is read from CACHEPLAN_TOKEN.
+    """
     from cacheplan.edge.addresses import EDGE_COLUMNS, edge_addresses
     from cacheplan.edge.controller import Controller
     from cacheplan.edge.reconcile import presume

@@ -6,7 +6,8 @@ from typing import Annotated
 import typer
 
 from cacheplan.cli.common import JsonOption, ProblemArgument, print_json, print_table
-from cacheplan.cli.plan_summary import counted, print_plan_summary
+from cacheplan.cli.plan_summary import print_plan_summary
+from cacheplan.files.units import counted
 from cacheplan.model.errors import InvalidPlan
 
 

@@ -153,7 +153,7 @@ class LogOptions:
         sizes = (None if as_share else self.cache, self.backhaul)
         return Wishes(
             slot=_given(self.slot, "--slot", _length),
-            cache=_given(sizes[0], "--cache", parse_size),
+            cache=_given(sizes[0], "--cache", _capacity),
             cache_share=_given(self.cache, "--cache", parse_share) if as_share else None,
             backhaul=_given(self.backhaul, "--backhaul", parse_size),
             in_bytes=any("b" in size.lower() for size in sizes if size),
@@ -193,6 +193,14 @@ def _positive(text: str | None, name: str, parse: Callable[[str, str], float]) -
     if value == 0:
         raise InputError(f"{name} is {text!r}; give more than 0")
     return value
+
+
+def _capacity(text: str, name: str) -> float:
+    """Other options take 0.1 for 10%, and no log has a content that small."""
+    size = parse_size(text, name)
+    if 0 < size < 1:
+        raise InputError(f"{name} is {text!r}; write {size * 100:g}% for a share, or a size: 5MB")
+    return size
 
 
 def _length(text: str, name: str) -> float:

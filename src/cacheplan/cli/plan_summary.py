@@ -3,13 +3,15 @@
 from typing import TYPE_CHECKING
 
 from cacheplan.cli.common import print_table
-from cacheplan.files.units import format_cost, format_duration, format_share
+from cacheplan.files.units import counted, format_cost, format_duration, format_share
 
 if TYPE_CHECKING:
     import polars as pl
 
     from cacheplan.model.evaluation import Evaluation
     from cacheplan.model.problem import Problem
+
+__all__ = ["Row", "counted", "print_plan_summary"]
 
 Row = tuple[str, str, str]
 _MOST_CELLS_NAMED = 3
@@ -36,10 +38,14 @@ def print_plan_summary(
 def _costs(evaluation: "Evaluation") -> list[Row]:
     saving = evaluation.saving
     against = f"no caching, which costs {format_cost(evaluation.no_cache_cost)}"
-    if saving is not None:
+    if evaluation.cost == evaluation.no_cache_cost:
+        against = "the same as no caching"
+    elif saving is None:
+        against = f"more than {against}"
+    else:
         against = f"{format_share(abs(saving))} {'less' if saving >= 0 else 'more'} than {against}"
     return [
-        ("Cost", format_cost(evaluation.cost), f"against {against}" if saving is None else against),
+        ("Cost", format_cost(evaluation.cost), against),
         ("  staleness", format_cost(evaluation.staleness), "for the age of what is served"),
         ("  download", format_cost(evaluation.download), "for requests left to the cloud"),
         ("  update", format_cost(evaluation.update), "for fetches into caches"),
@@ -85,7 +91,3 @@ def _where(binding_slots: dict[str, int], slots: int) -> str:
     if len(cells) > _MOST_CELLS_NAMED:
         return f"in {len(cells):,} of {len(binding_slots):,} cells, most in {worst}"
     return "in " + ", ".join([worst, *(f"{cell} ({binding_slots[cell]:,})" for cell in cells[1:])])
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -43,7 +43,7 @@ def report(
     ] = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Write an HTML page that shows a plan and which capacity to buy."""
+    """Show a plan, and which capacity to buy, as an HTML page."""
     if time_limit is not None and not sweep:
         raise InputError("--time-limit applies to the re-solves of --sweep; add --sweep")
     seconds = parse_duration(

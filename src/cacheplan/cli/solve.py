@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from cacheplan.cli.common import JsonOption, ProblemArgument, note, print_json, progress, warn
-from cacheplan.cli.plan_summary import Row, counted, print_plan_summary
+from cacheplan.cli.plan_summary import Row, print_plan_summary
 from cacheplan.files.units import (
+    counted,
     format_cost,
     format_duration,
     format_share,
@@ -27,6 +28,7 @@ _WHY_STOPPED = {
     "finished": "finished",
     "interrupted": "was interrupted",
 }
+_GAP_OF_ROUNDING = 1e-12
 _METHODS_WITH_WARM_START = ("auto", "ilp")
 
 
@@ -44,8 +46,8 @@ def solve(
         ),
     ] = "auto",
     time_limit: Annotated[
-        str, typer.Option(metavar="DURATION", help="Stop after this long: seconds, or 5m.")
-    ] = "60",
+        str, typer.Option(metavar="DURATION", help="Stop after this long, such as 90s or 5m.")
+    ] = "60s",
     gap: Annotated[
         str, typer.Option(metavar="SHARE", help="Stop once the plan is proven this near the best.")
     ] = "0.1%",
@@ -149,6 +151,8 @@ def _bound_rows(result: "Result") -> list[Row]:
         return [("Lower bound", "-", "this method proves none")]
     rows = [("Lower bound", format_cost(result.lower_bound), "no plan can cost less")]
     if result.gap is not None:
-        meaning = "the plan is at most this far above the best" if result.gap else "proven optimal"
+        meaning = "the plan is at most this far above the best"
+        if result.gap < _GAP_OF_ROUNDING:
+            meaning = "proven optimal"
         rows.append(("Gap", format_share(result.gap, 3), meaning))
     return rows

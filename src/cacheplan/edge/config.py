@@ -4,6 +4,7 @@ import re
 from importlib.resources import files
 
 from cacheplan.edge.addresses import parse_address
+from cacheplan.files.units import format_size
 from cacheplan.model.errors import InputError
 
 _MEBIBYTE = 1 << 20
@@ -18,7 +19,7 @@ def varnish_config(origin: str, store_size: float, *, hybrid: bool) -> str:
             "--origin must be the HOST:PORT of a plain HTTP server, such as 10.0.0.5:8080"
         )
     if not _MEBIBYTE <= store_size <= _LARGEST_STORE:
-        raise InputError(f"--store is {store_size:g} bytes; give a size from 1MiB to 100TB")
+        raise InputError(f"--store is {format_size(store_size)}; give a size from 1MiB to 100TB")
     values = {
         "ORIGIN_HOST": address.host,
         "ORIGIN_PORT": str(address.port),

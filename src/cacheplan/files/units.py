@@ -20,6 +20,7 @@ _SECONDS_PER_UNIT = {
     }.items()
     for name in names.split()
 }
+_ROUNDING = 1e-12
 _QUANTITY = re.compile(r"((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d{1,3})?)\s*([a-z%]*)\s*")
 
 
@@ -84,5 +85,16 @@ def format_cost(cost: float, figures: int = 6) -> str:
 
 
 def format_share(share: float | None, decimals: int = 1) -> str:
-    """`12.5%`, or `-` where there is no figure."""
-    return "-" if share is None else f"{share:.{decimals}%}"
+    """`12.5%`, or `-` where there is no figure. Nearly all is `>99.9%`, and never `100.0%`."""
+    if share is None:
+        return "-"
+    step = 10.0 ** -(decimals + 2)
+    if 1 - step / 2 <= share < 1 - _ROUNDING:
+        return f">{1 - step:.{decimals}%}"
+    return f"{share:.{decimals}%}"
+
+
+def counted(count: float, noun: str) -> str:
+    """`1 row`, `1,200 rows`."""
+    text = format_cost(count, 3)
+    return f"{text} {noun}{'' if text == '1' else 's'}"

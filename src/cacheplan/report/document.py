@@ -13,7 +13,7 @@ import altair as alt
 import jinja2
 
 from cacheplan import __version__
-from cacheplan.files.units import format_cost, format_duration
+from cacheplan.files.units import counted, format_cost, format_duration
 from cacheplan.files.writing import StrPath, check_writable
 from cacheplan.model.errors import InputError
 from cacheplan.report import labels, libraries, theme
@@ -63,7 +63,7 @@ def _environment() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    filters = (labels.amount, labels.counted, labels.percent, labels.ratio, labels.rough)
+    filters = (labels.amount, counted, labels.percent, labels.ratio, labels.rough)
     environment.filters.update({function.__name__: function for function in filters})
     environment.filters.update(number=format_cost, duration=format_duration)
     return environment

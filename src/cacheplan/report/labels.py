@@ -6,7 +6,7 @@ from math import ceil
 
 import numpy as np
 
-from cacheplan.files.units import format_cost, format_duration, format_size, parse_duration
+from cacheplan.files.units import counted, format_cost, format_duration, format_size, parse_duration
 from cacheplan.model.problem import Problem
 
 # A problem does not record the unit of its sizes. Whole numbers this large are taken for bytes.
@@ -110,11 +110,6 @@ class Labels:
 
     def _clock(self, time: datetime) -> str:
         return f"{time:%H:%M:%S}" if (self.slot_seconds or 0) % 60 else f"{time:%H:%M}"
-
-
-def counted(count: float, noun: str) -> str:
-    text = format_cost(count, 3)
-    return f"{text} {noun}{'' if text == '1' else 's'}"
 
 
 def percent(share: float | None, figures: int = 3) -> str:

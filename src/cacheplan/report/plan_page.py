@@ -5,6 +5,7 @@ from typing import Any
 import altair as alt
 import polars as pl
 
+from cacheplan.files.units import counted
 from cacheplan.model.binding import NEARLY_FULL, limit_use
 from cacheplan.model.evaluation import Evaluation
 from cacheplan.model.problem import Problem
@@ -14,7 +15,7 @@ from cacheplan.report import cell_charts, charts, theme
 from cacheplan.report.document import render
 from cacheplan.report.findings import Findings
 from cacheplan.report.grid import MOST_CONTENTS, Grid, timelines
-from cacheplan.report.labels import Labels, counted
+from cacheplan.report.labels import Labels
 from cacheplan.report.service import AgeBands, Service, service_of
 from cacheplan.studies.capacity import (
     RESOURCES,

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cacheplan.files.units import format_cost, format_duration, format_size
+from cacheplan.files.units import counted, format_duration, format_size
 from cacheplan.model.arrays import Floats, Ints, pack_areas
 from cacheplan.model.errors import InputError
 from cacheplan.model.limits import MAX_SLOTS
@@ -156,7 +156,7 @@ def check_slots(slots: int, slot_seconds: float) -> None:
 
 
 def format_amount(size: float, in_bytes: bool) -> str:
-    return format_size(size) if in_bytes else f"{format_cost(size)} contents"
+    return format_size(size) if in_bytes else counted(size, "content")
 
 
 def _cache(wishes: Wishes, extent: Extent, assumed: list[str]) -> float:
@@ -186,6 +186,6 @@ def _max_age(wishes: Wishes, slot: float, assumed: list[str]) -> int | None:
     if not wishes.max_age or not math.isclose(serves * slot, seconds):
         assumed.append(
             f"A copy serves for {format_duration(serves * slot)}, at no staleness cost: "
-            f"max_age is {serves - 1:,} slots (--max-age)."
+            f"max_age is {counted(serves - 1, 'slot')} (--max-age)."
         )
     return serves - 1

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from cacheplan.files.units import counted
 from cacheplan.files.writing import check_writable
 from cacheplan.model.arrays import Flags, Floats, Ints
 from cacheplan.model.errors import InputError
@@ -23,6 +24,13 @@ from cacheplan.workloads.logs.times import format_time
 from cacheplan.workloads.logs.wild_times import Calendar
 
 _DAY = 86_400
+_MENDS = {
+    "unreadable_time": "give --time-format",
+    "not_sampled": "raise --sample",
+    "outside_time_range": "check --since, --until and --timezone",
+    "uncovered_client": "check that the coverage names the log's clients",
+    "unknown_size": "give --default-size",
+}
 _YEAR_1980 = 315_532_800
 _SHARE_WORTH_A_WARNING = 0.05
 
@@ -146,7 +154,9 @@ class LogStream:
     def _with_default_size(self, size: Floats, asked: Ints) -> Floats:
         default = self._reading.default_size
         if default and (unknown := len(np.unique(asked[size[asked] == 0]))):
-            self.accounting.assume(f"{unknown:,} contents show no size, and get --default-size.")
+            self.accounting.assume(
+                f"{counted(unknown, 'content')} with no size got --default-size."
+            )
         if not default and not size.any():
             default = 1.0
             self.accounting.warn("no row gives a size; see --column size=NAME and --default-size")
@@ -171,20 +181,20 @@ class LogStream:
         first, last = self.span()
         if wild := accounting.skipped.get("wild_time"):
             accounting.warn(
-                f"{wild:,} rows lie far outside {format_time(first)} to {format_time(last)}, and "
-                "were left out; --since and --until set the range"
+                f"left out {counted(wild, 'row')} far outside {format_time(first)} to "
+                f"{format_time(last)}; --since and --until set the range"
             )
         unsized = accounting.skipped.get("unknown_size", 0)
         if unsized > _SHARE_WORTH_A_WARNING * accounting.rows_used:
             accounting.warn(
-                f"{unsized:,} rows ask for contents that no complete answer gives a size to, and "
-                "were left out; --default-size keeps them"
+                f"left out {counted(unsized, 'row')} for contents that no complete answer gives a "
+                "size to; --default-size keeps them"
             )
         accounting.uncovered_clients = self._areas.uncovered_clients()
         if accounting.uncovered_clients:
             accounting.warn(
-                f"no cell covers {accounting.uncovered_clients:,} of the clients; their "
-                f"{accounting.skipped['uncovered_client']:,} rows were left out"
+                f"left out {counted(accounting.skipped['uncovered_client'], 'row')} from "
+                f"{counted(accounting.uncovered_clients, 'client')} that no cell covers"
             )
         if last < _YEAR_1980 and not self._reading.time_format:
             accounting.assume("Times are seconds from the start of the trace (--time-format).")
@@ -208,8 +218,8 @@ class LogStream:
         if not skipped:
             return InputError(f"{'; '.join(self.accounting.warnings)}; give a log with requests")
         reasons = "; ".join(f"{MEANINGS[key]}: {count:,}" for key, count in skipped.items())
-        rows = self.accounting.rows_read
-        return InputError(f"none of the {rows:,} rows is usable ({reasons}); check the options")
+        mend = _MENDS.get(max(skipped, key=skipped.__getitem__), "check the log and --column")
+        return InputError(f"no row is usable ({reasons}); {mend}")
 
 
 def _rejected_list(reading: Reading, logs: list[Path]) -> RejectedList | None:
