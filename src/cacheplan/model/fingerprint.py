@@ -39,7 +39,7 @@ def fingerprint(network: Problem, checksum: int) -> str:
         _doubles([arrays.cache_capacity[cells], arrays.backhaul_capacity[cells]]),
         *_texts(arrays.content_names.gather(contents)),
         _doubles([arrays.size[contents], profile[contents]]),
-        _doubles([holder[copies], held[copies], arrays.initial_age[copies]]),
+        _doubles(np.stack([holder, held, arrays.initial_age])[:, copies]),
         *used,
     )
     digest = hashlib.sha256()

@@ -1,6 +1,7 @@
 """Coverage from the positions of sites and clients: a site serves the clients within a radius."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -53,9 +54,9 @@ def coverage_by_distance(sites_path: Path, clients_path: Path, radius: float) ->
     return coverage
 
 
-def _read(path: Path, naming: dict[str, tuple[str, ...]]) -> Table:
+def _read(path: Path, naming: Mapping[str, tuple[str, ...]]) -> Table:
     """The table, with its columns under our names for them."""
-    spellings = _POSITION | naming
+    spellings = {**_POSITION, **naming}
     table = read_table(path, [], [Alias(name) for names in spellings.values() for name in names])
     columns = {}
     for ours, names in spellings.items():

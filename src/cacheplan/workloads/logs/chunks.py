@@ -82,7 +82,8 @@ def _joined(pieces: Iterator[bytes], size: int) -> Iterator[bytes]:
     """`pieces` again, in chunks of exactly `size` but for the last."""
     held: list[memoryview] = []
     room = size
-    for piece in map(memoryview, pieces):
+    for data in pieces:
+        piece = memoryview(data)
         while len(piece) >= room:
             yield b"".join([*held, piece[:room]])
             held, piece, room = [], piece[room:], size

@@ -37,7 +37,7 @@ class Contents:
         largest = np.zeros((2, len(number_at)))
         for merged, sizes in zip(largest, self._largest, strict=True):
             np.maximum.at(merged, place, sizes[: len(place)])
-        return names.gather(number_at), np.where(largest[0] > 0, *largest), place
+        return names.gather(number_at), np.where(largest[0] > 0, largest[0], largest[1]), place
 
 
 def _spelled_out(names: pl.Series) -> pl.Series:

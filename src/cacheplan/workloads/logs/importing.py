@@ -48,7 +48,7 @@ def import_logs(reading: Reading, wishes: Wishes, progress: Progress | None = No
     window = origin + first * length, np.nextafter(origin + (last + 1) * length, -np.inf)
     ending = stream.finish(content, area, count, slot >= 0, window)
     del content
-    slot, area, count = (column[ending.kept] for column in (slot, area, count))
+    slot, area, count = slot[ending.kept], area[ending.kept], count[ending.kept]
     requests = _in_order(Requests(ending.content, slot, area, count))
     assumptions = settle(wishes, ending.extent, slot_seconds=length)
     problem = build_problem(assumptions, ending.catalog, requests)

@@ -11,7 +11,7 @@ def first_match(text: pl.Series, patterns: Sequence[str], required: str) -> pl.D
     Later patterns see only what earlier ones missed, so put the common, cheap one first.
     """
     rest = text.alias("text").to_frame().with_row_index("row")
-    parts = []
+    parts: list[pl.DataFrame] = []
     for pattern in patterns:
         groups = rest["text"].str.extract_groups(pattern).struct.unnest()
         found = groups[required].is_not_null()
