@@ -49,7 +49,7 @@ class _Caches:
         self._first_arrival = np.searchsorted(
             entries["arrival"][by_arrival], np.arange(problem.slots + 1)
         )
-        self._pairs, self._excess = demand.pairs[ranking], demand.excess
+        self._pairs, self._excess = demand.pairs.take(ranking), demand.excess
         self._capacities = usable_capacities(problem)
         can_pay = popularity[ranking] * problem.cloud_price > problem.update_price
         self._fetchable = self._pairs["fetchable"] & can_pay
@@ -67,7 +67,7 @@ class _Caches:
         )
         active = np.sort(np.concatenate([self._active, self._asking[arriving]]))
         active = active[run_starts(active)]
-        pairs, staleness = self._pairs[active], self._staleness(active, slot)
+        pairs, staleness = self._pairs.take(active), self._staleness(active, slot)
         is_due = staleness >= pairs["fee"] / 2
         is_waiting = self._waiting_until[active] >= slot
 
