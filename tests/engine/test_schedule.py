@@ -59,3 +59,16 @@ def test_the_dynamic_program_equals_enumeration(seed, forcing):
         found = [(-age if fetch == INITIAL else fetch, last) for fetch, last in found]
         assert found in every
         assert priced_cost(found, *terms) == pytest.approx(cost[number])
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_a_free_stay_that_earns_nothing_is_left_out(seed):
+    """Schedules are stored in one place per entry, so a useless stay would overrun that space."""
+    demand = build_demand(random_problem(seed, slots=8, requests=6, room=9))
+    pairs, entries, free = demand.pairs, demand.entries, np.zeros((len(demand.pairs), 8))
+    entries["value"][::3] = 0
+    cost, used = np.zeros(len(pairs)), np.zeros(len(pairs), np.int32)
+    stays, work = np.zeros(free.shape, STAY), np.zeros(9, SLOT)
+    price_pairs(pairs, entries, demand.excess, free, free + 1e-30, work, cost, stays, used)
+    for pair, count in zip(pairs, used, strict=True):
+        assert count <= np.count_nonzero(entries["value"][pair["start"] : pair["stop"]])

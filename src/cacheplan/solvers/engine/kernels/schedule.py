@@ -54,6 +54,13 @@ def _offer(slot: Record, cost: float, fetch: int, last: int) -> None:
 
 
 @step
+def _carry(slot: Record, following: Record) -> None:
+    """Doing nothing wins a tie, so each stay earns something: there are no more than entries."""
+    if slot.settled <= following.settled:
+        following.settled, following.via_fetch = slot.settled, NO_STAY
+
+
+@step
 def _settle_ageing(pair: Record, entries: Records, excess: Floats, slots: Records) -> None:
     _mark_useful_fetches(pair, entries, slots)
     if pair.initial_reach:
@@ -68,7 +75,7 @@ def _settle_ageing(pair: Record, entries: Records, excess: Floats, slots: Record
                 due += 1
             cost = here.settled + here.fetch_price + here.hold_price
             _try_stay(pair, entries[due:], ageing, reach, slots, slot, cost)
-        _offer(slots[slot + 1], here.settled, index(NO_STAY), slot)
+        _carry(here, slots[slot + 1])
 
 
 @step
@@ -169,7 +176,7 @@ def _settle_ageless(pair: Record, entries: Records, slots: Records) -> None:
         while due < len(entries) and entries[due].deadline == slot:
             holding -= entries[due].count * entries[due].value
             due += 1
-        _offer(slots[slot + 1], here.settled, index(NO_STAY), slot)
+        _carry(here, slots[slot + 1])
         _offer(slots[slot + 1], holding, fetch, slot)
 
         cost = holding

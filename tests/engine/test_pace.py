@@ -1,0 +1,38 @@
+import pytest
+
+from cacheplan.solvers.engine.pace import Pace
+from cacheplan.solvers.interface import Clock
+
+
+class SteppedClock(Clock):
+    now = 0.0
+
+    def elapsed(self):
+        return self.now
+
+
+def progress_of(sweeps, limit, reserve=0.0):
+    """Each sweep takes one second."""
+    clock = SteppedClock(limit)
+    pace, seen = Pace(clock, reserve), []
+    for done in pace.sweeps(sweeps, share_of_time=0.5):
+        seen.append(done)
+        clock.now += 1
+    return seen, pace.hurried
+
+
+@pytest.mark.parametrize("limit", [100, float("inf")])
+def test_with_time_enough_the_schedule_ignores_the_clock(limit):
+    assert progress_of(5, limit) == ([0, 0.25, 0.5, 0.75, 1], False)
+
+
+def test_short_of_time_the_schedule_still_runs_to_its_end():
+    seen, hurried = progress_of(100, limit=50, reserve=9)
+    assert hurried
+    assert len(seen) in (20, 21)
+    assert seen == sorted(seen)
+    assert seen[-1] > 0.95
+
+
+def test_no_time_means_no_sweep():
+    assert progress_of(5, limit=3, reserve=3) == ([], True)
