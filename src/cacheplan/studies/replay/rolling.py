@@ -10,7 +10,7 @@ from cacheplan.model.evaluation import evaluate_stays
 from cacheplan.model.problem import Problem, with_arrays
 from cacheplan.model.stays import Stays, no_stays
 from cacheplan.solvers.engine import driver
-from cacheplan.solvers.interface import Clock, Options, Prices
+from cacheplan.solvers.interface import Clock, Options
 from cacheplan.studies.replay.network import Copies, Network, Orders, Site, listed
 from cacheplan.studies.replay.screening import screen
 from cacheplan.workloads.forecast.activity import DAY
@@ -52,7 +52,6 @@ class RollingPlanner:
         self._template = build_problem(
             replace(assumptions, slots=len(self._leads)), catalog, nothing
         )
-        self._prices: Prices | None = None
 
     def decide(
         self, held: Copies, cover: Cover = no_cover, room_price: float = 0.0, caution: float = 1.0
@@ -82,7 +81,7 @@ class RollingPlanner:
         contents = np.unique(requests.content)
         problem = self._problem(contents, requests, held, price)
         open_problem, due, keep = screen(problem, self._stay)
-        stays = self._solve(open_problem)
+        stays = _solve(open_problem)
         now = stays.take(stays.fetch_slot <= 0)
         chosen, fresh, at_hand = np.zeros((3, *due.shape), np.bool_)
         chosen[now.content, now.cell] = True
@@ -116,15 +115,14 @@ class RollingPlanner:
         problem.update_price = price
         return problem
 
-    def _solve(self, problem: Problem) -> Stays:
-        if not len(problem.arrays.request_count):
-            return no_stays()
-        options = Options(clock=Clock(math.inf), gap=0.01, most_rounds=1, warm_prices=self._prices)
-        solution = driver.run(problem, options)
-        if solution.prices:
-            self._prices = Prices(*(np.hstack([p[:, 1:], p[:, -1:]]) for p in solution.prices))
-        evaluate_stays(problem, solution.stays)
-        return solution.stays
+
+def _solve(problem: Problem) -> Stays:
+    """Prices start afresh: the last slot's were for other open copies, and would cause churn."""
+    if not len(problem.arrays.request_count):
+        return no_stays()
+    stays = driver.run(problem, Options(clock=Clock(math.inf), gap=0.01, most_rounds=1)).stays
+    evaluate_stays(problem, stays)
+    return stays
 
 
 class RollingPlan:
