@@ -85,7 +85,7 @@ def test_a_gap_that_cannot_close_ends_in_a_stall():
 def test_no_time_at_all_still_gives_a_plan():
     result = solve(generate(TIGHT), time_limit=0)
     assert result.status == "time_limit"
-    assert result.cost == result.evaluation.no_cache_cost
+    assert result.lower_bound <= result.cost <= result.evaluation.no_cache_cost
 
 
 def test_ctrl_c_returns_the_best_plan_so_far():

@@ -37,7 +37,7 @@ def test_the_example_solves_with_binding_limits(run, folder):
 
 
 def test_json_is_the_summary_and_notes_stay_out_of_it(run, folder, monkeypatch):
-    monkeypatch.setattr(kernel_cache, "must_compile", lambda: True)
+    monkeypatch.setattr(kernel_cache, "must_compile", lambda method: True)
     done = run("solve", "problem", "-o", "result", "--json")
     assert json.loads(done.out) == json.loads((folder / "result" / "summary.json").read_text())
     assert "compiling" in done.err

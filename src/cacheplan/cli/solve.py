@@ -89,7 +89,11 @@ def solve(
     with progress("Reading"):
         problem = (read_problem if cluster is None else read_network)(problem_folder)
     start = _read_start(warm_start, problem, method) if warm_start else None
-    if method in dispatch.METHODS and cluster in (None, "local") and kernel_cache.must_compile():
+    if (
+        method in dispatch.METHODS
+        and cluster in (None, "local")
+        and kernel_cache.must_compile(method)
+    ):
         note("First run: compiling the solver. Later runs start at once.")
     with progress("Solving") as show:
         result = dispatch.solve(

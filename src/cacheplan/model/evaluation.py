@@ -137,14 +137,15 @@ def served_ages(problem: Problem, stays: Stays) -> Iterator[tuple[slice, Longs]]
     # The sentinel stands for "no earlier stay".
     starts = np.append(-1, starts[order])
     fetched, last = np.append(0, stays.fetch_slot[order]), np.append(-1, stays.last_slot[order])
+    is_planned = np.bincount(stays.content, minlength=len(arrays.size)) > 0
 
     for rows in _runs(arrays):
         content = arrays.request_content[rows]
-        request, cell = arrays.candidates(arrays.request_area[rows])
-        arrival, deadline = (
-            arrays.request_slot[rows][request],
-            arrays.request_deadline[rows][request],
-        )
+        may_hit = np.flatnonzero(is_planned[content])
+        owner, cell = arrays.candidates(arrays.request_area[rows][may_hit])
+        request = may_hit[owner]
+        arrival = arrays.request_slot[rows][request]
+        deadline = arrays.request_deadline[rows][request]
 
         # A cell's youngest copy in the window comes from its last fetch up to the deadline.
         key = rules.stay_key(problem, cell, content[request], deadline)

@@ -24,9 +24,10 @@ def cache_folder() -> Path:
     return Path(tempfile.mkdtemp(prefix="cacheplan-"))
 
 
-def must_compile() -> bool:
-    """Whether this is a first run, which takes some seconds longer."""
-    return next(cache_folder().glob("*/*.nbi"), None) is None
+def must_compile(method: str = "auto") -> bool:
+    """Whether this is the method's first run, which takes some seconds longer."""
+    module = {"auto": "repacking", "ilp": "repacking", "pba": "packing"}.get(method, "pricing")
+    return next(cache_folder().glob(f"*/{module}.*.nbi"), None) is None
 
 
 def _is_writable(folder: Path) -> bool:

@@ -56,7 +56,9 @@ def _start_local(distributed: Any, workers: int, stack: ExitStack) -> Client:
         silence_logs=logging.CRITICAL,
     )
     stack.enter_context(cluster)
-    client = stack.enter_context(distributed.Client(cluster, set_as_default=False, direct_to_workers=True))
+    client = stack.enter_context(
+        distributed.Client(cluster, set_as_default=False, direct_to_workers=True)
+    )
     client.run(_ignore_interrupts)
     return client
 

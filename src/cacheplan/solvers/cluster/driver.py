@@ -27,5 +27,5 @@ def loaded_workers(
 def run(team: Workers, network: Problem, options: Options) -> tuple[Solution, Evaluation]:
     """Each shard passes its own part of the plan through the evaluator."""
     team.build()
-    solution = run_on(team, network, options, reserve=options.clock.elapsed())
+    solution = run_on(team, network, options, options.clock.elapsed())
     return solution, combine(network, deal(team, Shard.evaluate, solution.stays))

@@ -5,6 +5,7 @@ from contextlib import closing
 from cacheplan.model.problem import Problem
 from cacheplan.model.stays import no_stays
 from cacheplan.solvers.engine import kernels
+from cacheplan.solvers.engine.pace import can_overrun
 from cacheplan.solvers.engine.rounds import run_on
 from cacheplan.solvers.engine.shard import Shard, share_of
 from cacheplan.solvers.engine.team import Threads
@@ -26,7 +27,8 @@ def run(problem: Problem, options: Options) -> Solution:
     began = clock.elapsed()
 
     def build(number: int) -> Shard:
-        if clock.expired():
+        # Even the empty plan needs time for its evaluation.
+        if clock.interrupted or not can_overrun(clock, clock.elapsed() - began):
             raise _OutOfTime
         return Shard(share_of(problem, number, shards))
 
@@ -35,8 +37,7 @@ def run(problem: Problem, options: Options) -> Solution:
             team.build(build)
         except _OutOfTime:
             return Solution(no_stays(), clock.status(), 0.0)
-        # Evaluating a plan takes about as long as building the shards.
-        return run_on(team, problem, options, reserve=clock.elapsed() - began)
+        return run_on(team, problem, options, clock.elapsed() - began)
 
 
 def shard_count(problem: Problem) -> int:

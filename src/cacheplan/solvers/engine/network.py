@@ -33,9 +33,8 @@ class Network:
 def stay_length(load: Floats) -> Floats:
     """By cell: for how many slots a unit of size stays, on average."""
     held, fetched = load[:, :, CACHE].sum(axis=1), load[:, :, BACKHAUL].sum(axis=1)
-    return np.clip(
-        np.divide(held, fetched, out=np.ones_like(held), where=fetched > 0), 1, load.shape[1]
-    )
+    length: Floats = np.divide(held, fetched, out=np.ones_like(held), where=fetched > 0)
+    return length.clip(1, load.shape[1])
 
 
 def survey_network(problem: Problem, team: Team) -> Network:

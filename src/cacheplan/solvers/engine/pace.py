@@ -8,16 +8,28 @@ from cacheplan.solvers.interface import Clock
 _SWEEPS_TO_JUDGE_SPEED = 8
 
 
+def grace(clock: Clock) -> float:
+    """How far a run may pass its time limit rather than end with empty caches."""
+    return 0.05 * clock.limit + 0.25
+
+
+def can_overrun(clock: Clock, seconds: float) -> bool:
+    return clock.elapsed() + seconds < clock.limit + grace(clock)
+
+
 class Pace:
     """Schedules count sweeps, not seconds, so they repeat. The clock only ever cuts them short.
 
     Once it has, the run is `hurried`: its plan now depends on the machine's speed.
     """
 
-    def __init__(self, clock: Clock, reserve: float) -> None:
+    def __init__(self, clock: Clock, build_seconds: float) -> None:
         self._clock = clock
-        self._reserve = reserve  # seconds kept back to evaluate the plan
+        # Finishing a plan and evaluating it each take about as long as building the shards.
+        self._evaluation_seconds = build_seconds
+        self._reserve = max(build_seconds, 2 * build_seconds - grace(clock))
         self.hurried = False
+        self.sweep_seconds = 0.0  # in the latest run of sweeps
 
     def remaining(self) -> float:
         return max(0.0, self._clock.remaining() - self._reserve)
@@ -28,23 +40,24 @@ class Pace:
         self.hurried |= not enough
         return enough
 
+    def allows_overtime(self) -> bool:
+        """Whether work on a first plan may go on. After Ctrl-C it always may."""
+        return self._clock.interrupted or can_overrun(self._clock, self._evaluation_seconds)
+
     def sweeps(self, count: int, share_of_time: float) -> Iterator[float]:
         """The progress, from 0 to 1, of each of `count` sweeps. Short of time, it skips ahead."""
         spared = self.remaining() * (1 - share_of_time) if self.remaining() < math.inf else 0.0
         began, done, left = self._clock.elapsed(), 0, count - 1.0
         while self.allows(spared):
             yield 1 - left / max(1, count - 1)
+            done += 1
+            self.sweep_seconds = (self._clock.elapsed() - began) / done + 1e-9
             if left <= 0:
                 return
-            done += 1
-            affordable = (self.remaining() - spared) * done / (self._clock.elapsed() - began + 1e-9)
+            affordable = (self.remaining() - spared) / self.sweep_seconds
             # One slow sweep early on says little, unless time is nearly up.
             if affordable < left and (done >= _SWEEPS_TO_JUDGE_SPEED or affordable < 30):
                 self.hurried = True
                 left -= left / max(1.0, affordable)
             else:
                 left = max(0.0, left - 1)
-
-    def give_up(self) -> None:
-        """What is left is too short for any step."""
-        self._reserve = math.inf if self._clock.limit < math.inf else 0.0

@@ -26,16 +26,18 @@ _SLIGHT_OF_GAP, _SLIGHT_OF_COST = 0.02, 2e-5
 # An ascent gains several times less than the one before it, so it rests sooner.
 _ASCENT_DECLINE = 5
 _TRIAL_GROWTH, _IDLE_TRIAL_GROWTH = 3.5, 1.5
+_SWEEPS_PER_TRIAL = 20  # in time, about
+_LEAST_SWEEPS = 3  # with time for fewer, filling empty caches beats repairing overloaded ones
 _IDLE_ROUNDS_TO_STALL, _LEAST_ROUNDS = 2, 4
 
 
-def run_on(team: Team, problem: Problem, options: Options, reserve: float) -> Solution:
+def run_on(team: Team, problem: Problem, options: Options, build_seconds: float) -> Solution:
     """`problem` need not have its requests: the team's shards do."""
     network = survey_network(problem, team)
     if not network.entry_worth.any():
         free = np.zeros(network.capacity.shape[:2])
         return Solution(no_stays(), Status.GAP_REACHED, network.no_cache_cost, Prices(free, free))
-    return _Rounds(network, team, options, Pace(options.clock, reserve)).solve()
+    return _Rounds(network, team, options, Pace(options.clock, build_seconds)).solve()
 
 
 class _GapClosed(Exception):
@@ -44,7 +46,7 @@ class _GapClosed(Exception):
 
 class _Rounds:
     def __init__(self, network: Network, team: Team, options: Options, pace: Pace) -> None:
-        self._options, self._pace = options, pace
+        self._options, self._pace, self._shards = options, pace, team.size
         prices = None if options.warm_prices is None else np.stack(options.warm_prices, axis=2)
         self._ascent = Ascent(network, team, prices)
         self._search = Search(network, team, options.seed)
@@ -54,6 +56,7 @@ class _Rounds:
         self._trials = _TRIALS * length
         self._ascent_rests = self._anneal_rests = False
         self._best_annealed = math.inf
+        self._anneal_seconds = self._turn_seconds = 0.0
 
     def solve(self) -> Solution:
         try:
@@ -69,33 +72,27 @@ class _Rounds:
         )
 
     def _run_rounds(self) -> Status:
-        clock, pace = self._options.clock, self._pace
-        number = idle = 0
-        last_round = 0.0
+        pace, number, idle = self._pace, 0, 0
         while number != self._options.most_rounds:
-            began, gap = clock.elapsed(), self._gap()
+            gap = self._gap()
             try:
-                self._ascent.prepare(self._options.warm_stays)
-                if number and not pace.allows(last_round):
-                    # A round shorter than the last one is unlikely to beat it.
-                    self._repack(math.inf, from_best=True)
-                else:
-                    self._round(number)
+                self._round(number)
             except ShardLost:
                 self._ascent_rests = False
-                number -= 1
-            else:
-                idle = idle + 1 if self._is_slight(gap - self._gap()) else 0
-            if not pace.allows():
+                if pace.allows():
+                    continue
+            if not pace.allows() or pace.hurried:
                 return Status.TIME_LIMIT
-            if idle >= _IDLE_ROUNDS_TO_STALL and number + 1 >= _LEAST_ROUNDS and not pace.hurried:
+            idle = idle + 1 if self._is_slight(gap - self._gap()) else 0
+            number += 1
+            if idle >= _IDLE_ROUNDS_TO_STALL and number >= _LEAST_ROUNDS:
                 return Status.STALLED
-            number, last_round = number + 1, clock.elapsed() - began
         return Status.FINISHED
 
     def _round(self, number: int) -> None:
         """A step that has stopped paying sits the next round out, or grows more slowly."""
-        search = self._search
+        search, pace = self._search, self._pace
+        self._ascent.prepare(self._options.warm_stays)
         if number == 0 and self._options.warm_stays is not None:
             search.begin(self._options.warm_stays)
 
@@ -108,14 +105,18 @@ class _Rounds:
         fresh_start = False
         if self._anneal_rests:
             self._anneal_rests = False
-        else:
+        # A search with less time than the last one is unlikely to beat it.
+        elif pace.allows(max(self._anneal_seconds, _LEAST_SWEEPS * pace.sweep_seconds)):
             self._anneal()
             fresh_start = search.cost < self._best_annealed
             self._anneal_rests = not fresh_start
             self._best_annealed = min(self._best_annealed, search.cost)
+        elif not len(search.best_stays.cell):
+            search.fill_empty(self._ascent.prices, pace.allows_overtime)
+            self._check_gap()
 
         before = search.cost if fresh_start else search.best_cost
-        self._repack(round(self._trials), from_best=not fresh_start)
+        self._repack(from_best=not fresh_start)
         slight = self._trials > 2 and self._is_slight(before - search.cost)
         self._trials *= _IDLE_TRIAL_GROWTH if slight else _TRIAL_GROWTH
 
@@ -123,7 +124,7 @@ class _Rounds:
         """Returns by how much the bound rose."""
         ascent, before = self._ascent, self._ascent.bound
         prices, values = self._strides.pop(0) if len(self._strides) > 1 else self._strides[0]
-        for done in self._pace.sweeps(round(self._ascent_sweeps), share_of_time=0.4):
+        for done in self._pace.sweeps(round(self._ascent_sweeps), share_of_time=0.45):
             fading = (1.02 - done) ** 2
             ascent.step(prices * fading, values * fading)
             self._check_gap()
@@ -132,33 +133,35 @@ class _Rounds:
 
     def _anneal(self) -> None:
         search, pace, prices = self._search, self._pace, self._ascent.prices
-        if not pace.allows() and len(search.best_stays.cell):
-            return
+        began = self._options.clock.elapsed()
         self._ascent.settle()
         search.begin()
         search.anneal(prices, pace.sweeps(round(self._anneal_sweeps), share_of_time=0.8))
-        self._anneal_sweeps *= _GROWTH
         # The room that is left goes to the better contents first.
         for share in (0.6, 0.0):
-            if search.cost == math.inf or pace.allows():
+            if search.cost == math.inf or pace.allows(pace.sweep_seconds):
                 search.fill(share * prices)
                 self._check_gap()
+        self._anneal_sweeps *= _GROWTH
+        self._anneal_seconds = self._options.clock.elapsed() - began
+        self._turn_seconds = pace.sweep_seconds * _SWEEPS_PER_TRIAL / self._shards
 
-    def _repack(self, trials: float, from_best: bool) -> None:
-        search, done = self._search, 0
-        if not (trials and self._pace.allows()):
+    def _repack(self, from_best: bool) -> None:
+        """A hurried round is the last one, and spends what time is left here."""
+        search, pace, trials = self._search, self._pace, round(self._trials)
+
+        def has_time() -> bool:
+            return pace.allows(self._turn_seconds or _SWEEPS_PER_TRIAL * pace.sweep_seconds)
+
+        if not ((trials or pace.hurried) and has_time()):
             return
         if from_best:
             search.begin(search.best_stays)
         search.begin_repacking(self._ascent.prices)
-        longest = 0.0
-        while done < trials and self._pace.allows(longest / 2):
-            began = self._options.clock.elapsed()
-            search.repack()
+        while (trials > 0 or pace.hurried) and has_time():
+            search.repack(has_time)
             self._check_gap()
-            done, longest = done + 1, max(longest, self._options.clock.elapsed() - began)
-        if done < trials:
-            self._pace.give_up()
+            trials -= 1
 
     def _gap(self) -> float:
         return self._search.best_cost - self._ascent.bound

@@ -7,6 +7,7 @@ and small ones fill the gaps. Fines then clear the last overloads, and hard limi
 
 import math
 from collections.abc import Callable, Iterable
+from itertools import takewhile
 
 import numpy as np
 
@@ -40,6 +41,9 @@ class Search:
     def __init__(self, network: Network, team: Team, seed: int) -> None:
         self._network, self._team = network, team
         self._random = np.random.default_rng(seed)
+        starts = network.block_starts.tolist()
+        self._blocks = [slice(*ends) for ends in zip(starts, [*starts[1:], None], strict=True)]
+        self._blocks += [slice(-1, -1)] * (team.size - len(starts))  # more shards than cells
         self._limits = np.zeros(network.capacity.shape, LIMIT)
         self._limits["capacity"] = network.capacity
         self._grain = np.ones((len(network.capacity), 1, 1))
@@ -68,7 +72,8 @@ class Search:
             limits["fine"] = _between(_FINE, late) * hardness * scale if late > 0 else 0.0
             give = _between(_GIVE, done / _GIVE_UNTIL) if done < _GIVE_UNTIL else math.inf
             everyone(self._team, Shard.revalue, give, _between(_WORTH_STRIDE, done))
-            self._rotate(Shard.respond, _NOISE, give)
+            for turn in range(self._team.size):
+                self._take_turn(turn, Shard.respond, _NOISE, give)
             overload = limits["load"] - limits["capacity"]
             limits["price"] = np.maximum(0.0, limits["price"] + _PRICE_STEP * stiffness * overload)
             hardness *= np.where(overload > 0, 1 + _HARDENING * done**2, 1 - _RELAXING)
@@ -76,22 +81,29 @@ class Search:
         everyone(self._team, Shard.revalue, math.inf, 0.0)
         self.take_stock()
 
-    def fill(self, prices: Floats) -> None:
-        """One sweep under hard limits, which leaves the plan feasible."""
+    def fill(self, prices: Floats, has_time: Callable[[], bool] = lambda: True) -> None:
+        """A sweep under hard limits. A whole one leaves any plan feasible."""
         limits = self._limits
         limits["price"], limits["stiffness"], limits["fine"] = prices, 0.0, math.inf
         self._focus(prices)
-        self._rotate(Shard.respond, 0.0, math.inf)
+        for turn in self._turns(has_time):
+            self._take_turn(turn, Shard.respond, 0.0, math.inf)
         self.take_stock()
+
+    def fill_empty(self, prices: Floats, has_time: Callable[[], bool]) -> None:
+        """The quickest plan there is, and feasible wherever it stops."""
+        if has_time():
+            self.begin(no_stays())
+            self.fill(_IN_REACH * prices, has_time)
 
     def begin_repacking(self, prices: Floats) -> None:
         limits, scale = self._limits, self._network.price_scale(prices, self._length)
         limits["price"], limits["stiffness"], limits["fine"] = prices, scale / self._grain, scale
         self._focus(_IN_REACH * prices)
 
-    def repack(self) -> None:
-        """One trial for each shard in each cell."""
-        if self._rotate(Shard.repack):
+    def repack(self, has_time: Callable[[], bool]) -> None:
+        """One trial for each shard in each cell. The plan is feasible between turns."""
+        if sum(self._take_turn(turn, Shard.repack) for turn in self._turns(has_time)):
             self.take_stock()
 
     def take_stock(self) -> None:
@@ -107,24 +119,22 @@ class Search:
     def _focus(self, prices: Floats) -> None:
         everyone(self._team, Shard.focus, prices, self._network.block_starts)
 
-    def _rotate(self, visit: Callable[..., tuple[int, Floats]], *arguments: float) -> int:
-        """Each shard visits each block of cells, in rotation as in a Latin square.
+    def _turns(self, has_time: Callable[[], bool]) -> Iterable[int]:
+        return takewhile(lambda _: has_time(), range(self._team.size))
+
+    def _take_turn(self, turn: int, visit: Callable[..., tuple[int, Floats]], *terms: float) -> int:
+        """Each shard visits one block of cells. They rotate, as in a Latin square.
 
         No two shards share a content or, in one turn, a cell. So each visit sees true loads, and
         the outcome does not depend on which shard is faster.
         """
-        shards, starts = self._team.size, self._network.block_starts.tolist()
-        blocks = [slice(*ends) for ends in zip(starts, [*starts[1:], None], strict=True)]
-        blocks += [slice(-1, -1)] * (shards - len(blocks))
-        changed = 0
-        for turn in range(shards):
-            dealt = blocks[turn:] + blocks[:turn]
-            seeds = self._random.integers(2**63, size=shards).tolist()
-            jobs = [
-                (block.start, self._limits[block], seed, *arguments)
-                for block, seed in zip(dealt, seeds, strict=True)
-            ]
-            for block, (count, load) in zip(dealt, self._team.each(visit, jobs), strict=True):
-                changed += count
-                self._limits["load"][block] = load
-        return changed
+        dealt = self._blocks[turn:] + self._blocks[:turn]
+        seeds = self._random.integers(2**63, size=len(dealt)).tolist()
+        jobs = [
+            (block.start, self._limits[block], seed, *terms)
+            for block, seed in zip(dealt, seeds, strict=True)
+        ]
+        answers = self._team.each(visit, jobs)
+        for block, (_, load) in zip(dealt, answers, strict=True):
+            self._limits["load"][block] = load
+        return sum(count for count, _ in answers)

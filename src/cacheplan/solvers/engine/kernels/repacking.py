@@ -31,7 +31,7 @@ from cacheplan.solvers.engine.kernels.workspace import WORKSPACE, Workspace
 _SWEEPS, _EXTRA_SWEEPS = 24, 10
 _FIRST_STIFFNESS, _LAST_STIFFNESS = 0.12, 8.0
 _PRICE_STEP = 0.7
-_NOISE = 0.2
+_MOST_NOISE = 0.8  # most trials get little, and a few enough to upset the largest contents
 _FINES_FROM = 0.75
 
 
@@ -85,6 +85,7 @@ def _fits(trial: Records) -> bool:
 @step
 def _run_trial(work: Workspace, order: Ints, soft: Records, window: Records) -> bool:
     """Anneal `window`, a run of the trial's limits, from the terms in `soft`. Does it fit?"""
+    noise = _MOST_NOISE * uniform(work) ** 2
     for sweep in range(_SWEEPS + _EXTRA_SWEEPS):
         done = sweep / _SWEEPS
         if done >= 0.5 and _fits(window):
@@ -97,7 +98,7 @@ def _run_trial(work: Workspace, order: Ints, soft: Records, window: Records) -> 
                 limit.price = max(0.0, limit.price + rise) if sweep else start.price
                 limit.stiffness = stiffness * start.stiffness
                 limit.fine = 2 * max(0.0, done - _FINES_FROM) * start.fine
-        _sweep(work, order, _NOISE * max(0.0, 1 - done))
+        _sweep(work, order, noise * max(0.0, 1 - done))
     _harden(window)
     _sweep(work, order, 0.0)
     return _fits(work.trial_limits)
