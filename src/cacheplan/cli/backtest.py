@@ -38,7 +38,7 @@ def backtest(
     ] = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Replay access logs, and say whether planning would beat LRU on them."""
+    """Say whether planning would beat LRU on your logs."""
     seconds = None if warm_up is None else parse_duration(warm_up, "--warm-up")
     reading = options.reading()
     if report:

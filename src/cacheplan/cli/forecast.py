@@ -6,7 +6,6 @@ from typing import Annotated
 import typer
 
 from cacheplan.cli.common import JsonOption, print_json, print_table, progress, warn
-from cacheplan.cli.import_logs import _spare_inputs
 from cacheplan.cli.log_options import LogOptions, reading_progress, takes_logs
 from cacheplan.files.units import format_cost, format_duration, parse_duration
 from cacheplan.model.errors import InputError
@@ -24,7 +23,7 @@ def forecast(
     ] = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Turn access logs into a problem for the slots that follow them."""
+    """Turn access logs into a problem for the coming slots."""
     seconds = None if horizon is None else parse_duration(horizon, "--horizon")
     if seconds == 0:
         raise InputError(f"--horizon is {horizon!r}; give more than 0")
@@ -37,7 +36,7 @@ def forecast(
     from cacheplan.workloads.logs.trace import read_trace
 
     reading = options.reading()
-    _spare_inputs(options, output, check_problem_output(output))
+    options.spare_inputs(output, check_problem_output(output))
     with reading_progress() as show_reading:
         trace = read_trace(reading, show_reading)
     assumptions, accounting = settle(options.wishes(), trace.extent), trace.accounting

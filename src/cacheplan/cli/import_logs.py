@@ -29,7 +29,7 @@ def import_logs(
     from cacheplan.workloads.logs import importing
 
     reading = options.reading()
-    _spare_inputs(options, output, check_problem_output(output))
+    options.spare_inputs(output, check_problem_output(output))
     with reading_progress() as progress:
         imported = importing.import_logs(reading, options.wishes(), progress)
     write_problem(imported.problem, output)
@@ -45,22 +45,9 @@ def import_logs(
         _print_summary(imported, output)
 
 
-def _spare_inputs(options: LogOptions, output: Path, replaced: list[str]) -> None:
-    from cacheplan.model.errors import InputError
-
-    doomed = {(output / name).resolve() for name in replaced}
-    tables = options.coverage, options.sites, options.clients, options.rejected
-    for path in filter(None, (*options.logs, *tables)):
-        if path.resolve() in doomed:
-            raise InputError(f"the problem would overwrite {path}; choose another output")
-
-
 def _figures(imported: "Imported") -> dict[str, Any]:
     accounting, arrays = imported.accounting, imported.problem.arrays
     return accounting.summary() | {
-        "uncovered_clients": accounting.uncovered_clients,
-        "coverage": accounting.coverage or None,
-        "files": accounting.files,
         "cells": len(arrays.cell_names),
         "contents": len(arrays.size),
         "request_rows": len(arrays.request_count),

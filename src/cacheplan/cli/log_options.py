@@ -114,6 +114,14 @@ class LogOptions:
         Path | None, _option("FILE", "List each skipped row's file, line and reason in this CSV.")
     ] = None
 
+    def spare_inputs(self, output: Path, replaced: list[str]) -> None:
+        """Refuse an `output` folder whose `replaced` files include one of the inputs."""
+        doomed = {(output / name).resolve() for name in replaced}
+        tables = self.coverage, self.sites, self.clients, self.rejected
+        for path in filter(None, (*self.logs, *tables)):
+            if path.resolve() in doomed:
+                raise InputError(f"the problem would overwrite {path}; choose another output")
+
     def reading(self) -> Reading:
         """Also checks the planning options, so that a slip fails before a long read."""
         from cacheplan.workloads.coverage_by_distance import parse_distance

@@ -11,7 +11,6 @@ if TYPE_CHECKING:
     from cacheplan.model.evaluation import Evaluation
     from cacheplan.model.problem import Problem
 
-__all__ = ["Row", "counted", "print_plan_summary"]
 
 Row = tuple[str, str, str]
 _MOST_CELLS_NAMED = 3

@@ -16,14 +16,14 @@ if TYPE_CHECKING:
 
 def reproduce(
     output: Annotated[
-        Path, typer.Option("-o", "--output", metavar="DIR", help="The folder to write.")
+        Path, typer.Option("-o", "--output", metavar="FOLDER", help="The folder to write.")
     ],
     quick: Annotated[
         bool, typer.Option("--quick", help="Fewer seeds and points: under two minutes.")
     ] = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Run the paper's experiments, and write its figures and tables.
+    """Run the paper's experiments, and chart the results.
 
     After an interruption, the same command goes on from the last finished run.
     """

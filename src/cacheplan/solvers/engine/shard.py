@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cacheplan.model import rules
-from cacheplan.model.arrays import Floats, Ints, Longs, no_ints
+from cacheplan.model.arrays import Floats, Ints, no_ints
 from cacheplan.model.evaluation import Evaluation, evaluate_stays
 from cacheplan.model.problem import Problem, with_arrays
 from cacheplan.model.stays import Stays
@@ -93,11 +93,8 @@ class Shard:
             self._store(plan)
             kernels.sharing.revalue(work, math.inf, 0.0)
             elsewhere = work.entries["value"]
-            best = np.minimum(work.offers, elsewhere)
-            second = np.repeat(pairs["fee"], self._length)
-            group = _first_of_ring(sibling)
-            np.minimum.at(second, group, np.maximum(work.offers, elsewhere))
-            values = np.minimum(best + values / 2, second[group])
+            best, second = np.minimum(work.offers, elsewhere), np.maximum(work.offers, elsewhere)
+            values = np.minimum(best + values / 2, _least_in_ring(second, sibling))
         np.copyto(work.entries["value"], values, where=sibling != np.arange(len(sibling)))
 
     def ascend(self, prices: Floats, stride: float) -> tuple[float, Floats]:
@@ -204,8 +201,7 @@ class Shard:
         kernels.sharing.rewrite_offers(work)
 
 
-def _first_of_ring(sibling: Records) -> Longs:
-    first: Longs = np.minimum(np.arange(len(sibling)), sibling)
-    while not np.array_equal(first, lower := np.minimum(first, first[sibling])):
-        first = lower
-    return first
+def _least_in_ring(values: Floats, sibling: Records) -> Floats:
+    while not np.array_equal(values, lower := np.minimum(values, values[sibling])):
+        values = lower
+    return values

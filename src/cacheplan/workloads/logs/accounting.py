@@ -81,7 +81,14 @@ class Accounting:
             self.warnings.append(message)
 
     def summary(self) -> dict[str, Any]:
-        return {"rows_read": self.rows_read, "rows_used": self.rows_used, "skipped": self.skipped}
+        return {
+            "rows_read": self.rows_read,
+            "rows_used": self.rows_used,
+            "skipped": self.skipped,
+            "uncovered_clients": self.uncovered_clients,
+            "coverage": self.coverage or None,
+            "files": self.files,
+        }
 
 
 class RejectedList:
