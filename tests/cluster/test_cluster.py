@@ -98,7 +98,11 @@ def test_a_killed_worker_costs_only_time(client, folder, when):
 
 
 def test_a_worker_with_several_threads_holds_several_shards(folder):
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "worker_dashboard_address": "127.0.0.1:0",
+    }
     with LocalCluster(n_workers=1, threads_per_worker=3, **options) as one, Client(one) as client:
         result = solve(folder, gap=0.05, cluster=client)
     assert result.cost == pytest.approx(evaluate(PROBLEM, result.plan).cost)

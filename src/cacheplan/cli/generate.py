@@ -8,8 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from cacheplan.cli.common import JsonOption, print_json, progress
-from cacheplan.files.units import counted
-from cacheplan.files.units import parse_share
+from cacheplan.files.units import counted, parse_share
 from cacheplan.model.errors import InputError, did_you_mean
 from cacheplan.model.limits import MAX_NUMBER
 
