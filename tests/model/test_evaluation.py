@@ -1,6 +1,7 @@
 import random
 
 import naive
+import polars as pl
 import pytest
 from tiny import random_problem
 
@@ -88,3 +89,11 @@ def test_each_broken_rule_is_named(problem, plan, message):
     with pytest.raises(InvalidPlan, match=message) as caught:
         evaluate(problem, plan)
     assert caught.value.count == 1
+
+
+def test_a_speck_of_price_does_not_make_a_limit_bind():
+    scored = evaluate(random_problem(0, cells=1, slots=2, room=9), [])
+    prices = pl.DataFrame(
+        {"cell": "cell0", "slot": [0, 1], "cache_price": [1e-4, 0.5], "backhaul_price": 12.0}
+    )
+    assert limit_use(scored, "cache", prices).binds.tolist() == [[False, True]]

@@ -10,6 +10,8 @@ from cacheplan.model.evaluation import Evaluation
 from cacheplan.model.table import positions_in
 
 NEARLY_FULL = 0.95
+# An ascent that stops early leaves specks of price, this small beside the slot's other price.
+_PRICE_NOISE = 1e-3
 LIMITS = ("cache", "backhaul")
 
 
@@ -32,7 +34,9 @@ def limit_use(evaluation: Evaluation, limit: str, prices: pl.DataFrame | None = 
     capacity = evaluation.cells[f"{limit}_capacity"].to_numpy()
     binds = load >= NEARLY_FULL * capacity[:, None]
     if prices is not None:
-        _mark_priced(binds, prices.filter(pl.col(f"{limit}_price") > 0), evaluation.cells["cell"])
+        noise = _PRICE_NOISE * (pl.col("cache_price") + pl.col("backhaul_price"))
+        priced = prices.filter(pl.col(f"{limit}_price") > noise)
+        _mark_priced(binds, priced, evaluation.cells["cell"])
     present = capacity > 0
     if not present.any():
         return LimitUse(binds, None, None)
