@@ -6,6 +6,8 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from cacheplan.model.ranges import spread
+
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int32]
 Longs = NDArray[np.int64]
@@ -43,11 +45,8 @@ class Arrays:
 
     def candidates(self, areas: Ints) -> tuple[Longs, Ints]:
         """One item per candidate cell of each of `areas`: its position in `areas`, and the cell."""
-        first = self.area_start[areas]
-        widths = self.area_start[areas + 1] - first
-        owner = np.repeat(np.arange(len(areas)), widths)
-        shift = first - (np.cumsum(widths) - widths)
-        return owner, self.area_cells[np.arange(len(owner)) + shift[owner]]
+        owner, place = spread(self.area_start[areas], self.area_start[areas + 1])
+        return owner, self.area_cells[place]
 
 
 def pack_areas(areas: list[tuple[int, ...]]) -> tuple[Ints, Ints]:

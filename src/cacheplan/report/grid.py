@@ -10,6 +10,7 @@ import numpy as np
 from cacheplan.model.arrays import Floats, Longs
 from cacheplan.model.evaluation import Evaluation
 from cacheplan.model.problem import Problem
+from cacheplan.model.ranges import spread
 from cacheplan.model.stays import Stays
 
 MOST_CELLS = 250
@@ -86,10 +87,7 @@ def timelines(problem: Problem, stays: Stays, grid: Grid) -> list[Timeline]:
 
 def _ages(stays: Stays, rows: Longs, shape: tuple[int, int]) -> Longs:
     """The age of each row's copy in each slot."""
-    begin = np.maximum(stays.fetch_slot, 0)
-    lengths = stays.last_slot - begin + 1
-    stay = np.repeat(np.arange(len(rows)), lengths)
-    slot = np.arange(len(stay)) - (np.cumsum(lengths) - lengths - begin)[stay]
+    stay, slot = spread(np.maximum(stays.fetch_slot, 0), stays.last_slot + 1)
     age = np.full(shape, NOT_HELD)
     age[rows[stay], slot] = slot - stays.fetch_slot[stay]
     return age

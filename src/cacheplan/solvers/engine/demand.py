@@ -1,12 +1,13 @@
 """Turn requests into the pairs and entries that the kernels work on."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from cacheplan.model import rules
 from cacheplan.model.arrays import Flags, Floats, Ints, Longs
 from cacheplan.model.problem import Problem, staleness_cost
+from cacheplan.model.ranges import run_starts
 from cacheplan.solvers.engine.kernels.records import ENTRY, PAIR, Records
 
 
@@ -48,16 +49,9 @@ def build_demand(problem: Problem) -> Demand:
     entries["value"] = fee[content]
     entries["sibling"], group_number = _rings(group)
 
-    start = np.flatnonzero(_changes(rules.copy_key(problem, cell, content)))
+    start = np.flatnonzero(run_starts(rules.copy_key(problem, cell, content)))
     pairs, excess, initial_age = _pairs(problem, entries, start, cell[start], content[start])
     return Demand(pairs, entries, group_number, excess, initial_age, no_cache_cost, fixed_cost)
-
-
-def _changes(keys: np.ndarray[Any, Any]) -> Flags:
-    """Marks the first of each run of equal keys."""
-    first = np.ones(len(keys), np.bool_)
-    first[1:] = keys[1:] != keys[:-1]
-    return first
 
 
 def _merged_requests(problem: Problem, fee: Floats) -> tuple[Longs, Floats]:
@@ -71,7 +65,7 @@ def _merged_requests(problem: Problem, fee: Floats) -> tuple[Longs, Floats]:
         key, span = np.unique(key, return_inverse=True)[1], len(key)
     key += arrays.request_content[rows].astype(np.int64) * span
     order = np.argsort(key, kind="stable")
-    rows, first = rows[order], np.flatnonzero(_changes(key[order]))
+    rows, first = rows[order], np.flatnonzero(run_starts(key[order]))
     return rows[first], np.add.reduceat(arrays.request_count[rows], first)
 
 
@@ -91,7 +85,7 @@ def _can_hold(problem: Problem, cell: Ints, content: Ints) -> Flags:
 def _rings(group: Longs) -> tuple[Longs, Ints]:
     """Each entry's next sibling, and its group's number once empty groups are left out."""
     members = np.argsort(group, kind="stable")
-    is_first = _changes(group[members])
+    is_first = run_starts(group[members])
     sibling, number = np.empty_like(members), np.empty(len(group), np.int32)
     sibling[members] = np.roll(members, -1)
     sibling[members[np.roll(is_first, -1)]] = members[is_first]

@@ -14,6 +14,7 @@ from cacheplan.model import rules
 from cacheplan.model.arrays import Floats, Ints, no_ints
 from cacheplan.model.evaluation import Evaluation, evaluate_stays
 from cacheplan.model.problem import Problem, with_arrays
+from cacheplan.model.ranges import spread
 from cacheplan.model.stays import Stays
 from cacheplan.solvers.engine import kernels
 from cacheplan.solvers.engine.demand import build_demand
@@ -159,9 +160,8 @@ class Shard:
         return self._fixed_cost + cost, self._limits["load"].copy()
 
     def stays(self) -> Stays:
-        pairs, used = self._work.pairs, self._work.state["used"].astype(np.int64)
-        pair = np.repeat(np.arange(len(pairs)), used)
-        place = np.arange(len(pair)) + (self._start - np.cumsum(used) + used)[pair]
+        pairs = self._work.pairs
+        pair, place = spread(self._start, self._start + self._work.state["used"])
         stays = self._work.stays[place]
         fetch = np.where(stays["fetch"] == INITIAL, -self._initial_age[pair], stays["fetch"])
         columns = pairs["cell"][pair], pairs["content"][pair], fetch, stays["last"]

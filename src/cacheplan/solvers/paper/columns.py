@@ -10,6 +10,7 @@ import numpy as np
 from cacheplan.model.arrays import Flags, Floats, Ints, Longs
 from cacheplan.model.errors import InputError
 from cacheplan.model.problem import Problem
+from cacheplan.model.ranges import run_starts, spread
 from cacheplan.solvers.engine.demand import build_demand
 from cacheplan.solvers.engine.kernels.pricing import price_pairs
 from cacheplan.solvers.engine.kernels.records import INITIAL, SLOT, STAY, Records
@@ -17,7 +18,6 @@ from cacheplan.solvers.interface import Options, Prices, Solution, Status
 from cacheplan.solvers.paper.fixings import Fixings, Schedules, join_schedules
 from cacheplan.solvers.paper.master import Duals, Master
 from cacheplan.solvers.paper.packing import first_fit
-from cacheplan.solvers.paper.ranges import run_starts, spread
 from cacheplan.solvers.paper.rounding import TOLERANCE
 from cacheplan.solvers.paper.stages import PartOf
 

@@ -16,10 +16,10 @@ import numpy as np
 from cacheplan.model import rules
 from cacheplan.model.arrays import Flags, Floats, Longs
 from cacheplan.model.problem import Problem, staleness_cost
+from cacheplan.model.ranges import run_starts, spread
 from cacheplan.model.stays import Stays
 from cacheplan.solvers.engine.demand import Demand, build_demand
 from cacheplan.solvers.paper.linear import Builder, LinearModel, refuse_if_too_large
-from cacheplan.solvers.paper.ranges import run_starts, spread
 
 _SUM_ROUNDING = 1e-12
 

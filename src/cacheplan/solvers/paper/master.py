@@ -14,11 +14,11 @@ from numpy.typing import ArrayLike
 
 from cacheplan.model.arrays import Flags, Floats, Longs
 from cacheplan.model.problem import Problem
+from cacheplan.model.ranges import spread
 from cacheplan.solvers.engine.demand import Demand
 from cacheplan.solvers.interface import Clock, Prices
 from cacheplan.solvers.paper.fixings import Fixings, Schedules, join_schedules
 from cacheplan.solvers.paper.highs import check, new_highs
-from cacheplan.solvers.paper.ranges import spread
 
 _COST_BITS = 22  # all that there is to save is scaled to about 2 ** this
 _PRIMAL_SIMPLEX, _DUAL_SIMPLEX = 4, 1

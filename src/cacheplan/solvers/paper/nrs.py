@@ -8,10 +8,10 @@ import numpy as np
 
 from cacheplan.model.errors import NoPlanFound
 from cacheplan.model.problem import Problem
+from cacheplan.model.ranges import run_starts
 from cacheplan.solvers.interface import Options, Solution
 from cacheplan.solvers.paper.columns import ColumnGeneration
 from cacheplan.solvers.paper.fixings import Fixings, Schedules
-from cacheplan.solvers.paper.ranges import run_starts
 from cacheplan.solvers.paper.rounding import TOLERANCE
 
 

@@ -10,11 +10,11 @@ import numpy as np
 
 from cacheplan.model.arrays import Flags, Floats, Ints, Longs
 from cacheplan.model.problem import Problem
+from cacheplan.model.ranges import run_starts, spread
 from cacheplan.model.stays import Stays, join_stays, no_stays
 from cacheplan.solvers.engine.demand import Demand, build_demand
 from cacheplan.solvers.interface import Options, Solution, Status
 from cacheplan.solvers.paper.packing import DROP, FETCH, KEEP, fill_slot, usable_capacities
-from cacheplan.solvers.paper.ranges import run_starts, spread
 
 _NO_COPY = np.iinfo(np.int32).max
 

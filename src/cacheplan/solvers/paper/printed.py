@@ -15,8 +15,8 @@ import numpy as np
 from cacheplan.model import rules
 from cacheplan.model.arrays import Ints, Longs
 from cacheplan.model.problem import Problem, staleness_cost
+from cacheplan.model.ranges import spread
 from cacheplan.solvers.paper.linear import Builder, LinearModel, refuse_if_too_large
-from cacheplan.solvers.paper.ranges import spread
 
 
 class _Holding(NamedTuple):

@@ -3,8 +3,8 @@
 import numpy as np
 
 from cacheplan.model.arrays import Flags, Floats, Longs
+from cacheplan.model.ranges import run_starts
 from cacheplan.solvers.paper.fixings import Fixings, Schedules
-from cacheplan.solvers.paper.ranges import run_starts
 
 TOLERANCE = 1e-6
 
