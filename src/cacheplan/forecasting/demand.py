@@ -8,6 +8,7 @@ import numpy as np
 from cacheplan.forecasting.forecaster import Cover, Forecaster, no_cover
 from cacheplan.logs.problem.assumptions import Requests
 from cacheplan.model.arrays import Flags, Floats, Ints, Longs, no_ints, pack_areas
+from cacheplan.model.ranges import reduce_runs
 
 _SLIGHT = 0.03  # of the mean row of a content; smaller rows are many and add up to less than this
 _FIRST_PAIRS = 4_000
@@ -52,14 +53,18 @@ def paying_demand(
         expected = forecaster.expect(contents, question.leads, question.activity, question.cover)
         by_cell = reach.sum_by_cell(expected[: question.paying_steps].sum(0))
         useful = by_cell > _break_even(question, contents, reach.cells)
+        paying = useful.any(1)
+        contents, expected = contents[paying], expected.compress(paying, axis=1)
         slight = _SLIGHT * expected.mean((0, 2), keepdims=True)
-        wanted = (expected > slight) & reach.any_by_area(useful)
-        rows = np.cumsum(wanted.sum((0, 2)))
-        step, row, area = np.nonzero(wanted & (rows <= room)[:, None])
-        count = expected[step, row, area].astype(np.float64)
+        wanted = (expected > slight) & reach.any_by_area(useful[paying])
+        if (rows := np.count_nonzero(wanted)) > room:
+            wanted[:, np.cumsum(wanted.sum((0, 2))) > room] = False
+        places = np.flatnonzero(wanted)
+        step, row, area = np.unravel_index(places, wanted.shape)
+        count = expected.take(places).astype(np.float64)
         parts.append(Requests(contents[row], step.astype(np.int32), area.astype(np.int32), count))
-        done, room = done + length, room - rows[-1]
-        if room < 0 or (not rows[-1] and done - length >= held.sum()):
+        done, room = done + length, room - rows
+        if room < 0 or (not rows and done - length >= held.sum()):
             break
         length = min(2 * length, _MOST_ITEMS_AT_ONCE // question.activity.size + 1)
     return Demand(Requests(*map(np.concatenate, zip(*parts, strict=True))), bool(room < 0))
@@ -87,10 +92,10 @@ class _Reach:
         self._cell_start = np.searchsorted(members[order], self.cells)
 
     def sum_by_cell(self, by_area: Floats) -> Floats:
-        return np.add.reduceat(by_area[:, self._areas_by_cell], self._cell_start, axis=1)
+        return reduce_runs(np.add, by_area.take(self._areas_by_cell, axis=1), self._cell_start)
 
     def any_by_area(self, by_cell: Flags) -> Flags:
-        return np.logical_or.reduceat(by_cell[:, self._member], self.start, axis=1)
+        return reduce_runs(np.logical_or, by_cell.take(self._member, axis=1), self.start)
 
 
 def requests_to_pay(price: float, cloud_price: float) -> float:

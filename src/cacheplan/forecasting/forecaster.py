@@ -92,15 +92,22 @@ class Forecaster:
     ) -> Singles:
         """By step, content and area. Step i starts `leads[i]` slots on, and has `activity[i]`."""
         signs = self.history.signs(contents)
-        held = cover(contents, self.history.areas) > leads[:, None, None]
+        covered = cover(contents, self.history.areas)
         far, near = self._regression.weights.astype(np.float32).reshape(2, -1)
-        nearness = _nearness(leads).astype(np.float32)[:, None, None]
-        exponent = _weighed(signs, far) + nearness * _weighed(signs, near)
-        exponent += held * (far[-2] + nearness * near[-2])
-        expected = np.exp(np.minimum(exponent, 30)) * activity.astype(np.float32)[:, None]
-        slots = np.diff(leads, append=np.inf).astype(np.float32)[:, None, None]
+        of_far, of_near = _weighed(signs, far), _weighed(signs, near)
         ceiling = self.history.ceiling(contents).astype(np.float32)[:, None]
-        return np.asarray(np.minimum(expected, slots * ceiling))
+        nearness = _nearness(leads).astype(np.float32)
+        slots = np.diff(leads, append=np.inf).astype(np.float32)
+        expected = np.empty((len(leads), *covered.shape), np.float32)
+        # A step at a time and in place, so that the work stays in the processor's cache.
+        for step, part in enumerate(expected):
+            np.add(of_far, nearness[step] * of_near, out=part)
+            if (held := covered > int(leads[step])).any():
+                part += held * (far[-2] + nearness[step] * near[-2])
+            np.exp(np.minimum(part, 30, out=part), out=part)
+            part *= activity[step].astype(np.float32)
+            np.minimum(part, slots[step] * ceiling, out=part)
+        return expected
 
     def _learn(self, pairs: Longs, seen: Floats, activity: Floats) -> None:
         if not activity.any():
@@ -128,9 +135,8 @@ class Forecaster:
         content, area = np.nonzero(self._random.random(came.shape) < chance)
         weight = (trust / np.clip(chance, 1e-300, 1))[content, area]
         of_content, of_area = snapshot.signs
-        signs = np.column_stack(
-            [of_content[content], of_area[content, area], held[content, area], np.ones(len(area))]
-        )
+        own = of_area[:, content, area].T, held[content, area], np.ones(len(area))
+        signs = np.column_stack([of_content[content], *own])
         return Examples(
             np.hstack([signs, nearness * signs]),
             weight * came[content, area],
@@ -146,7 +152,7 @@ def _weighed(signs: Signs, weights: Singles) -> Singles:
     """By content and area, without the term for a held copy."""
     split = len(CONTENT_PRIOR)
     of_content = signs.of_content @ weights[:split] + weights[-1]
-    return np.asarray(of_content[:, None] + signs.of_area @ weights[split:-2])
+    return np.asarray(of_content[:, None] + np.tensordot(weights[split:-2], signs.of_area, 1))
 
 
 def _spread(ranking: Ints, most: int) -> Ints:

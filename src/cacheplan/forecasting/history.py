@@ -29,7 +29,7 @@ class Signs(NamedTuple):
     """Logarithms, so that a weighted sum of them is a product of factors."""
 
     of_content: Singles  # by content and sign
-    of_area: Singles  # by content, area and sign
+    of_area: Singles  # by sign, content and area: NumPy is slow along a short last axis
 
 
 class History:
@@ -138,24 +138,33 @@ class History:
                 (amount[:, 0] / intensity[:, 0] + 0.5) / (slots[:, 0] + 0.5),
                 long_slots,
                 counts[:, _VISITS] + 0.3,
-                np.count_nonzero(own[:, :, -1] > 0.1, axis=1).clip(1),
+                np.count_nonzero(own[-1] > 0.1, axis=1).clip(1),
                 counts[:, _SILENCE],
             ]
         )
+        return Signs(np.log(of_content).astype(np.float32), self._area_signs(own, amount))
+
+    def _area_signs(self, own: Singles, amount: Floats) -> Singles:
+        """How far each area's amounts pass its usual share of the content's."""
         share = self._area_activity / (self._area_activity.sum(0) + 1e-300)
-        expected = amount.astype(np.float32)[:, None] * share.astype(np.float32)
-        lift = (own[:, :, -1:] + 1) / (expected[:, :, -1:] + 1)
-        sharp_lift = (own[:, :, -1:] + 0.2) / (expected[:, :, -1:] + 0.2)
-        recent_lift = (own[:, :, :3] + 0.3) / (expected[:, :, :3] * lift + 0.3)
-        of_area = np.concatenate([lift, sharp_lift, recent_lift], axis=2)
-        return Signs(np.log(of_content).astype(np.float32), np.log(of_area))
+        by_content, by_area = (np.ascontiguousarray(x.T, np.float32) for x in (amount, share))
+        expected = by_content[:, :, None] * by_area[:, None]
+        lift = (own[-1] + 1) / (expected[-1] + 1)
+        signs = np.empty((len(AREA_PRIOR), *lift.shape), np.float32)
+        signs[0] = lift
+        signs[1] = (own[-1] + 0.2) / (expected[-1] + 0.2)
+        for memory in range(3):
+            signs[2 + memory] = (own[memory] + 0.3) / (expected[memory] * lift + 0.3)
+        np.log(signs, out=signs)
+        return signs
 
     def _by_area(self, contents: Ints) -> Singles:
-        """The fading amounts by content, area and memory."""
+        """The fading amounts by memory, content and area."""
         owner, rows = spread(*self._pair_runs(contents))
-        own = np.zeros((len(contents), self.areas, 4), np.float32)
-        own[owner, split_keys(self._pairs[rows])[1]] = self._pair_amount[rows]
-        return own
+        own = np.zeros((4, len(contents) * self.areas), np.float32)
+        place = owner * self.areas + split_keys(self._pairs[rows])[1]
+        own[:, place] = self._pair_amount.take(rows, axis=0).T
+        return own.reshape(4, len(contents), self.areas)
 
     def _pair_runs(self, contents: Ints) -> tuple[Longs, Longs]:
         """Where each content's pairs start and stop."""

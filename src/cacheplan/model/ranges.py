@@ -61,3 +61,8 @@ def _levels(first: NDArray[Any], last: NDArray[Any]) -> NDArray[np.int32]:
     """The exponent of the largest power of two that fits in each run."""
     levels: NDArray[np.int32] = np.frexp(last - first + 1)[1] - 1
     return levels
+
+
+def reduce_runs(operation: np.ufunc, table: NDArray[Any], starts: NDArray[Any]) -> NDArray[Any]:
+    """One column for each run of columns. Runs of one are the usual case, and need no work."""
+    return table if len(starts) == table.shape[1] else operation.reduceat(table, starts, axis=1)

@@ -12,6 +12,7 @@ from cacheplan.forecasting.activity import half_lives
 from cacheplan.forecasting.forecaster import Cover, Forecaster
 from cacheplan.forecasting.timeline import Batch
 from cacheplan.model.arrays import Ints, pack_areas
+from cacheplan.model.ranges import reduce_runs
 from cacheplan.policies.interface import Orders, Policy, Site
 from cacheplan.policies.replay.caches import Caches
 from cacheplan.policies.rolling import RollingPlanner, planned_stay
@@ -126,6 +127,6 @@ class Hybrid(Policy):
             by_cell = np.zeros((len(contents), self._site.cells), np.int32)
             by_cell[row, copies.cell[here]] = life[here]
             members = area_cells[: area_start[areas]]
-            return np.maximum.reduceat(by_cell[:, members], area_start[:areas], axis=1)
+            return reduce_runs(np.maximum, by_cell.take(members, axis=1), area_start[:areas])
 
         return cover

@@ -14,7 +14,7 @@ from cacheplan.policies.slot_problem import with_terms
 # at the end of its life lies beyond it. So a fetch must earn this share of a slot's price at once,
 # unless a fill window or a cheap tariff is closing.
 _AT_ONCE = 0.5
-_CHOICE = 3  # how many times what a cell can fetch is put before the solver
+_CHOICE = 1.5  # how many times what a cell can fetch is put before the solver; more gains nothing
 
 
 class Screened(NamedTuple):
@@ -99,8 +99,9 @@ class _Offers:
 
 def _best_within(among: Flags, value: Floats, size: Floats, room: Floats) -> Flags:
     """By content and cell: the most valuable of `among` that together fit each cell's `room`."""
-    order = np.argsort(-value, axis=0, kind="stable")
-    taken = np.cumsum(np.take_along_axis(among, order, 0) * size[order], axis=0)
-    fits = np.zeros_like(among)
-    np.put_along_axis(fits, order, taken <= room, 0)
-    return among & fits
+    chosen = among.copy()
+    for cell in np.flatnonzero(size @ among > room):
+        contents = np.flatnonzero(among[:, cell])
+        contents = contents[np.argsort(-value[contents, cell], kind="stable")]
+        chosen[contents, cell] = np.cumsum(size[contents]) <= room[cell]
+    return chosen

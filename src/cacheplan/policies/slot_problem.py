@@ -34,9 +34,12 @@ def with_demand(
     empty: Problem, site: Site, size: Floats, requests: Requests, held: Copies
 ) -> tuple[Problem, Ints]:
     """The problem has only the contents that are asked for, which are returned with it."""
-    contents, content = np.unique(requests.content, return_inverse=True)
+    is_asked = np.zeros(len(size), np.bool_)
+    is_asked[requests.content] = True
+    contents = np.flatnonzero(is_asked).astype(np.int32)
+    position = np.cumsum(is_asked, dtype=np.int32) - np.int32(1)
     area_start, area_cells = pack_areas(site.catalog.areas[: requests.area.max() + 1])
-    wanted = np.isin(held.content, contents)
+    wanted = is_asked[held.content]
     arrays = replace(
         empty.arrays,
         content_names=site.catalog.content_names.gather(contents),
@@ -44,13 +47,13 @@ def with_demand(
         profile=np.zeros(len(contents), np.int32),
         area_start=area_start,
         area_cells=area_cells,
-        request_content=content.astype(np.int32),
+        request_content=position[requests.content],
         request_slot=requests.slot,
         request_deadline=requests.slot,
         request_area=requests.area,
         request_count=requests.weight,
         initial_cell=held.cell[wanted],
-        initial_content=np.searchsorted(contents, held.content[wanted]).astype(np.int32),
+        initial_content=position[held.content[wanted]],
         initial_age=held.age[wanted],
     )
     return with_arrays(empty, arrays), contents

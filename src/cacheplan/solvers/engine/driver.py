@@ -20,10 +20,8 @@ from cacheplan.solvers.interface import Clock, Options, Solution
 _ROWS_FOR_TWO_SHARDS = 20_000
 _ROWS_PER_SHARD = 400_000
 _MOST_SHARDS = 64
-_PLAN_TIME, _EVALUATION_TIME = (
-    2.0,
-    0.8,
-)  # as multiples of the time to build, which the first includes
+# As multiples of the time to build, which the first includes.
+_PLAN_TIME, _EVALUATION_TIME = 2.0, 0.8
 _LEAST_SHARE = 0.1  # of the requests: planned for, however short the time
 
 kernels.load()

@@ -147,7 +147,7 @@ class Search:
     ) -> int:
         """Each shard visits one block of cells. They rotate, as in a Latin square.
 
-        No two shards share a content or, radiusn a turn for each, a cell. So each visit sees true
+        No two shards share a content or, given a turn for each, a cell. So each visit sees true
         loads, and the outcome does not depend on which shard is faster. With fewer turns, the
         shards that meet in a block split its room between them.
         """
