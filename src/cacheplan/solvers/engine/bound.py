@@ -90,6 +90,12 @@ class Ascent:
         if self._was_best:
             self.bound, self.best_prices, self.allowance = bound, self.prices, allowance
 
+    def moved_from(self, prices: Floats) -> float:
+        """How far the prices are from `prices`, as a share, weighted by the capacities."""
+        distance = np.sum(np.abs(self.prices - prices) * self._network.capacity)
+        level = np.sum((self.prices + prices) * self._network.capacity) / 2
+        return float(distance / level) if level else 0.0
+
     def is_at_top(self) -> bool:
         """Whether the subgradient is zero: all fits at no price, and each group is served once."""
         if self._load is None or self.prices.any() or np.any(self._load > self._network.capacity):
@@ -100,9 +106,9 @@ class Ascent:
         """A shard has lost its multipliers, so the certificate must be found again."""
         self.bound, self._was_best = 0.0, False
 
-    def certificate(self) -> Certificate:
-        parts = everyone(self._team, Shard.best_multipliers, self._was_best)
-        return Certificate(self.bound, pl.concat(parts))
+    def certificate(self, is_final: bool = False) -> Certificate:
+        method = Shard.retire if is_final else Shard.best_multipliers
+        return Certificate(self.bound, pl.concat(everyone(self._team, method, self._was_best)))
 
     def _move_prices(self, load: Floats, step_size: float) -> float:
         """Scale each price by up to about `e^step_size`, the way its overload has been pointing.

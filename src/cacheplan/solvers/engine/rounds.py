@@ -29,13 +29,18 @@ class _Opening(NamedTuple):
     trials: float
     step_sizes: tuple[tuple[float, float], ...]
     second_ascent: float = 2.5  # times the first
+    idle_trial_growth: float = 1.5  # after trials that gained little
 
 
 _COLD = _Opening(30, 20, 1, ((1.2, 0.8),))
-_SAMPLED = _Opening(12, 8, 0.3, ((0.4, 0.8), (0.4, 0.5)), 1.8)  # prices from a sample come first
+# Large problems take their first prices from a sample, and seldom gain from trials.
+_SAMPLED = _Opening(12, 8, 0.3, ((0.4, 0.8), (0.4, 0.5)), 1.8, 0.9)
 _FROM_PRICES = _Opening(12, 8, 0.4, ((0.04, 1.0), (0.12, 0.7)))
 _FROM_MULTIPLIERS = _Opening(24, 24, 0.4, ((0.06, 0.6), (0.12, 0.4)))
-_LATER_STEP_SIZES = 0.5, 0.4
+# Later, the step for prices is this share of how far the last ascent moved them, and the step for
+# multipliers shrinks by the same share. Larger steps would spend an ascent on finding the way back.
+_STEP_SHARE = 0.65
+_LEAST_STEP_SIZES, _MOST_STEP_SIZES = (0.05, 0.1), (0.5, 0.4)
 _FADING = 1.5  # the power at which step sizes fall, within an ascent
 _GROWTH = 2.5  # from one run of a step to its next
 _ENTRIES_TO_SAMPLE, _SAMPLED_CONTENTS, _THINNEST_SAMPLE = 50_000, 300, 24
@@ -43,9 +48,10 @@ _ENTRIES_TO_SAMPLE, _SAMPLED_CONTENTS, _THINNEST_SAMPLE = 50_000, 300, 24
 _SLIGHT_OF_GAP, _SLIGHT_OF_COST = 0.02, 2e-5
 # An ascent gains several times less than the one before it, so it rests sooner.
 _ASCENT_DECLINE = 5
-_TRIAL_GROWTH, _IDLE_TRIAL_GROWTH = 3.5, 1.5
+_TRIAL_GROWTH = 3.5
 _TRIALS_PER_KNAPSACK_SWEEP = 0.4  # so that the two take about as long
 _TEMPERATURE = 0.6  # times the gap for each cell and slot
+_SOFT_TRIALS = 0.3  # their penalty weight: where a limit holds few contents, more must move at once
 _SWEEPS_PER_TRIAL = 20  # in time, about
 _LEAST_SWEEPS = 3  # with time for fewer, filling empty caches beats repairing overloaded ones
 _IDLE_ROUNDS_TO_STALL, _LEAST_ROUNDS = 2, 4
@@ -96,7 +102,8 @@ class _Rounds:
             self._opening = _SAMPLED if is_large and options.most_rounds is None else _COLD
         lengths = (options.effort * length for length in self._opening[:3])
         self._ascent_sweeps, self._anneal_sweeps, self._trials = lengths
-        self._step_sizes = iter(self._opening.step_sizes)
+        self._opening_step_sizes = iter(self._opening.step_sizes)
+        self._step_sizes = _MOST_STEP_SIZES
         self._ascent_rests = self._anneal_rests = False
         self._best_annealed = math.inf
         self._anneal_seconds = self._turn_seconds = 0.0
@@ -113,7 +120,7 @@ class _Rounds:
         prices, certificate = self._ascent.best_prices, None
         if self._options.wants_proof:
             with suppress(ShardLost, TeamLost):
-                certificate = self._ascent.certificate()
+                certificate = self._ascent.certificate(is_final=True)
         return Solution(
             self._search.best_stays,
             status,
@@ -138,7 +145,7 @@ class _Rounds:
             except ShardLost:
                 tightening.bound = self._bound()
                 self._ascent.forget_bound()
-                self._ascent_rests = False
+                self._ascent_rests, self._step_sizes = False, _MOST_STEP_SIZES
                 if pace.allows():
                     continue
             if not pace.allows() or pace.hurried:
@@ -198,19 +205,22 @@ class _Rounds:
 
         before = search.cost if fresh_start else search.best_cost
         self._repack(from_best=not fresh_start)
-        slight = self._trials > 2 and self._is_slight(before - search.cost)
-        self._trials *= _IDLE_TRIAL_GROWTH if slight else _TRIAL_GROWTH
+        is_judged = self._trials > 2 * self._opening.trials
+        slight = is_judged and self._is_slight(before - search.cost)
+        self._trials *= self._opening.idle_trial_growth if slight else _TRIAL_GROWTH
 
     def _ascend(self) -> float:
         """Returns by how much the bound rose."""
-        ascent, before = self._ascent, self._ascent.bound
-        price_step, multiplier_step = next(self._step_sizes, _LATER_STEP_SIZES)
+        ascent, before, first_prices = self._ascent, self._ascent.bound, self._ascent.prices
+        price_step, multiplier_step = next(self._opening_step_sizes, self._step_sizes)
         for done in self._pace.sweeps(round(self._ascent_sweeps), share_of_time=0.45):
             fading = (1.02 - done) ** _FADING
             ascent.step(price_step * fading, multiplier_step * fading)
             self._check_gap()
             if ascent.is_at_top():
                 break
+        following = _STEP_SHARE * np.array([ascent.moved_from(first_prices), multiplier_step])
+        self._step_sizes = tuple(following.clip(_LEAST_STEP_SIZES, _MOST_STEP_SIZES))
         return ascent.bound - before
 
     def _anneal(self, has_schedules: bool) -> None:
@@ -252,7 +262,7 @@ class _Rounds:
         search, pace, prices = self._search, self._pace, self._ascent.prices
         hottest = _TEMPERATURE * self._gap() / prices[:, :, CACHE].size
         search.begin(search.best_stays)
-        search.begin_repacking(prices)
+        search.begin_repacking(prices, _SOFT_TRIALS)
         # A hurried round is the last one, and spreads its cooling over the time that is left.
         for done in pace.sweeps(sys.maxsize if pace.hurried else trials, share_of_time=1.0):
             search.repack(pace.allows, hottest * (1 - done))

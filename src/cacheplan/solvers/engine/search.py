@@ -103,13 +103,10 @@ class Search:
             self.begin(no_stays())
             self.fill(_IN_REACH * prices, has_time)
 
-    def begin_repacking(self, prices: Floats) -> None:
+    def begin_repacking(self, prices: Floats, penalty_weight: float = 1.0) -> None:
         limits, scale = self._limits, self._network.price_scale(prices, self._length)
-        limits["price"], limits["penalty_weight"], limits["overload_price"] = (
-            prices,
-            scale / self.typical_size,
-            scale,
-        )
+        limits["price"], limits["overload_price"] = prices, scale
+        limits["penalty_weight"] = penalty_weight * scale / self.typical_size
         self._focus(_IN_REACH * prices)
 
     def repack(self, has_time: Callable[[], bool], temperature: float | None = None) -> None:

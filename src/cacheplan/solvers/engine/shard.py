@@ -161,6 +161,12 @@ class Shard:
         value = groups["multiplier"].copy() if was_best or best is None else best
         return multiplier_frame(self._problem, groups["row"], value)
 
+    def retire(self, was_best: bool) -> pl.DataFrame:
+        """`best_multipliers`, and then free the search's memory. Only `evaluate` may follow."""
+        multipliers = self.best_multipliers(was_best)
+        del self.work, self._by_block, self._by_cell, self._asked, self._best_multipliers
+        return multipliers
+
     def content_gaps(self, plan: Stays) -> tuple[Ints, Floats, Floats]:
         """Each content, its cost in `plan` and its term of the bound when capacity is free."""
         contents = self.work.contents
