@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint compiled
 
 demo: .venv/installed
 	$(BIN)/cacheplan solve examples/matchday -o out/matchday
@@ -9,8 +9,13 @@ demo: .venv/installed
 	$(BIN)/cacheplan tune examples/newsroom/access.log.gz --ttl 15m -o out/policy.toml \
 		--report out/newsroom.html
 
-test: .venv/installed-dev
-	$(BIN)/pytest -q -n 2 --dist loadfile
+# Many tests wait on real servers, so three processes keep two cores busy.
+test: compiled
+	$(BIN)/pytest -q -n 3 --dist loadfile
+
+# Once, here, and not in each of the tests' processes.
+compiled: .venv/installed-dev
+	$(BIN)/python -c 'import cacheplan.solvers.engine.driver'
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -19,9 +24,9 @@ lint: .venv/installed-dev
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --disable-pip-version-check -e .
+	$(BIN)/pip install --quiet --no-compile --disable-pip-version-check -e .
 	@touch $@
 
 .venv/installed-dev: .venv/installed
-	$(BIN)/pip install --quiet --disable-pip-version-check -e '.[dev]'
+	$(BIN)/pip install --quiet --no-compile --disable-pip-version-check -e '.[dev]'
 	@touch $@
