@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 __all__ = [
     "Evaluation",
@@ -44,7 +44,7 @@ if TYPE_CHECKING:
     from cacheplan.model.result import Result
     from cacheplan.model.staleness import Staleness
     from cacheplan.policies.interface import Orders, Policy
-    from cacheplan.report.plan_report import write_report
+    from cacheplan.report.pages import write_report
     from cacheplan.report.reproduction import reproduce
     from cacheplan.solvers.checking import check_bound
     from cacheplan.solvers.dispatch import solve
@@ -76,7 +76,7 @@ _HOMES = {
     "solve": "solvers.dispatch",
     "tune": "studies.tune.study",
     "write_problem": "files.problem_folder",
-    "write_report": "report.plan_report",
+    "write_report": "report.pages",
     "write_result": "files.result_folder",
 }
 

@@ -11,6 +11,7 @@ import tempfile
 from contextlib import chdir
 from dataclasses import replace
 from pathlib import Path
+from typing import get_args
 from unittest.mock import patch
 
 import polars as pl
@@ -24,6 +25,8 @@ from cacheplan.studies.paper import experiments
 SAMPLES = Path(__file__).parents[1] / "files" / "format1"
 _ONLY_RETURNED = ("Evaluation", "Result")
 _INTERNAL = ("arrays", "network", "request_checksum")
+_STUDY_ATTRIBUTES = """table verdict summary write_policy curve contents current same_freshness
+    same_traffic cost_by_slot scores""".split()  # noqa: SIM905
 _FORMS = {
     "solve": "solve problem -o solved --gap 50%",
     "check": "check problem result",
@@ -34,6 +37,8 @@ _FORMS = {
     "import": "import log.csv -o imported",
     "forecast": "forecast log.csv -o foreseen",
     "backtest": "backtest log.csv --cache 100",
+    "tune": "tune log.csv --ttl 1h",
+    "check, certified": "check problem solved",
     "report": "report problem result -o page.html --sweep",
     "apply": "apply imported planned --edges edges.csv --slot 0 --dry-run",
 }
@@ -56,13 +61,28 @@ def python_facts():
                 yield (fact := f"python {type(value).__name__}.{name}")
                 if isinstance(frame := getattr(value, name), pl.DataFrame):
                     yield from (f"{fact} has {column}" for column in frame.columns)
+    yield from _study_facts()
     yield from _keys("python Result.summary() has ", result.summary())
     yield from _keys("python Evaluation.summary() has ", result.evaluation.summary())
+
+
+def _study_facts():
+    """Only what docs/python.md names: these results have working parts too."""
+    log = pl.read_csv(_log_text().encode())
+    for result in (cacheplan.tune(log, ttl="1h"), cacheplan.backtest(log, cache=100)):
+        for name in _STUDY_ATTRIBUTES:
+            if hasattr(result, name):
+                yield (fact := f"python {type(result).__name__}.{name}")
+                if isinstance(frame := getattr(result, name), pl.DataFrame):
+                    yield from (f"{fact} has {column}" for column in frame.columns)
 
 
 def _argument_facts(name, function):
     for place, argument in enumerate(inspect.signature(function).parameters.values()):
         fact = f"python {name}({argument.name})"
+        if argument.kind is argument.VAR_KEYWORD and get_args(argument.annotation):
+            options = get_args(argument.annotation)[0].__annotations__
+            yield from (f"python {name}({option}) by keyword" for option in options)
         if argument.kind in (argument.VAR_KEYWORD, argument.VAR_POSITIONAL):
             continue
         if argument.kind is not argument.POSITIONAL_ONLY:
@@ -70,7 +90,8 @@ def _argument_facts(name, function):
         if argument.kind is not argument.KEYWORD_ONLY:
             yield f"{fact} in place {place}"
         has_default = argument.default is not argument.empty
-        yield f"{fact} defaults to {argument.default!r}" if has_default else f"{fact} is required"
+        default = "a function" if callable(argument.default) else repr(argument.default)
+        yield f"{fact} defaults to {default}" if has_default else f"{fact} is required"
 
 
 def command_facts():
@@ -118,8 +139,12 @@ def _write_inputs():
     shutil.copytree(SAMPLES, ".", dirs_exist_ok=True)
     Path("invalid.csv").write_text("cell,content,fetch_slot,last_slot\nnowhere,007,0,0\n")
     Path("edges.csv").write_text("cell,url\nnorth,http://127.0.0.1:1\n")
+    Path("log.csv").write_text(_log_text() + "never,/0,10,north\n")
+
+
+def _log_text():
     rows = (f"{1_767_571_200 + 300 * n},/{n % 3},10,north\n" for n in range(12 * 30))
-    Path("log.csv").write_text("time,url,bytes,cells\n" + "".join(rows) + "never,/0,10,north\n")
+    return "time,url,bytes,cells\n" + "".join(rows)
 
 
 def _tiny_study():

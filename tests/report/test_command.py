@@ -18,8 +18,8 @@ from cacheplan import (
 )
 from cacheplan.cli import main
 from cacheplan.report.findings import Findings
+from cacheplan.report.pages import write_report
 from cacheplan.report.plan_page import plan_page
-from cacheplan.report.plan_report import write_report
 from cacheplan.studies.capacity import scaled
 from cacheplan.studies.paper.generator import Shape, generate
 

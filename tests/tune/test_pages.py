@@ -5,6 +5,7 @@ import polars as pl
 import pytest
 from pages import drawn_charts, fits_the_window
 
+from cacheplan import InputError, write_report
 from cacheplan.report.backtest_page import write_backtest_page
 from cacheplan.report.tune_page import write_tune_page
 from cacheplan.studies.backtest.study import backtest
@@ -47,3 +48,13 @@ def test_the_backtest_page_keeps_origin_traffic_in_view_on_a_phone(visit, traffi
     assert "A miss costs 11" in page.inner_text("#assumed")
     assert fits_the_window(page)
     assert repeated_sentences(page) == []
+
+
+def test_write_report_names_a_study_s_page_after_its_logs(traffic, tmp_path):
+    rows, page = traffic(), tmp_path / "findings.html"
+    tuning = tune(rows, ttl="2m")
+    for source, name in ((["logs/north.log"], "north.log"), (rows, "findings")):
+        assert write_report(source, tuning, page) == {"page": str(page), **tuning.summary()}
+        assert name in re.search("<title>(.*)</title>", page.read_text("utf-8"))[1]
+    with pytest.raises(InputError, match="for a plan's report"):
+        write_report(rows, tuning, page, sweep=True)

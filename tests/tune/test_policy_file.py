@@ -62,7 +62,7 @@ def test_what_is_written_reads_back(tmp_path, name):
         ('longest_age = "4h"', 'longest_age = "4m"', "line 9: longest_age"),
         ('slot = "5m"', 'slots = "5m"', "line 11: .*did you mean 'slot'"),
         ("weight = 5", "weight = -1", "line 23: weight"),
-        ("weight = 5", "price = 5", "line 23: price has no meaning here"),
+        ("weight = 5", "price = 5", "line 23: price is not a known key"),
         ('"/live/*"', '"^/live/.*"', "line 21: .*regular expression"),
     ],
 )

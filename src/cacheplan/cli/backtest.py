@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from cacheplan.cli import findings
-from cacheplan.cli.common import JsonOption, note, print_json, print_table, progress, warn
+from cacheplan.cli.common import JsonOption, print_json, print_table, progress, warn
 from cacheplan.cli.findings import PolicyOutputOption, ReportOption, WarmUpOption
 from cacheplan.cli.log_options import LogOptions
 from cacheplan.cli.option_groups import option, takes_groups
@@ -41,19 +41,9 @@ def backtest(
         result = study.backtest(
             options.logs, warm_up=warm_up, policy=policy, progress=show, **given
         )
-    for warning in result.accounting.warnings:
-        warn(warning)
-    if output:
-        result.write_policy(output)
-        written = result.policy_file.policy
-        note(f"Wrote {output}, with the policy {written!r}.")
-        if written != result.verdict.policy:
-            warn(f"{written!r} is not what the verdict recommends")
-    if report:
-        from cacheplan.report.backtest_page import write_backtest_page
-
-        write_backtest_page(options.logs[0].resolve().name, result, report)
-        note(f"Wrote {report}.")
+    findings.write_outputs(result, options, output, report)
+    if output and (written := result.policy_file.policy) != result.verdict.policy:
+        warn(f"{written!r} is not what the verdict recommends")
     if as_json:
         print_json(result.summary())
     else:

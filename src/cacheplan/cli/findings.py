@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cacheplan.cli.common import note, print_table, printable
+from cacheplan.cli.common import note, print_table, printable, warn
 from cacheplan.cli.log_options import LogOptions
 from cacheplan.files.units import format_size
 from cacheplan.model.errors import InputError
 
 if TYPE_CHECKING:
     from cacheplan.logs.accounting import Accounting
+    from cacheplan.studies.conclusion import Conclusion
     from cacheplan.studies.verdict import Verdict
 
 WarmUpOption = Annotated[
@@ -52,6 +53,21 @@ def announce_compiling(module: str) -> None:
 
     if not is_compiled(Path(policies.__file__).with_name("kernels"), module):
         note("First run: compiling, which takes up to a minute. Later runs start at once.")
+
+
+def write_outputs(
+    found: "Conclusion", options: LogOptions, policy: Path | None, page: Path | None
+) -> None:
+    for warning in found.accounting.warnings:
+        warn(warning)
+    if policy:
+        found.write_policy(policy)
+        note(f"Wrote {policy}, with the policy {found.policy_file.policy!r}.")
+    if page:
+        from cacheplan.report.pages import write_report
+
+        write_report(options.logs, found, page)
+        note(f"Wrote {page}.")
 
 
 def print_opening(accounting: "Accounting", cells: int, scored: str, assumed: list[str]) -> None:

@@ -41,7 +41,7 @@ def report(
     as_json: JsonOption = False,
 ) -> None:
     """Show a plan, and which capacity to buy, as an HTML page."""
-    from cacheplan.report.plan_report import write_report
+    from cacheplan.report.pages import write_report
     from cacheplan.solvers.kernel_cache import FIRST_RUN_NOTE, must_compile
 
     if must_compile():

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from cacheplan.cli import findings
-from cacheplan.cli.common import JsonOption, note, print_json, print_table, progress, warn
+from cacheplan.cli.common import JsonOption, print_json, print_table, progress
 from cacheplan.cli.findings import PolicyOutputOption, ReportOption, WarmUpOption, change
 from cacheplan.cli.log_options import LogOptions
 from cacheplan.cli.option_groups import option, takes_groups
@@ -63,16 +63,7 @@ def tune(
             progress=show,
             **options.keywords(),
         )
-    for warning in tuning.accounting.warnings:
-        warn(warning)
-    if output:
-        tuning.write_policy(output)
-        note(f"Wrote {output}.")
-    if report:
-        from cacheplan.report.tune_page import write_tune_page
-
-        write_tune_page(options.logs[0].resolve().name, tuning, report)
-        note(f"Wrote {report}.")
+    findings.write_outputs(tuning, options, output, report)
     if as_json:
         print_json(tuning.summary())
     else:

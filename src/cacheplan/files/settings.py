@@ -6,9 +6,9 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from cacheplan.files.toml_text import placed, read_toml, toml_key, toml_value
+from cacheplan.files.toml_text import check_keys, placed, read_toml, toml_key, toml_value
 from cacheplan.files.units import format_price, is_price_of_a_byte
-from cacheplan.model.errors import InputError, did_you_mean
+from cacheplan.model.errors import InputError
 from cacheplan.model.problem import Problem
 from cacheplan.model.staleness import PARAMETERS, Staleness
 
@@ -102,12 +102,9 @@ def _assignments(owner: object, *keys: str) -> list[str]:
 
 
 def _check_keys(table: dict[str, Any], known: Collection[str]) -> None:
-    for key in table:
-        if key in known:
-            continue
-        if key in _KEYS:
-            raise InputError(f"{key} is inside a staleness profile; move it to the top of the file")
-        if key in _PROFILE_KEYS:
-            raise InputError(f"{key} is outside a profile; put it under [staleness.default]")
-        hint = did_you_mean(key, known)
-        raise InputError(f"{key} is not a known key{hint}; use one of {', '.join(known)}")
+    stray = next((key for key in table if key not in known), None)
+    if stray in _KEYS:
+        raise InputError(f"{stray} is inside a staleness profile; move it to the top of the file")
+    if stray in _PROFILE_KEYS:
+        raise InputError(f"{stray} is outside a profile; put it under [staleness.default]")
+    check_keys(table, known)

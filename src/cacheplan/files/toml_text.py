@@ -4,13 +4,13 @@ import json
 import re
 import tomllib
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from cacheplan.files.encoding import utf8_blocks
-from cacheplan.model.errors import InputError
+from cacheplan.model.errors import InputError, did_you_mean
 
 _MOST_BYTES = 1 << 26
 
@@ -37,6 +37,13 @@ def read_toml(path: Path) -> tuple[str, dict[str, Any]]:
         raise InputError(
             f"{path}, line {number}: {line[:80]!r} is not TOML ({cause}); {mend}"
         ) from None
+
+
+def check_keys(table: Mapping[str, Any], known: Collection[str]) -> None:
+    for key in table:
+        if key not in known:
+            hint = did_you_mean(key, known)
+            raise InputError(f"{key} is not a known key{hint}; use one of {', '.join(known)}")
 
 
 def toml_key(key: str) -> str:

@@ -57,7 +57,7 @@ def paying_demand(
         contents, expected = contents[paying], expected.compress(paying, axis=1)
         slight = _SLIGHT * expected.mean((0, 2), keepdims=True)
         wanted = (expected > slight) & reach.any_by_area(useful[paying])
-        if (rows := np.count_nonzero(wanted)) > room:
+        if (rows := int(np.count_nonzero(wanted))) > room:
             wanted[:, np.cumsum(wanted.sum((0, 2))) > room] = False
         places = np.flatnonzero(wanted)
         step, row, area = np.unravel_index(places, wanted.shape)

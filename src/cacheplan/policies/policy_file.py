@@ -1,11 +1,12 @@
 """`policy.toml`: one policy, its settings, and how contents were named when it was measured."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from cacheplan.files.toml_text import placed, read_toml, toml_key, toml_value
+from cacheplan.files.settings import check_format
+from cacheplan.files.toml_text import check_keys, placed, read_toml, toml_key, toml_value
 from cacheplan.files.units import parse_duration, parse_size
 from cacheplan.files.writing import StrPath, check_writable, write_text
 from cacheplan.logs.clean.naming import Naming
@@ -59,9 +60,9 @@ def read_policy(path: StrPath) -> PolicyFile:
             "`cacheplan tune -o` or `cacheplan backtest -o`"
         )
     with placed(path, text):
-        _check_format(data["format"])
+        check_format(data["format"], FORMAT)
         policy = _one_of(data, "policy", POLICIES)
-        _check_keys(data, (*_COMMON_KEYS, *_KEYS[policy]))
+        check_keys(data, (*_COMMON_KEYS, *_KEYS[policy]))
         naming, tables = _naming(data), data.get("rule", [])
         if not _is_list_of(tables, dict) or len(tables) > MOST_RULES:
             raise InputError(
@@ -167,7 +168,7 @@ def _priced_rule(data: dict[str, Any], url_rules: list[UrlRule]) -> PricedRule:
 
 
 def _url_rule(table: dict[str, Any]) -> UrlRule:
-    _check_keys(table, _RULE_KEYS)
+    check_keys(table, _RULE_KEYS)
     if not isinstance(pattern := _needed(table, "pattern"), str):
         raise InputError(f'pattern is {pattern!r}; put it in quotes, as in "/static/*"')
     weight = _number(table.get("weight", 1), "weight")
@@ -208,19 +209,3 @@ def _number(value: Any, key: str) -> float:
 
 def _seconds(table: dict[str, Any], key: str) -> float | None:
     return parse_duration(str(table[key]), key) if key in table else None
-
-
-def _check_format(found: object) -> None:
-    if type(found) is int and found > FORMAT:
-        raise InputError(
-            f"format {found} is newer than this version reads ({FORMAT}); upgrade cacheplan"
-        )
-    if type(found) is not int or found != FORMAT:
-        raise InputError(f"format is {found!r}; write the number {FORMAT}")
-
-
-def _check_keys(table: dict[str, Any], known: Collection[str]) -> None:
-    for key in table:
-        if key not in known:
-            hint = did_you_mean(key, known)
-            raise InputError(f"{key} has no meaning here{hint}; use one of {', '.join(known)}")

@@ -19,10 +19,6 @@ _SAVING_COLOURS = {"Less than LRU": theme.BLUE, "More than LRU": theme.VERMILION
 def write_backtest_page(name: str, backtest: Backtest, path: StrPath) -> None:
     """`name` heads the page."""
     check_page_output(path)
-    write_text(backtest_page(name, backtest), path)
-
-
-def backtest_page(name: str, backtest: Backtest) -> str:
     seconds, runnable = backtest.assumptions.slot_seconds, backtest.runnable
     labels = Labels(backtest.in_bytes, backtest.slots, seconds, backtest.start)
     span = labels.round_step(backtest.slots, _MOST_BARS)
@@ -46,7 +42,7 @@ def backtest_page(name: str, backtest: Backtest) -> str:
         "parts_key": _PART_COLOURS.items(),
         "saving_key": _SAVING_COLOURS.items(),
     }
-    return render("backtest.html", drawn, context)
+    write_text(render("backtest.html", drawn, context), path)
 
 
 def _text(backtest: Backtest, labels: Labels, figure: float) -> str:

@@ -1,6 +1,5 @@
 """What `cacheplan report` does."""
 
-from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -23,24 +22,19 @@ from cacheplan.report.libraries import start_bundling
 from cacheplan.report.plan_page import plan_page
 from cacheplan.solvers.interface import Status
 from cacheplan.studies.capacity import sweep_capacity
+from cacheplan.studies.progress import Progress
 
 _SECONDS_A_RESOLVE = 5
 
 
-def write_report(
+def write_plan_report(
     problem: Problem | StrPath,
     result_or_plan: Result | StrPath | Rows,
     path: StrPath,
-    *,
-    sweep: bool = False,
-    time_limit: float | str | None = None,
-    progress: Callable[[str, float], None] = lambda text, done: None,
+    sweep: bool,
+    time_limit: float | str | None,
+    progress: Progress,
 ) -> dict[str, Any]:
-    """Write a plan's report as one HTML page, and return the figures of `report --json`.
-
-    `problem` may be a folder. `result_or_plan` is a result of it or that result's folder, or any
-    plan table, as rows or a file. `sweep` re-solves at other capacities, for `time_limit` each.
-    """
     if time_limit is not None and not sweep:
         raise InputError("--time-limit applies to the re-solves of --sweep; add --sweep")
     limit = _SECONDS_A_RESOLVE if time_limit is None else time_limit

@@ -1,8 +1,9 @@
 """Assumptions as plain data for a TOML file, and back."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+from cacheplan.files.toml_text import check_keys
 from cacheplan.logs.clean.times import checked_zone
 from cacheplan.logs.problem.assumptions import Assumptions
 from cacheplan.logs.problem.daily_calendar import Window, window_of
@@ -33,7 +34,7 @@ def assumptions_from(
     data: Mapping[str, Any], cell_names: Sequence[str], start: float
 ) -> Assumptions:
     """People may have edited `data`. Each error starts with the key at fault."""
-    _check_keys(data, (*_REQUIRED, *_OPTIONAL))
+    check_keys(data, (*_REQUIRED, *_OPTIONAL))
     for key in _REQUIRED:
         if key not in data:
             raise InputError(f"{key} is missing; add it")
@@ -75,18 +76,11 @@ def _typed(data: Mapping[str, Any], key: str, kind: type, wanted: str) -> Any:
     return value
 
 
-def _check_keys(data: Mapping[str, Any], known: Collection[str]) -> None:
-    for key in data:
-        if key not in known:
-            hint = did_you_mean(key, known)
-            raise InputError(f"{key} is not a known key{hint}; use one of {', '.join(known)}")
-
-
 def _terms(key: str, row: object, *others: str) -> dict[str, float]:
     try:
         if not isinstance(row, Mapping):
             raise InputError(f"{row!r} is no table; write {{cache_capacity = 1e9}}, say")
-        _check_keys(row, (*others, *Terms._fields))
+        check_keys(row, (*others, *Terms._fields))
         return {name: checked_number(name, row[name]) for name in row if name not in others}
     except InputError as error:
         raise InputError(f"{key} has a fault: {error}") from None

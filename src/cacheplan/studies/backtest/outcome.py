@@ -6,15 +6,13 @@ from typing import Any
 
 import polars as pl
 
-from cacheplan.files.writing import StrPath
-from cacheplan.logs.accounting import Accounting
 from cacheplan.logs.clean.times import as_datetime
 from cacheplan.logs.problem.assumptions import Assumptions
 from cacheplan.model.arrays import Floats
 from cacheplan.policies.hybrid import REACTIVE
-from cacheplan.policies.policy_file import PolicyFile, write_policy
 from cacheplan.policies.replay.ledger import Score
-from cacheplan.studies.verdict import Verdict, saving
+from cacheplan.studies.conclusion import Conclusion
+from cacheplan.studies.verdict import saving
 
 # The built-in policies, in the order in which they are shown.
 TITLES = {
@@ -79,13 +77,8 @@ class Evidence:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Backtest(Evidence):
+class Backtest(Conclusion, Evidence):
     """Policies compared on one log. `table` and `cost_by_slot` are data frames."""
-
-    verdict: Verdict
-    policy_file: PolicyFile
-    accounting: Accounting
-    assumed: list[str]
 
     @property
     def table(self) -> pl.DataFrame:
@@ -95,10 +88,6 @@ class Backtest(Evidence):
     @property
     def cost_by_slot(self) -> pl.DataFrame:
         return pl.DataFrame({name: score.cost_by_slot for name, score in self.scores.items()})
-
-    def write_policy(self, path: StrPath) -> None:
-        """For `cacheplan run --policy`."""
-        write_policy(self.policy_file, path)
 
     def summary(self) -> dict[str, Any]:
         scores = {name: score.summary() for name, score in self.scores.items()}
@@ -124,12 +113,6 @@ class Backtest(Evidence):
             "assumed": self.assumed,
             "warnings": self.accounting.warnings,
         }
-
-    def __repr__(self) -> str:
-        return str(self.verdict)
-
-    def _repr_html_(self) -> str:
-        return self.verdict.html(self.table)
 
 
 def price_ratio(score: Score, baseline: Score) -> float | None:

@@ -7,11 +7,9 @@ from typing import Any
 
 import polars as pl
 
-from cacheplan.files.writing import StrPath
-from cacheplan.logs.accounting import Accounting
-from cacheplan.policies.policy_file import PolicyFile, write_policy
 from cacheplan.policies.priced_rule import PricedRule
-from cacheplan.studies.verdict import Verdict, saving
+from cacheplan.studies.conclusion import Conclusion
+from cacheplan.studies.verdict import saving
 
 TITLES = {
     "current": "Your TTL",
@@ -83,13 +81,8 @@ class Findings:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Tuning(Findings):
+class Tuning(Conclusion, Findings):
     """The priced rule against a TTL. `table`, `curve`, `limit` and `contents` are frames."""
-
-    verdict: Verdict
-    policy_file: PolicyFile
-    accounting: Accounting
-    assumed: list[str]
 
     @property
     def current(self) -> Setting:
@@ -106,10 +99,6 @@ class Tuning(Findings):
     @property
     def table(self) -> pl.DataFrame:
         return pl.DataFrame({"setting": name, **asdict(s)} for name, s in self.settings.items())
-
-    def write_policy(self, path: StrPath) -> None:
-        """The chosen setting, for `varnish-config --policy` or `run --policy`."""
-        write_policy(self.policy_file, path)
 
     def summary(self) -> dict[str, Any]:
         finite = pl.when(pl.col("price").is_finite()).then("price")
@@ -134,9 +123,3 @@ class Tuning(Findings):
             "assumed": self.assumed,
             "warnings": self.accounting.warnings,
         }
-
-    def __repr__(self) -> str:
-        return str(self.verdict)
-
-    def _repr_html_(self) -> str:
-        return self.verdict.html(self.table)

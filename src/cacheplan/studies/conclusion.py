@@ -1,0 +1,39 @@
+"""What the results of `tune` and `backtest` have in common."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import polars as pl
+
+from cacheplan.files.writing import StrPath
+from cacheplan.logs.accounting import Accounting
+from cacheplan.policies.policy_file import PolicyFile, write_policy
+from cacheplan.studies.verdict import Verdict
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Conclusion(ABC):
+    verdict: Verdict
+    policy_file: PolicyFile
+    accounting: Accounting
+    assumed: list[str]
+
+    @property
+    @abstractmethod
+    def table(self) -> pl.DataFrame:
+        """A row for each policy or setting that was scored."""
+
+    @abstractmethod
+    def summary(self) -> dict[str, Any]:
+        """What the command prints with `--json`."""
+
+    def write_policy(self, path: StrPath) -> None:
+        """For `cacheplan run --policy` and `cacheplan varnish-config --policy`."""
+        write_policy(self.policy_file, path)
+
+    def __repr__(self) -> str:
+        return str(self.verdict)
+
+    def _repr_html_(self) -> str:
+        return self.verdict.html(self.table)
