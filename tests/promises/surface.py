@@ -24,7 +24,7 @@ from cacheplan.studies.paper import experiments
 
 SAMPLES = Path(__file__).parents[1] / "files" / "format1"
 _ONLY_RETURNED = ("Evaluation", "Result")
-_INTERNAL = ("arrays", "network", "request_checksum")
+_INTERNAL = ("arrays", "network", "request_checksum", "clock", "terms", "no_cache_download")
 _STUDY_ATTRIBUTES = """table verdict summary write_policy curve contents current same_freshness
     same_traffic cost_by_slot scores""".split()  # noqa: SIM905
 _FORMS = {
