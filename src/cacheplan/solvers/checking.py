@@ -1,10 +1,12 @@
 """`check_bound`: hold a result's lower bound against its certificate."""
 
 from dataclasses import dataclass
+from os import PathLike
 
 from cacheplan.files.problem_folder import as_problem
 from cacheplan.files.result_folder import read_claim
 from cacheplan.files.writing import StrPath
+from cacheplan.model.errors import InputError
 from cacheplan.model.problem import Problem
 from cacheplan.model.result import Claim, Result
 from cacheplan.solvers.certificate import lagrangian
@@ -38,8 +40,10 @@ def check_bound(problem: Problem | StrPath, result: Result | StrPath) -> BoundCh
         claim = Claim(
             result.lower_bound, result.bound_from_search, result.prices, result.multipliers
         )
-    else:
+    elif isinstance(result, str | PathLike):
         claim = read_claim(result, problem)
+    else:
+        raise InputError(f"result is a {type(result).__name__}; give a Result or its folder")
     lower_bound, from_search, prices, multipliers = claim
     if lower_bound is None or from_search is None or prices is None or multipliers is None:
         return None
