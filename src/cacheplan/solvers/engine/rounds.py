@@ -184,8 +184,9 @@ class _Rounds:
             self._ascent_rests = False
         else:
             gain = self._ascend()
-            self._ascent_sweeps *= _GROWTH if number else self._opening.second_ascent
             self._ascent_rests = number > 0 and self._is_slight(gain / _ASCENT_DECLINE)
+            if not self._ascent_rests:
+                self._ascent_sweeps *= _GROWTH if number else self._opening.second_ascent
         return has_rested
 
     def _improve_plan(self, has_schedules: bool) -> None:
