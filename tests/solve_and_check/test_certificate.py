@@ -165,3 +165,8 @@ def test_a_warm_start_begins_at_the_stored_bound(folder):
         folder / "problem", gap=0.2, warm_start=earlier, progress=lambda *at: bounds.append(at[2])
     )
     assert bounds[0] == pytest.approx(earlier.lower_bound)
+
+
+def test_a_plan_alone_has_no_bound_to_check(solved):
+    with pytest.raises(cacheplan.InputError, match="give a Result or its folder"):
+        check_bound(solved / "problem", [("cell0", "item0", 0, 0)])

@@ -6,7 +6,7 @@ import numpy as np
 
 from cacheplan.model.arrays import Flags, Floats, Ints
 from cacheplan.policies.kernels import eviction
-from cacheplan.policies.kernels.compiler import Records, flag, kernel, rare_step, step, wide
+from cacheplan.policies.kernels.compiler import Records, flag, kernel, step, wide
 from cacheplan.policies.kernels.homes import home_rank
 from cacheplan.policies.kernels.store import GHOSTS, NONE, Store, create, find, is_held
 
@@ -26,7 +26,7 @@ class Requests(NamedTuple):
     area_cells: Ints
 
 
-@rare_step
+@step
 def _drop(store: Store, number: int, evicted: bool) -> None:
     record, shared = store.copies[number], store.shared[0]
     if record.older == NONE:
@@ -43,13 +43,13 @@ def _drop(store: Store, number: int, evicted: bool) -> None:
     eviction.remove(store, number, evicted)
 
 
-@rare_step
+@step
 def _make_room(store: Store, cell: int, size: float) -> None:
     while store.cells[cell].copies and store.cells[cell].load + size > store.cells[cell].limit:
         _drop(store, eviction.victim(store, cell), flag(True))
 
 
-@rare_step
+@step
 def _place(store: Store, cell: int, content: int, size: float, slot: int, time: float) -> int:
     """Store a copy that the cell does not hold, and that is no larger than the cell."""
     _make_room(store, cell, size)
@@ -102,11 +102,12 @@ def serve(
             continue
         if store.shared[0].free == NONE:
             return row
-        home, rank, price = NONE, NONE, np.inf
-        for cell in candidates:
+        home = wide(candidates[0])
+        price = cells[home].cloud_price
+        for cell in candidates[1:]:
             price = min(price, cells[cell].cloud_price)
-            if _home_rank(content, cells[cell].salt) > rank:
-                home, rank = wide(cell), _home_rank(content, cells[cell].salt)
+            if _home_rank(content, cells[cell].salt) > _home_rank(content, cells[home].salt):
+                home = wide(cell)
         missed[row] = True
         total.missed_size += size
         total.download += price * size
