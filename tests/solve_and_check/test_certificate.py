@@ -170,3 +170,10 @@ def test_a_warm_start_begins_at_the_stored_bound(folder):
 def test_a_plan_alone_has_no_bound_to_check(solved):
     with pytest.raises(cacheplan.InputError, match="give a Result or its folder"):
         check_bound(solved / "problem", [("cell0", "item0", 0, 0)])
+
+
+def test_the_frozen_sample_of_a_certificate_still_proves_its_bound():
+    frozen = Path(__file__).parents[1] / "files" / "format2"
+    checked = check_bound(frozen / "problem", frozen / "certified")
+    assert checked.holds
+    assert checked.verified_bound == pytest.approx(1.31)
