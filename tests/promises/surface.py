@@ -56,11 +56,8 @@ def python_facts():
     result = cacheplan.read_result(SAMPLES / "result", problem)
     refusal = cacheplan.InvalidPlan(["a violation"], 1)
     for value in (problem, problem.staleness["feed"], result, result.evaluation, refusal):
-        for name in set(dir(value)) - {*dir(ValueError), *_INTERNAL}:
-            if not name.startswith("_"):
-                yield (fact := f"python {type(value).__name__}.{name}")
-                if isinstance(frame := getattr(value, name), pl.DataFrame):
-                    yield from (f"{fact} has {column}" for column in frame.columns)
+        names = set(dir(value)) - {*dir(ValueError), *_INTERNAL}
+        yield from _attribute_facts(value, (name for name in names if not name.startswith("_")))
     yield from _study_facts()
     yield from _keys("python Result.summary() has ", result.summary())
     yield from _keys("python Evaluation.summary() has ", result.evaluation.summary())
@@ -70,11 +67,14 @@ def _study_facts():
     """Only what docs/python.md names: these results have working parts too."""
     log = pl.read_csv(_log_text().encode())
     for result in (cacheplan.tune(log, ttl="1h"), cacheplan.backtest(log, cache=100)):
-        for name in _STUDY_ATTRIBUTES:
-            if hasattr(result, name):
-                yield (fact := f"python {type(result).__name__}.{name}")
-                if isinstance(frame := getattr(result, name), pl.DataFrame):
-                    yield from (f"{fact} has {column}" for column in frame.columns)
+        yield from _attribute_facts(result, set(_STUDY_ATTRIBUTES) & set(dir(result)))
+
+
+def _attribute_facts(value, names):
+    for name in names:
+        yield (fact := f"python {type(value).__name__}.{name}")
+        if isinstance(frame := getattr(value, name), pl.DataFrame):
+            yield from (f"{fact} has {column}" for column in frame.columns)
 
 
 def _argument_facts(name, function):

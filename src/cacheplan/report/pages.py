@@ -35,12 +35,12 @@ def write_report(
 
     For a result of `tune` or `backtest`, give its logs as `problem`: they name the page.
     """
-    if not isinstance(found := result_or_plan, Conclusion):
-        return write_plan_report(problem, found, path, sweep, time_limit, progress)
-    if sweep or time_limit is not None:
-        raise InputError("sweep and time_limit are for a plan's report; leave them out")
     first = problem[0] if isinstance(problem, list | tuple) and problem else problem
     name = Path(first).resolve().name if isinstance(first, str | PathLike) else Path(path).stem
+    if not isinstance(found := result_or_plan, Conclusion):
+        return write_plan_report(name, problem, found, path, sweep, time_limit, progress)
+    if sweep or time_limit is not None:
+        raise InputError("sweep and time_limit are for a plan's report; leave them out")
     # A backtest's modules load the replay's kernels, which a plan's report does not need.
     if isinstance(found, Tuning):
         from cacheplan.report.tune_page import write_tune_page

@@ -28,6 +28,7 @@ _SECONDS_A_RESOLVE = 5
 
 
 def write_plan_report(
+    name: str,
     problem: Problem | StrPath,
     result_or_plan: Result | StrPath | Rows,
     path: StrPath,
@@ -40,7 +41,6 @@ def write_plan_report(
     limit = _SECONDS_A_RESOLVE if time_limit is None else time_limit
     seconds = parse_duration(str(limit), "--time-limit")
     check_page_output(path)
-    name = Path(problem).resolve().name if isinstance(problem, str | PathLike) else Path(path).stem
     problem = as_problem(problem)
     result = _as_result(problem, result_or_plan)
     start_bundling()
