@@ -17,7 +17,7 @@ import numpy as np
 import polars as pl
 
 from cacheplan.cli.common import print_table
-from cacheplan.studies.backtest.study import backtest
+from cacheplan.studies.backtesting.study import backtest
 
 POLICIES = ("lru", "gdsf", "s3fifo", "refresh-ahead", "plan", "hybrid", "oracle")
 HOUR = 3600

@@ -14,8 +14,8 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from cacheplan.files.units import format_duration, parse_duration
-from cacheplan.logs.options import reading_of
+from cacheplan.base.units import format_duration, parse_duration
+from cacheplan.logs.options import read_options_of
 from cacheplan.logs.trace import read_trace
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
@@ -35,7 +35,7 @@ def main():
         parser.add_argument(name)
     given = parser.parse_args()
     trace = read_trace(
-        reading_of(given.log, since=given.since, until=given.until, sample=given.sample)
+        read_options_of(given.log, since=given.since, until=given.until, sample=given.sample)
     )
     ttl, size = parse_duration(given.ttl) / given.speed, trace.catalog.size
     size = np.maximum(SMALLEST, size * min(1, LARGEST / size.max())).round()

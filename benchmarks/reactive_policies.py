@@ -15,15 +15,14 @@ import libcachesim
 import numpy as np
 import polars as pl
 
+from cacheplan.base.units import parse_size
 from cacheplan.cli.common import print_table
-from cacheplan.files.units import parse_size
-from cacheplan.forecasting.timeline import Batch
 from cacheplan.logs.catalog import Catalog
-from cacheplan.logs.options import reading_of
-from cacheplan.logs.problem.assumptions import Assumptions
+from cacheplan.logs.options import read_options_of
 from cacheplan.logs.trace import read_trace
-from cacheplan.policies.interface import Site
-from cacheplan.policies.replay.caches import Caches
+from cacheplan.replay.caches import Caches, Site
+from cacheplan.replay.slotted_trace import SlotRequests
+from cacheplan.scenario.site_config import SiteConfig
 
 PEERS = {"lru": libcachesim.LRU, "gdsf": libcachesim.GDSF, "s3fifo": libcachesim.S3FIFO}
 RECORD = np.dtype([("time", "<u4"), ("id", "<u8"), ("size", "<u4"), ("next", "<i8")])
@@ -37,9 +36,9 @@ def generated(contents=500_000, requests=5_000_000):
 
 
 def ours(rule, content, size, capacity):
-    assumptions = Assumptions(1, 0, 1, capacity, 0, 11, 1, None, ("edge",))
+    assumptions = SiteConfig(1, 0, 1, capacity, 0, 11, 1, None, ("edge",))
     site = Site(assumptions, Catalog(pl.Series(), size, ["edge"], [(0,)]))
-    batch = Batch(content, np.zeros_like(content), size[content], np.zeros(len(content)))
+    batch = SlotRequests(content, np.zeros_like(content), size[content], np.zeros(len(content)))
     caches, began = Caches(site, rule), time.perf_counter()
     missed = caches.serve(batch)
     return time.perf_counter() - began, len(content) - int(missed.sum())
@@ -58,7 +57,7 @@ def main():
     parser.add_argument("--cache", nargs="+", default=["50MB", "500MB"])
     arguments = parser.parse_args()
     if arguments.log:
-        trace = read_trace(reading_of(arguments.log))
+        trace = read_trace(read_options_of(arguments.log))
         content, size = trace.content, trace.catalog.size
     else:
         content, size = generated()

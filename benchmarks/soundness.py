@@ -25,7 +25,7 @@ import polars as pl
 from cacheplan import NoPlanFound, Problem, Staleness, solve
 from cacheplan.model.arrays import pack_areas
 from cacheplan.model.stays import no_stays
-from cacheplan.model.terms import ALL_CELLS, Calendar, Terms
+from cacheplan.model.terms import ALL_CELLS, Calendar, LimitsAndPrices
 from cacheplan.solvers.checking import check_bound
 from cacheplan.solvers.engine import driver
 from cacheplan.solvers.engine.bound import Ascent
@@ -39,7 +39,7 @@ from cacheplan.solvers.interface import Clock, Options
 SHAPES = (2, 2, 3), (1, 5, 2), (1, 3, 4), (3, 2, 2), (2, 3, 2), (1, 8, 1), (3, 3, 1), (2, 5, 1)
 ALLOWED_LOAD = 1 + 1e-12
 ROUNDING = 1e-11
-TERMS = Terms._fields
+TERMS = LimitsAndPrices._fields
 BLANK = Problem(
     slots=1,
     cloud_price=0,
@@ -161,7 +161,7 @@ def unchecked_problem(given):
             (len(cells), given["slots"]),
             ints(row["cell"] or ALL_CELLS for row in calendar),
             *(column(calendar, name, np.int32) for name in ("slot", "last_slot")),
-            Terms(*(column(calendar, name) for name in TERMS)),
+            LimitsAndPrices(*(column(calendar, name) for name in TERMS)),
         )
     for place, name in enumerate(["initial_cell", "initial_content", "initial_age"]):
         tables[name] = ints(row[place] for row in given["initial"])

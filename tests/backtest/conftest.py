@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
 
-from cacheplan.forecasting.timeline import Timeline
-from cacheplan.logs.problem.assumptions import settle
-from cacheplan.logs.problem.wishes import Wishes
-from cacheplan.logs.settings import Reading
+from cacheplan.logs.settings import ReadOptions
 from cacheplan.logs.trace import read_trace
-from cacheplan.policies.interface import Site
-from cacheplan.policies.replay.ledger import score
-from cacheplan.policies.replay.simulation import Simulation
+from cacheplan.replay.caches import Site
+from cacheplan.replay.ledger import score
+from cacheplan.replay.simulation import Simulation
+from cacheplan.replay.slotted_trace import SlottedTrace
+from cacheplan.scenario.site_config import resolve_defaults
+from cacheplan.scenario.site_options import SiteOptions
 
 MIDNIGHT = 1_767_571_200
 HOUR = 3600
@@ -23,11 +23,11 @@ class Log:
         )
         path.write_text("\n".join(["time,url,bytes,cells", *lines]))
         self.path = path
-        self.trace = read_trace(Reading([path]))
-        self.assumptions = settle(
-            Wishes(**{"slot": HOUR} | wishes), self.trace.extent, self.trace.catalog.cell_names
+        self.trace = read_trace(ReadOptions([path]))
+        self.assumptions = resolve_defaults(
+            SiteOptions(**{"slot": HOUR} | wishes), self.trace.extent, self.trace.catalog.cell_names
         )
-        self.timeline = Timeline(self.trace, self.assumptions)
+        self.timeline = SlottedTrace(self.trace, self.assumptions)
         self.catalog = self.timeline.catalog
         self.site = Site(self.assumptions, self.catalog)
         self.batches = [self.timeline.batch(slot) for slot in range(self.assumptions.slots)]

@@ -6,10 +6,11 @@ from typer.testing import CliRunner
 
 from cacheplan import InputError, read_problem, solve
 from cacheplan.cli import app
-from cacheplan.policies.interface import Orders, Policy
 from cacheplan.policies.policy_file import read_policy
 from cacheplan.policies.starting import start_policy
-from cacheplan.studies.backtest.study import backtest
+from cacheplan.replay.caches import Orders
+from cacheplan.replay.policy import Policy
+from cacheplan.studies.backtesting.study import backtest
 
 
 def run(*arguments):

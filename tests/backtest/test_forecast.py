@@ -5,13 +5,13 @@ import pytest
 
 from cacheplan import InputError
 from cacheplan.forecasting import problem as forecasting
-from cacheplan.forecasting.problem import forecast
+from cacheplan.forecasting.problem import forecast_problem
 
 HOUR = 3600
 
 
 def requests_of(made, slots=24):
-    return forecast(made.trace, made.assumptions, slots).problem.requests
+    return forecast_problem(made.trace, made.assumptions, slots).problem.requests
 
 
 def total(requests, *conditions, **equal):
@@ -72,7 +72,7 @@ def test_demand_that_cannot_pay_for_a_fetch_is_left_out(log, traffic):
 def test_the_forecast_starts_where_the_logs_end(log, traffic, until, hour):
     made = log(traffic(range(5)))
     end = until and made.assumptions.start + until * HOUR
-    problem = forecast(made.trace, made.assumptions, 6, end).problem
+    problem = forecast_problem(made.trace, made.assumptions, 6, end).problem
     assert (problem.start, problem.slots) == (datetime(2026, 1, 5, hour, tzinfo=UTC), 6)
 
 
@@ -87,7 +87,7 @@ def test_limits(log, traffic, monkeypatch):
     with pytest.raises(InputError, match="--horizon needs 24,000 slots"):
         forecasting.horizon_slots(1000 * 24 * HOUR, made.assumptions)
     monkeypatch.setattr(forecasting, "MOST_ROWS", 100)
-    problem, warnings = forecast(made.trace, made.assumptions, 4)
+    problem, warnings = forecast_problem(made.trace, made.assumptions, 4)
     assert 0 < len(problem.requests) <= 100
     assert "/c0" in problem.contents["content"]
     assert "stops at 100 rows" in warnings[0]

@@ -7,12 +7,11 @@ from slow_replay.caches import SlowCaches
 from cacheplan import InputError
 from cacheplan.model.evaluation import evaluate_stays
 from cacheplan.policies.hybrid import REACTIVE as RULES
-from cacheplan.policies.interface import Orders
 from cacheplan.policies.refresh_ahead import RefreshAhead
-from cacheplan.policies.replay import caches as caches_module
-from cacheplan.policies.replay.caches import Caches
-from cacheplan.policies.replay.ledger import score as scored
-from cacheplan.studies.backtest import oracle
+from cacheplan.replay import caches as caches_module
+from cacheplan.replay.caches import Caches, Orders
+from cacheplan.replay.ledger import score as scored
+from cacheplan.studies.backtesting import oracle
 
 HOUR = 3600
 

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from cacheplan.logs.problem.assumptions import Assumptions
-from cacheplan.policies.replay.ledger import Score
-from cacheplan.studies.backtest.outcome import TITLES, Evidence
-from cacheplan.studies.backtest.verdict import judge
+from cacheplan.replay.ledger import Score
+from cacheplan.scenario.site_config import SiteConfig
+from cacheplan.studies.backtesting.outcome import POLICY_TITLES, BacktestScores
+from cacheplan.studies.backtesting.verdict import judge
 
 
 def score(daily, update=0.0):
@@ -21,10 +21,12 @@ def score(daily, update=0.0):
 
 def verdict(scores, requests=10_000, prices_given=True):
     left_lru = "hybrid-on-lru" in scores
-    usual = {name: score(100) for name in TITLES if name != "hybrid-on-lru"}
-    daily = Assumptions(86_400, 0, 6, 10, 5, 11, 1, 0, ("a",), prices_given=prices_given)
+    usual = {name: score(100) for name in POLICY_TITLES if name != "hybrid-on-lru"}
+    daily = SiteConfig(86_400, 0, 6, 10, 5, 11, 1, 0, ("a",), prices_given=prices_given)
     facts = {"warm_up_slots": 0, "cells": 1, "in_bytes": True, "hybrid_left_lru": left_lru}
-    return judge(Evidence(scores=usual | scores, assumptions=daily, requests=requests, **facts))
+    return judge(
+        BacktestScores(scores=usual | scores, assumptions=daily, requests=requests, **facts)
+    )
 
 
 @pytest.mark.parametrize(

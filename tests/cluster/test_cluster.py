@@ -14,7 +14,7 @@ from distributed import Client, LocalCluster
 from tiny import random_problem
 
 from cacheplan import InputError, evaluate, solve, write_problem
-from cacheplan.model.errors import InputWarning
+from cacheplan.base.errors import InputWarning
 from cacheplan.solvers.cluster import workers
 from cacheplan.solvers.cluster.connection import connected
 from cacheplan.solvers.engine import driver

@@ -15,9 +15,9 @@ from distributed import Client, LocalCluster, Security
 
 import cacheplan
 from cacheplan import InputError, NoPlanFound, evaluate, write_problem
-from cacheplan.files import tables
-from cacheplan.model.errors import InputWarning
+from cacheplan.base.errors import InputWarning
 from cacheplan.solvers.cluster import connection, source, workers
+from cacheplan.tables import reading as tables
 
 solve = partial(cacheplan.solve, time_limit=600)  # A hurried solve would use up its time.
 

@@ -13,7 +13,7 @@ from edge.plans import save_edges
 from edge.servers import Nginx, Origin, Varnish
 
 from cacheplan.edge.varnish.config import varnish_config
-from cacheplan.studies.tune.study import tune
+from cacheplan.studies.tuning.study import tune
 
 _CONNECTIONS = 16  # to each server
 _PLAIN_TTL = """vcl 4.1;

@@ -6,7 +6,7 @@ import polars as pl
 from edge.plans import crowded_problem
 
 from cacheplan import Staleness, solve
-from cacheplan.edge.outcome import presume
+from cacheplan.edge.outcome import expected_outcome
 from cacheplan.edge.plan.actions import export_actions
 from cacheplan.edge.plan.targets import Targets
 
@@ -49,7 +49,7 @@ def test_it_lists_what_apply_would_do():
         (cell, action.action, action.content, slot)
         for cell in targets.cells
         for slot in range(problem.slots)
-        for action in presume(targets.of(cell, slot, 0)).actions
+        for action in expected_outcome(targets.of(cell, slot, 0)).actions
     }
     assert {action for _, action, _, _ in presumed} == {"drop", "fetch", "refresh"}
     assert sorted(export_actions(problem, result).drop("time").rows()) == sorted(presumed)

@@ -6,7 +6,7 @@ from edge.plans import CELLS, SLOTS, crowded_problem, save
 from cacheplan import Staleness, solve
 from cacheplan.model.evaluation import CLOUD, served_ages
 from cacheplan.model.stays import stays_of
-from cacheplan.model.table import Table
+from cacheplan.tables.table import Table
 
 
 def test_hits_versions_and_origin_bytes_are_as_evaluated(tmp_path, origin, start_varnish, apply):

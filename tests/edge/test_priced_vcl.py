@@ -10,7 +10,7 @@ import pytest
 from edge.servers import Varnish
 
 from cacheplan.logs.clean.naming import Naming
-from cacheplan.logs.url_rules import UrlRule, first_match
+from cacheplan.scenario.url_rules import UrlRule, first_match
 
 # At this price a copy of 100 bytes may serve 0.1 s of age, so one pause makes it due.
 POLICY = 'format = 1\npolicy = "priced"\nprice = 0.001\nttl = "1h"\nusual_size = 100\n'

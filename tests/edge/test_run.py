@@ -19,12 +19,12 @@ from edge.servers import Nginx, Varnish
 from cacheplan.edge.live import contents, decisions
 from cacheplan.edge.live.loop import run_policy
 from cacheplan.edge.varnish.config import varnish_config
-from cacheplan.forecasting.timeline import Timeline
-from cacheplan.logs.options import reading_of
+from cacheplan.logs.options import read_options_of
 from cacheplan.logs.trace import read_trace
 from cacheplan.policies.policy_file import read_policy
 from cacheplan.policies.starting import start_policy
-from cacheplan.studies.backtest.study import backtest
+from cacheplan.replay.slotted_trace import SlottedTrace
+from cacheplan.studies.backtesting.study import backtest
 
 START = datetime(2100, 1, 1, tzinfo=UTC).timestamp()
 SLOT = 600
@@ -123,8 +123,8 @@ def server_for(policies, origin, launch, request):
 
 def simulated(policy_file, log, slots):
     """The copies held and the fetches made in each slot, when the backtest's code reads `log`."""
-    policy, trace = read_policy(policy_file), read_trace(reading_of(log))
-    timeline = Timeline(trace, policy.assumptions(trace.catalog.cell_names, START))
+    policy, trace = read_policy(policy_file), read_trace(read_options_of(log))
+    timeline = SlottedTrace(trace, policy.assumptions(trace.catalog.cell_names, START))
     simulation, names = (
         start_policy(policy, timeline.catalog, START),
         timeline.catalog.content_names,

@@ -8,11 +8,11 @@ from importlib.util import module_from_spec, spec_from_file_location
 
 import pytest
 
-from cacheplan.solvers.kernel_cache import cache_folder, is_compiled
+from cacheplan.base.kernel_cache import cache_folder, is_compiled
 
 KERNEL = """
 import pathlib, numba
-from cacheplan.solvers.kernel_cache import caching
+from cacheplan.base.kernel_cache import caching
 
 with caching(pathlib.Path(__file__).parent):
     double = numba.njit("int64(int64)", cache=True)(lambda number: 2 * number)

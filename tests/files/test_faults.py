@@ -19,9 +19,9 @@ from typer.testing import CliRunner
 
 from cacheplan import InputError, read_problem, read_result, write_problem, write_result
 from cacheplan.cli import app
-from cacheplan.files import turns
-from cacheplan.files.locks import try_lock
-from cacheplan.files.writing import atomic_file, write_text
+from cacheplan.folders import turns
+from cacheplan.folders.locks import try_lock
+from cacheplan.folders.writing import atomic_file, write_text
 from cacheplan.studies.paper.generator import Shape, generate
 
 FROZEN = Path(__file__).parent / "format1"
@@ -32,7 +32,7 @@ NEW = replace(OLD, method="new", prices=OLD.prices.head(3), plan=OLD.plan.revers
 # Copies each folder named on its input to another, and is killed at the given change to the disk.
 KILLED_WRITERS = """
 import os, shutil, signal, sys
-from cacheplan.files.result_folder import SUMMARY, atomic_folder, check_result_output
+from cacheplan.folders.result_folder import SUMMARY, atomic_folder, check_result_output
 
 for line in sys.stdin:
     source, target, steps = line.rstrip().split("\\t")
@@ -196,7 +196,7 @@ def test_two_writers_may_both_be_first(tmp_path):
 
 def test_a_writer_waits_for_a_reader(folder):
     before = files(folder).items()
-    with ThreadPoolExecutor() as pool, turns.reading(folder, "summary.json"):
+    with ThreadPoolExecutor() as pool, turns.read_lock(folder, "summary.json"):
         writer = pool.submit(write_result, NEW, folder)
         pool.shutdown(wait=False)
         while not list(folder.glob(".*/turn")):
@@ -210,7 +210,7 @@ def test_a_writer_waits_for_a_reader(folder):
 def test_a_stuck_reader_costs_the_writer_nothing_and_is_told(folder, monkeypatch):
     monkeypatch.setattr(turns, "_READER_SECONDS", 0)
     told = pytest.raises(InputError, match="rewritten while it was being read")
-    with told, ThreadPoolExecutor() as pool, turns.reading(folder, "summary.json"):
+    with told, ThreadPoolExecutor() as pool, turns.read_lock(folder, "summary.json"):
         pool.submit(write_result, NEW, folder).result()
     assert which(read_result(folder, PROBLEM)) == "new"
 

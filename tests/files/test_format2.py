@@ -10,9 +10,9 @@ from tiny import random_network, random_problem
 from typer.testing import CliRunner
 
 from cacheplan import InputError, read_problem, read_result, write_problem
+from cacheplan.base.errors import InputWarning
 from cacheplan.cli import app
-from cacheplan.files.plans import evaluate
-from cacheplan.model.errors import InputWarning
+from cacheplan.folders.plans import evaluate
 
 FROZEN = Path(__file__).parent / "format2"
 TABLES = "cells", "contents", "requests", "initial", "calendar"

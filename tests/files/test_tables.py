@@ -8,9 +8,9 @@ import polars as pl
 import pytest
 
 from cacheplan import InputError
-from cacheplan.files import tables
-from cacheplan.files.tables import find_table, read_table
-from cacheplan.files.writing import write_csv
+from cacheplan.folders.writing import write_csv
+from cacheplan.tables import reading as tables
+from cacheplan.tables.reading import find_table, read_table
 
 CLEAN = "content,size\n007,1200\nNA,2.5\n1e3,3\ncafé €,4\n"
 ROWS = [("007", 1200), ("NA", 2.5), ("1e3", 3), ("café €", 4)]

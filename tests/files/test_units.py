@@ -1,8 +1,8 @@
 import pytest
 
 from cacheplan import InputError
-from cacheplan.files import units
-from cacheplan.files.units import parse_duration, parse_share, parse_size
+from cacheplan.base import units
+from cacheplan.base.units import parse_duration, parse_share, parse_size
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@ import pytest
 import xlsxwriter
 
 from cacheplan import InputError
-from cacheplan.files.tables import read_table
+from cacheplan.tables.reading import read_table
 
 HEADER = ["content", "size"]
 

@@ -6,8 +6,8 @@ import polars as pl
 import pytest
 
 from cacheplan import InputError, Staleness
-from cacheplan.logs.problem.importing import import_logs
-from cacheplan.model.errors import InputWarning
+from cacheplan.base.errors import InputWarning
+from cacheplan.scenario.importing import import_logs
 
 URLS = ["/api/x", "/live/x", "/news/x", "/other", "/static/x.js"]
 LOG = pl.DataFrame({"time": 1_772_323_200, "url": URLS, "size": 1, "status": 200, "method": "GET"})

@@ -9,7 +9,7 @@ import pytest
 
 from cacheplan.logs.clean.naming import Naming
 from cacheplan.logs.clean.viewings import LONGEST_PAUSE, Viewings
-from cacheplan.logs.options import reading_of
+from cacheplan.logs.options import read_options_of
 from cacheplan.logs.trace import read_trace
 
 TEN = 1_772_359_200
@@ -69,7 +69,7 @@ def test_counted_rows_are_accounted_for_as_rows(run, write):
     outcome = run(log)
     assert outcome.skipped == {"unreadable": 2, "wild_time": 1, "unknown_size": 1}
     assert (outcome.figures["rows_used"], outcome.figures["requests"]) == (3, 2100)
-    trace = read_trace(reading_of(log))
+    trace = read_trace(read_options_of(log))
     assert (len(trace.time), trace.accounting.skipped) == (2100, outcome.skipped)
 
 

@@ -6,7 +6,7 @@ from logs.test_shapes import INSIDE, WRAPPERS
 from logs.traffic import COVERAGE, lines
 
 from cacheplan.logs.feed import LogFeed
-from cacheplan.logs.options import reading_of
+from cacheplan.logs.options import read_options_of
 
 
 @pytest.mark.parametrize("name", INSIDE)
@@ -14,7 +14,7 @@ def test_line_by_line_gives_what_import_does(name, run, write):
     log = [*map(WRAPPERS["docker"], lines(INSIDE[name]))]
     path, coverage = Path(write(log)), write(COVERAGE, "coverage.csv")
     imported = run(str(path), "--coverage", coverage)
-    feed = LogFeed(reading_of(path, coverage=coverage), ["south"])
+    feed = LogFeed(read_options_of(path, coverage=coverage), ["south"])
     for _ in range(2):
         feed.restart(path)
         rows = pl.concat(feed.parse(path, f"{line}\n".encode()) for line in ["starting up", *log])
@@ -26,6 +26,6 @@ def test_line_by_line_gives_what_import_does(name, run, write):
 
 
 def test_an_empty_first_answer_does_not_move_the_size(line):
-    feed, path = LogFeed(reading_of("a.log")), Path("a.log")
+    feed, path = LogFeed(read_options_of("a.log")), Path("a.log")
     blocks = [line(size=size).replace('"-" "x"', "345\n").encode() for size in (0, 70)]
     assert [feed.parse(path, block)["size"].fill_nan(0)[0] for block in blocks] == [0, 70]

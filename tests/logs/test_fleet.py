@@ -11,12 +11,12 @@ import polars as pl
 import pytest
 
 from cacheplan import InputError
-from cacheplan.files.toml_text import toml_value
+from cacheplan.base.arrays import no_ints
 from cacheplan.logs.catalog import Catalog, Extent
-from cacheplan.logs.problem.assumptions import Requests, build_problem, settle
-from cacheplan.logs.problem.options import wishes_of
-from cacheplan.logs.problem.stored import assumptions_data, assumptions_from
-from cacheplan.model.arrays import no_ints
+from cacheplan.scenario.options import site_options_of
+from cacheplan.scenario.site_config import Requests, build_problem, resolve_defaults
+from cacheplan.scenario.stored import site_config_data, site_config_from
+from cacheplan.tables.toml_text import toml_value
 
 MIDNIGHT = 1_774_569_600  # 2026-03-27T00:00:00Z, two days before Europe's clocks go forward
 HOUR, DAY = 3600, 86_400
@@ -25,7 +25,7 @@ CELLS = ["north", "east"]
 
 
 def settled(extent=EXTENT, **options):
-    return settle(wishes_of(**options), extent, CELLS)
+    return resolve_defaults(site_options_of(**options), extent, CELLS)
 
 
 def problem_of(assumptions):
@@ -157,9 +157,9 @@ def test_assumptions_survive_a_toml_file():
         "max_age": "none",
     }
     sampled = settled(replace(EXTENT, sample=0.1), **options)
-    data = tomllib.loads(f"data = {toml_value(assumptions_data(sampled))}")["data"]
-    assert assumptions_from(data, CELLS, MIDNIGHT) == replace(settled(**options), slots=1)
-    assert "'east'" in assumptions_from(data, ["north"], 0).warnings[0]
+    data = tomllib.loads(f"data = {toml_value(site_config_data(sampled))}")["data"]
+    assert site_config_from(data, CELLS, MIDNIGHT) == replace(settled(**options), slots=1)
+    assert "'east'" in site_config_from(data, ["north"], 0).warnings[0]
     for key in data:
         with pytest.raises(InputError, match=f"^{key} "):
-            assumptions_from(data | {key: [-1]}, CELLS, 0)
+            site_config_from(data | {key: [-1]}, CELLS, 0)

@@ -10,10 +10,10 @@ from typer.testing import CliRunner
 
 from cacheplan import InputError, solve
 from cacheplan.cli import app
-from cacheplan.logs.problem.assumptions import settle
-from cacheplan.logs.problem.wishes import Wishes
-from cacheplan.logs.settings import Reading
+from cacheplan.logs.settings import ReadOptions
 from cacheplan.logs.trace import read_trace
+from cacheplan.scenario.site_config import resolve_defaults
+from cacheplan.scenario.site_options import SiteOptions
 
 MIDNIGHT = 1_772_323_200  # 2026-03-01T00:00:00Z
 HOUR, DAY = 3600, 86_400
@@ -41,13 +41,15 @@ def test_streaming_counts_equal_plain_ones(span, slot, ordered, run, write, smal
     assert outcome.problem.slot_seconds == slot
     assert outcome.requests == sorted((*key, count) for key, count in counts.items())
     assert outcome.sizes == {url: size for _, url, size, _ in sorted(rows, key=lambda row: row[2])}
-    settled = settle(Wishes(), read_trace(Reading([Path(log)])).extent, ["a", "b"])
+    settled = resolve_defaults(
+        SiteOptions(), read_trace(ReadOptions([Path(log)])).extent, ["a", "b"]
+    )
     assert settled.summary().items() <= outcome.figures.items()
 
 
 def test_a_trace_is_in_time_order_with_each_rows_own_size(write):
     rows = [(30, "/b", 7, "x"), (10, "/a", 0, "x|y"), (20, "/a", 5, "y"), (10, "/b", 9, "x")]
-    trace = read_trace(Reading([Path(write(table([*rows, (15, "/unsized", 0, "x")])))]))
+    trace = read_trace(ReadOptions([Path(write(table([*rows, (15, "/unsized", 0, "x")])))]))
     catalog = trace.catalog
     assert trace.time.tolist() == [10, 10, 20, 30]
     assert catalog.content_names.gather(trace.content).to_list() == ["/a", "/b", "/a", "/b"]

@@ -7,7 +7,7 @@ import pytest
 
 from cacheplan import InputError
 from cacheplan.logs import catalog, trace
-from cacheplan.logs.options import reading_of
+from cacheplan.logs.options import read_options_of
 from cacheplan.logs.parse import frames
 from cacheplan.logs.trace import read_trace
 
@@ -21,7 +21,7 @@ def test_a_trace_made_in_small_pieces_equals_the_obvious_one(seed, monkeypatch):
     sizes = random.integers(0, 9, 900) * (names > 14)
     cells = random.choice(["x", "y", "x|y", "z"], 900)
     log = pl.DataFrame({"time": times, "id": names, "size": sizes, "cell": cells})
-    found = read_trace(reading_of(log))
+    found = read_trace(read_options_of(log))
 
     largest = {name: sizes[names == name].max() for name in names}
     rows = sorted((row for row in log.rows() if largest[row[1]]), key=lambda row: row[0])
@@ -45,27 +45,27 @@ def test_too_many_requests_are_refused_with_a_sample_that_fits(monkeypatch):
     monkeypatch.setattr(trace, "MOST_REQUESTS", 100)
     log = pl.DataFrame({"time": range(1000), "id": range(1000)})
     with pytest.raises(InputError, match=r"about 1,000 requests.*--sample 5%"):
-        read_trace(reading_of(log))
-    assert len(read_trace(reading_of(log, sample="5%")).time) <= 100
+        read_trace(read_options_of(log))
+    assert len(read_trace(read_options_of(log, sample="5%")).time) <= 100
 
 
 def test_python_values_mean_what_the_flags_do():
-    flags = reading_of(
+    flags = read_options_of(
         ["a.log"], since="2026-03-01", until="2026-03-02T06:00Z", sample="10%",
         default_size="1kB", column=["time=1"], radius="0.15km",
     )  # fmt: skip
-    values = reading_of(
+    values = read_options_of(
         "a.log", since=date(2026, 3, 1), until=datetime(2026, 3, 2, 6, tzinfo=UTC), sample=0.1,
         default_size=1000, column={"time": 1}, radius=150,
     )  # fmt: skip
     assert vars(flags) == vars(values)
     with pytest.raises(TypeError, match="did you mean 'sample'"):
-        reading_of("a.log", sampel=1)
+        read_options_of("a.log", sampel=1)
 
 
 def test_a_pandas_frame_with_a_zoned_time_index():
     index = pd.date_range("2026-03-01 01:00", periods=3, freq="h", tz="Europe/Oslo")
     log = pd.DataFrame({"url": ["/a", "/b", "/a"], "bytes": [5, 7, None]}, index=index)
-    found = read_trace(reading_of(log))
+    found = read_trace(read_options_of(log))
     assert found.time.tolist() == [stamp.timestamp() for stamp in index]
     assert found.catalog.size.tolist() == [5, 7]

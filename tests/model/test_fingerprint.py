@@ -5,9 +5,9 @@ import pytest
 from tiny import random_problem
 
 from cacheplan import Problem, Staleness, evaluate, read_problem, write_problem
-from cacheplan.model import fingerprint as module
 from cacheplan.model.evaluation import combine
-from cacheplan.model.fingerprint import fingerprint, request_checksum
+from cacheplan.model.fingerprint import fingerprint as module
+from cacheplan.model.fingerprint import fingerprint_of, request_checksum
 
 BASE = {
     "slots": 3,
@@ -52,7 +52,7 @@ TABLES = "cells", "contents", "requests", "initial"
 
 
 def of(problem):
-    return fingerprint(problem, request_checksum(problem.arrays))
+    return fingerprint_of(problem, request_checksum(problem.arrays))
 
 
 def changed(problem, **changes):
@@ -86,4 +86,4 @@ def test_parts_of_the_requests_add_up_without_the_rows():
     parts = [changed(problem, requests=problem.requests.filter(own)) for own in (first, ~first)]
     network = changed(problem, requests=[])
     whole = combine(network, [evaluate(part, []) for part in parts])
-    assert fingerprint(network, whole.request_checksum) == of(problem)
+    assert fingerprint_of(network, whole.request_checksum) == of(problem)

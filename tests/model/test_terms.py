@@ -12,7 +12,7 @@ from tiny import random_network, random_problem
 from cacheplan import InputError, Problem, Staleness, evaluate
 from cacheplan.model import problem as problem_module
 from cacheplan.model.binding import limit_use
-from cacheplan.model.fingerprint import fingerprint
+from cacheplan.model.fingerprint import fingerprint_of
 from cacheplan.model.problem import cloud_prices
 
 START = datetime(2027, 3, 28, tzinfo=ZoneInfo("Europe/Oslo"))  # the clocks go forward at 02:00
@@ -49,7 +49,7 @@ def test_a_problem_that_uses_nothing_new_stays_in_format_1():
         contents=plain.contents.with_columns(release_slot=0),
         calendar=[(None, 1)],
     )
-    assert (padded.format, fingerprint(padded, 0)) == (1, fingerprint(plain, 0))
+    assert (padded.format, fingerprint_of(padded, 0)) == (1, fingerprint_of(plain, 0))
     assert all(term.strides[1] == 0 for term in padded.terms)
 
 
@@ -63,9 +63,9 @@ def test_the_fingerprint_follows_what_format_2_says_and_not_how():
         *({"calendar": [(None, 1, 2, *[None] * place, 3)]} for place in range(4)),
         {"calendar": [(None, 1, 3, 3)]},
     ]
-    assert len({fingerprint(timed(**changes), 0) for changes in variants}) == len(variants)
+    assert len({fingerprint_of(timed(**changes), 0) for changes in variants}) == len(variants)
     in_parts = timed(calendar=[("north", 3, 3, 3), (None, 1, 2, 3)])
-    assert fingerprint(in_parts, 0) == fingerprint(timed(**variants[-1]), 0)
+    assert fingerprint_of(in_parts, 0) == fingerprint_of(timed(**variants[-1]), 0)
 
 
 def test_a_closed_slot_does_not_bind():

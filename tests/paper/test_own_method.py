@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import cacheplan
-from cacheplan.model.errors import InputWarning
+from cacheplan.base.errors import InputWarning
 from cacheplan.studies.paper import experiments
 from cacheplan.studies.paper.generator import Shape
 

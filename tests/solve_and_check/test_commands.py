@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from cacheplan.solvers import dispatch, kernel_cache
+from cacheplan.solvers import dispatch
 
 ROOT = Path(__file__).parents[2]
 COMMAND = [sys.executable, "-m", "cacheplan"]
@@ -37,7 +37,7 @@ def test_the_example_solves_with_binding_limits(run, folder):
 
 
 def test_json_is_the_summary_and_notes_stay_out_of_it(run, folder, monkeypatch):
-    monkeypatch.setattr(kernel_cache, "must_compile", lambda method: True)
+    monkeypatch.setattr("cacheplan.solvers.must_compile", lambda method: True)
     done = run("solve", "problem", "-o", "result", "--json")
     assert json.loads(done.out) == json.loads((folder / "result" / "summary.json").read_text())
     assert "compiling" in done.err
@@ -108,7 +108,7 @@ def test_a_failure_gives_a_message_and_a_code(run, monkeypatch, failure, code, m
     def fail(_):
         raise failure
 
-    monkeypatch.setattr("cacheplan.files.problem_folder.read_problem", fail)
+    monkeypatch.setattr("cacheplan.folders.read_problem", fail)
     done = run("check", "problem", "result")
     assert done.code == code
     assert done.err.startswith(message)

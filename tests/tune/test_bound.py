@@ -4,10 +4,10 @@ import math
 import numpy as np
 import pytest
 
-from cacheplan.logs.options import reading_of
+from cacheplan.logs.options import read_options_of
 from cacheplan.logs.trace import read_trace
-from cacheplan.policies.replay.workload import Workload
-from cacheplan.studies.tune.bound import TrafficBound, least_traffic
+from cacheplan.replay.workload import Workload
+from cacheplan.studies.tuning.bound import TrafficBound, least_traffic
 
 
 def bound_of(trace, first_row, weight, longest_age):
@@ -35,7 +35,7 @@ def every_schedule(trace, first_row, longest_age):
 @pytest.mark.parametrize("seed", range(24))
 def test_no_schedule_beats_the_bound(traffic, seed):
     areas = [("a",), ("a", "b"), ("a", "b", "a|b")][seed % 3]
-    trace = read_trace(reading_of(traffic(10, 40, 2, areas, seed)))
+    trace = read_trace(read_options_of(traffic(10, 40, 2, areas, seed)))
     longest_age = [6, 15, 1000, 0.5][seed % 4]
     schedules = np.array(sorted(set(every_schedule(trace, 2, longest_age))))
     bound = bound_of(trace, 2, 1.0, longest_age)
@@ -78,7 +78,7 @@ def slow_least_cost(times, start, fetch, weight, longest_age):
 def test_the_linear_time_recurrence_equals_the_plain_one(
     traffic, requests, fetch, weight, longest_age
 ):
-    trace = read_trace(reading_of(traffic(requests, 5000, 1)))
+    trace = read_trace(read_options_of(traffic(requests, 5000, 1)))
     tangent = bound_of(trace, 1, weight, longest_age).tangent(float(fetch), False)
     expected = slow_least_cost(trace.time[1:], trace.time[0], fetch, weight, longest_age)
     assert expected * (1 - 1e-7) <= fetch * tangent.traffic + tangent.age <= expected

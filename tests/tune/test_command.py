@@ -9,8 +9,8 @@ from typer.testing import CliRunner
 from cacheplan import InputError
 from cacheplan.cli import app
 from cacheplan.policies.policy_file import read_policy
-from cacheplan.studies.tune.search import furthest_within
-from cacheplan.studies.tune.study import tune
+from cacheplan.studies.tuning.search import furthest_within
+from cacheplan.studies.tuning.study import tune
 
 FIGURES = {
     "origin_size",

@@ -8,8 +8,8 @@ from pages import drawn_charts, fits_the_window
 from cacheplan import InputError, write_report
 from cacheplan.report.backtest_page import write_backtest_page
 from cacheplan.report.tune_page import write_tune_page
-from cacheplan.studies.backtest.study import backtest
-from cacheplan.studies.tune.study import tune
+from cacheplan.studies.backtesting.study import backtest
+from cacheplan.studies.tuning.study import tune
 
 MARKUP = "</script><img src=x onerror=alert(1)>"
 

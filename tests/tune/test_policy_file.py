@@ -6,8 +6,8 @@ import pytest
 
 from cacheplan import InputError
 from cacheplan.logs.clean.naming import Naming
-from cacheplan.logs.url_rules import UrlRule, first_match, read_rules
 from cacheplan.policies.policy_file import read_policy, write_policy
+from cacheplan.scenario.url_rules import UrlRule, first_match, read_rules
 
 FROZEN = Path(__file__).parent / "format1"
 

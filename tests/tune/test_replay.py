@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from cacheplan.forecasting.timeline import Timeline
-from cacheplan.logs.options import reading_of
+from cacheplan.logs.options import read_options_of
 from cacheplan.logs.trace import read_trace
-from cacheplan.logs.url_rules import UrlRule, first_match
 from cacheplan.policies.policy_file import PolicyFile
 from cacheplan.policies.priced_rule import PricedRule
-from cacheplan.policies.replay.continuous import Replay
-from cacheplan.policies.replay.workload import Workload
 from cacheplan.policies.starting import start_policy
+from cacheplan.replay.continuous import Replay
+from cacheplan.replay.slotted_trace import SlottedTrace
+from cacheplan.replay.workload import Workload
+from cacheplan.scenario.url_rules import UrlRule, first_match
 
 
 def slow_replay(trace, url_rule, weight, longest_age, price, by_size, capacity):
@@ -44,7 +44,7 @@ def slow_replay(trace, url_rule, weight, longest_age, price, by_size, capacity):
 @pytest.mark.parametrize("capacity", [math.inf, 30_000])
 @pytest.mark.parametrize(("price", "by_size"), [(math.inf, True), (0.02, True), (90.0, False)])
 def test_the_compiled_replay_equals_its_twin(traffic, areas, capacity, price, by_size):
-    trace = read_trace(reading_of(traffic(1200, 2000, areas=areas)))
+    trace = read_trace(read_options_of(traffic(1200, 2000, areas=areas)))
     url_rule = np.arange(len(trace.catalog.size), dtype=np.int32) % 4
     terms = {"weight": np.array([1, 2.5, 0, 1]), "longest_age": np.array([120, 60, 600, 0])}
     settings = {**terms, "price": price, "by_size": by_size, "capacity": capacity}
@@ -67,7 +67,7 @@ def test_the_compiled_replay_equals_its_twin(traffic, areas, capacity, price, by
 
 
 def test_the_room_needed_is_enough_for_the_unlimited_result(traffic):
-    trace = read_trace(reading_of(traffic(areas=("a", "b"))))
+    trace = read_trace(read_options_of(traffic(areas=("a", "b"))))
     workload = Workload(trace, np.zeros(len(trace.catalog.size), np.int32))
     terms = {"weight": np.ones(1), "longest_age": np.array([60.0])}
     room = workload.room_needed(terms["longest_age"])
@@ -80,7 +80,7 @@ def test_the_room_needed_is_enough_for_the_unlimited_result(traffic):
 
 
 def test_purging_each_slot_comes_close_to_the_rule(traffic):
-    trace = read_trace(reading_of(traffic(areas=("a", "b"))))
+    trace = read_trace(read_options_of(traffic(areas=("a", "b"))))
     rules = (UrlRule("/lib/*", longest_age=900, weight=0),)
     rule = PricedRule(
         price=0.1, by="size", ttl=120, longest_age=480, slot_seconds=10, url_rules=rules
@@ -91,7 +91,7 @@ def test_purging_each_slot_comes_close_to_the_rule(traffic):
 
     policy = PolicyFile(policy="priced", rule=rule)
     assumptions = policy.assumptions(trace.catalog.cell_names, trace.time[0])
-    timeline = Timeline(trace, replace(assumptions, slots=720))
+    timeline = SlottedTrace(trace, replace(assumptions, slots=720))
     live, traffic, age = start_policy(policy, timeline.catalog, trace.time[0]), 0, 0
     names, fetched = timeline.catalog.content_names.to_list(), {}
     for batch in map(timeline.batch, range(720)):

@@ -13,6 +13,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from cacheplan import __version__
+from cacheplan.base import InputError, InvalidPlan, NoPlanFound
 from cacheplan.cli import (
     apply,
     backtest,
@@ -30,7 +31,6 @@ from cacheplan.cli import (
 )
 from cacheplan.cli.common import note
 from cacheplan.cli.input_warnings import showing_input_warnings
-from cacheplan.model.errors import InputError, InvalidPlan, NoPlanFound
 
 app = typer.Typer(
     add_completion=False,

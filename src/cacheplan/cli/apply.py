@@ -17,7 +17,7 @@ from cacheplan.cli.edge_options import (
 )
 
 if TYPE_CHECKING:
-    from cacheplan.edge.outcome import Outcome
+    from cacheplan.edge import Outcome
 
 
 def apply(
@@ -48,7 +48,7 @@ def apply(
 
     Varnish's secret is read from CACHEPLAN_TOKEN.
     """
-    from cacheplan.edge.plan.controller import apply_plan
+    from cacheplan.edge import apply_plan
 
     log = _Log(as_json, dry_run)
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -85,7 +85,7 @@ class _Log:
         self._warned: set[str] = set()
 
     def add(self, outcome: "Outcome") -> None:
-        from cacheplan.files.units import format_cost
+        from cacheplan.base import format_cost
 
         place = f"slot {outcome.slot}, cell {outcome.cell!r}"
         summary = outcome.summary(every_action=self._dry_run)
@@ -107,7 +107,7 @@ class _Log:
             )
 
     def _print(self, place: str, summary: dict[str, Any]) -> None:
-        from cacheplan.files.units import format_cost
+        from cacheplan.base import format_cost
 
         counts = "{kept:,} kept, {dropped:,} dropped, {fetched:,} fetched"
         counts += " ({repaired:,} as repairs)" if summary["repaired"] else ""

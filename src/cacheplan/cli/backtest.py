@@ -3,17 +3,16 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
+from cacheplan.base import InputError, format_duration, format_share
 from cacheplan.cli import findings
 from cacheplan.cli.common import JsonOption, print_json, print_table, progress, warn
 from cacheplan.cli.findings import PolicyOutputOption, ReportOption, WarmUpOption
 from cacheplan.cli.log_options import LogOptions
 from cacheplan.cli.option_groups import option, takes_groups
 from cacheplan.cli.planning_options import PlanningOptions
-from cacheplan.files.units import format_duration, format_share
-from cacheplan.model.errors import InputError
 
 if TYPE_CHECKING:
-    from cacheplan.studies.backtest.outcome import Backtest
+    from cacheplan.studies import Backtest
 
 
 @takes_groups
@@ -35,12 +34,10 @@ def backtest(
     findings.check_outputs(options, output, report)
     findings.announce_compiling("slotted")
     with progress("Backtest") as show:
-        from cacheplan.studies.backtest import study
+        from cacheplan.studies import backtest as run_backtest
 
         given: dict[str, Any] = {**planning.keywords(), **options.keywords()}
-        result = study.backtest(
-            options.logs, warm_up=warm_up, policy=policy, progress=show, **given
-        )
+        result = run_backtest(options.logs, warm_up=warm_up, policy=policy, progress=show, **given)
     findings.write_outputs(result, options, output, report)
     if output and (written := result.policy_file.policy) != result.verdict.policy:
         warn(f"{written!r} is not what the verdict recommends")
@@ -52,7 +49,7 @@ def backtest(
 
 
 def _print_findings(result: "Backtest") -> None:
-    from cacheplan.studies.backtest.outcome import TITLES
+    from cacheplan.studies import POLICY_TITLES
 
     slot_seconds = result.assumptions.slot_seconds
     slots = f"{result.slots:,} slots of {format_duration(slot_seconds)}"
@@ -66,7 +63,7 @@ def _print_findings(result: "Backtest") -> None:
         age = score.mean_age
         rows.append(
             [
-                TITLES[name],
+                POLICY_TITLES[name],
                 findings.short_amount(score.origin_size, result.in_bytes),
                 findings.short_number(score.cost),
                 findings.change(result.by_slot(name).sum(), result.by_slot("lru").sum()),

@@ -5,13 +5,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from cacheplan.base import InvalidPlan, counted, format_cost
 from cacheplan.cli.common import JsonOption, ProblemArgument, print_json, print_table, progress
 from cacheplan.cli.plan_summary import Row, print_plan_summary
-from cacheplan.files.units import counted, format_cost
-from cacheplan.model.errors import InvalidPlan
 
 if TYPE_CHECKING:
-    from cacheplan.solvers.checking import BoundCheck
+    from cacheplan.solvers import BoundCheck
 
 
 def check(
@@ -26,10 +25,9 @@ def check(
     For a result folder, also recompute the lower bound from its certificate. The exit status is 1
     if the plan is invalid, or if the bound is higher than the certificate proves.
     """
-    from cacheplan.files.problem_folder import read_problem
-    from cacheplan.files.result_folder import read_plan
-    from cacheplan.model.evaluation import evaluate
-    from cacheplan.solvers.checking import check_bound
+    from cacheplan.folders import read_plan, read_problem
+    from cacheplan.model import evaluate
+    from cacheplan.solvers import check_bound
 
     plan, problem = read_plan(plan_path), read_problem(problem_folder)
     try:

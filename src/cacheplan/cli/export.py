@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
+from cacheplan.base import InputError
 from cacheplan.cli.common import JsonOption, ProblemArgument, print_json, progress, warn
-from cacheplan.model.errors import InputError
 
 
 def export(
@@ -44,7 +44,7 @@ def export(
 
 
 def _export_actions(problem_folder: Path, result: Path, output: Path, as_json: bool) -> None:
-    from cacheplan.edge.plan.actions import export_actions
+    from cacheplan.edge import export_actions
 
     actions = export_actions(problem_folder, result, output)
     if actions["time"].has_nulls():
@@ -64,11 +64,8 @@ def _export_model(problem_folder: Path, output: Path, printed: bool, as_json: bo
             "RESULT for a plan"
         )
 
-    from cacheplan.files.problem_folder import read_problem
-    from cacheplan.files.writing import atomic_file, check_writable
-    from cacheplan.solvers.exact.compact import build_compact
-    from cacheplan.solvers.exact.highs import write_mps
-    from cacheplan.solvers.paper.printed import build_printed
+    from cacheplan.folders import atomic_file, check_writable, read_problem
+    from cacheplan.solvers import build_compact, build_printed, write_mps
 
     check_writable(output)
     with progress("Exporting"):

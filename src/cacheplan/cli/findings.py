@@ -6,15 +6,13 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from cacheplan.base import InputError, format_size
 from cacheplan.cli.common import note, print_table, printable, warn
 from cacheplan.cli.log_options import LogOptions
-from cacheplan.files.units import format_size
-from cacheplan.model.errors import InputError
 
 if TYPE_CHECKING:
-    from cacheplan.logs.accounting import Accounting
-    from cacheplan.studies.conclusion import Conclusion
-    from cacheplan.studies.verdict import Verdict
+    from cacheplan.logs import Accounting
+    from cacheplan.studies import Conclusion, Verdict
 
 WarmUpOption = Annotated[
     str | None,
@@ -38,20 +36,20 @@ def check_outputs(options: LogOptions, policy: Path | None, page: Path | None) -
     if len(set(outputs)) < len(outputs):
         raise InputError("-o, --report and --rejected name the same file; give each its own")
     if policy:
-        from cacheplan.policies.policy_file import check_policy_output
+        from cacheplan.policies import check_policy_output
 
         check_policy_output(policy)
     if page:
-        from cacheplan.report.document import check_page_output
+        from cacheplan.report import check_page_output
 
         check_page_output(page)
 
 
 def announce_compiling(module: str) -> None:
-    from cacheplan import policies
-    from cacheplan.solvers.kernel_cache import is_compiled
+    from cacheplan import replay
+    from cacheplan.base import is_compiled
 
-    if not is_compiled(Path(policies.__file__).with_name("kernels"), module):
+    if not is_compiled(Path(replay.__file__).with_name("kernels"), module):
         note("First run: compiling, which takes up to a minute. Later runs start at once.")
 
 
@@ -64,14 +62,14 @@ def write_outputs(
         found.write_policy(policy)
         note(f"Wrote {policy}, with the policy {found.policy_file.policy!r}.")
     if page:
-        from cacheplan.report.pages import write_report
+        from cacheplan.report import write_report
 
         write_report(options.logs, found, page)
         note(f"Wrote {page}.")
 
 
 def print_opening(accounting: "Accounting", cells: int, scored: str, assumed: list[str]) -> None:
-    from cacheplan.studies.verdict import wrapped
+    from cacheplan.studies import wrapped
 
     used = f"{accounting.rows_used:,} of {accounting.rows_read:,}"
     print_table([("rows used", used), ("cells", f"{cells:,}"), ("scored", scored)])

@@ -3,13 +3,13 @@
 from pathlib import Path
 from typing import Annotated, Any
 
+from cacheplan.base import format_cost
 from cacheplan.cli.common import JsonOption, print_json, progress
 from cacheplan.cli.input_warnings import showing_input_warnings
 from cacheplan.cli.log_options import LogOptions
 from cacheplan.cli.option_groups import option, takes_groups
 from cacheplan.cli.planning_options import OUTPUT, AgeingOptions, PlanningOptions
 from cacheplan.cli.problem_summary import print_problem, print_warnings, problem_figures
-from cacheplan.files.units import format_cost
 
 
 @takes_groups
@@ -38,8 +38,8 @@ def forecast(
     as_json: JsonOption = False,
 ) -> None:
     """Turn access logs into a problem for the coming slots."""
-    from cacheplan.files.problem_folder import check_problem_output, write_problem
-    from cacheplan.forecasting.from_logs import run_forecast
+    from cacheplan.folders import check_problem_output, write_problem
+    from cacheplan.forecasting import run_forecast
 
     options.reading().spare_inputs(output, check_problem_output(output))
     keywords: Any = {**options.keywords(), **planning.keywords(), **vars(ageing)}

@@ -6,8 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
+from cacheplan.base import counted
 from cacheplan.cli.common import JsonOption, print_json, progress
-from cacheplan.files.units import counted
 
 
 def _option(metavar: str, text: str) -> Any:
@@ -55,10 +55,11 @@ def generate(
     as_json: JsonOption = False,
 ) -> None:
     """Write a synthetic problem, from the paper's generator."""
-    from cacheplan.files.problem_folder import check_problem_output, write_problem
-    from cacheplan.studies.paper import generator
+    from cacheplan.folders import check_problem_output, write_problem
+    from cacheplan.studies import generate as generate_problem
+    from cacheplan.studies import shape_of
 
-    shape = generator.shape_of(
+    shape = shape_of(
         preset,
         cells=cells,
         contents=contents,
@@ -74,7 +75,7 @@ def generate(
     )
     check_problem_output(output)
     with progress("Generating"):
-        write_problem(generator.generate(shape, seed), output)
+        write_problem(generate_problem(shape, seed), output)
     if as_json:
         print_json(asdict(shape) | {"seed": seed})
     else:

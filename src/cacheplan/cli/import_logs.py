@@ -5,16 +5,16 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from cacheplan.base import InputError
 from cacheplan.cli.common import JsonOption, print_json, print_table
 from cacheplan.cli.input_warnings import showing_input_warnings
 from cacheplan.cli.log_options import LogOptions, print_preview, reading_progress
 from cacheplan.cli.option_groups import takes_groups
 from cacheplan.cli.planning_options import OUTPUT, AgeingOptions, PlanningOptions
 from cacheplan.cli.problem_summary import print_problem, print_warnings, problem_figures
-from cacheplan.model.errors import InputError
 
 if TYPE_CHECKING:
-    from cacheplan.logs.accounting import Accounting
+    from cacheplan.logs import Accounting
 
 
 @takes_groups
@@ -38,8 +38,8 @@ def import_logs(
     if output is None:
         raise InputError("name the problem folder to write with --output (-o), or add --preview")
 
-    from cacheplan.files.problem_folder import check_problem_output, write_problem
-    from cacheplan.logs.problem.importing import run_import
+    from cacheplan.folders import check_problem_output, write_problem
+    from cacheplan.scenario import run_import
 
     options.reading().spare_inputs(output, check_problem_output(output))
     keywords: Any = {**options.keywords(), **planning.keywords(), **vars(ageing)}
@@ -60,7 +60,7 @@ def import_logs(
 
 
 def _print_accounting(accounting: "Accounting") -> None:
-    from cacheplan.logs.accounting import MEANINGS
+    from cacheplan.logs import MEANINGS
 
     formats = ", ".join(dict.fromkeys(file["format"] for file in accounting.files))
     files = f" in {len(accounting.files):,} files" if len(accounting.files) > 1 else ""

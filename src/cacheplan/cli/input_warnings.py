@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from cacheplan.base import InputWarning
 from cacheplan.cli.common import warn
-from cacheplan.model.errors import InputWarning
 
 
 @contextmanager

@@ -10,11 +10,10 @@ import typer
 
 from cacheplan.cli.common import print_json, print_table, progress, warn
 from cacheplan.cli.option_groups import option
-from cacheplan.logs.parse.columns import ROLES
-from cacheplan.logs.settings import FORMATS, Progress, Reading
+from cacheplan.logs import FORMATS, ROLES, Progress, ReadOptions
 
 if TYPE_CHECKING:
-    from cacheplan.logs.options import ReadingOptions
+    from cacheplan.logs import ReadKeywords
 
 _WIDEST = 70
 
@@ -87,14 +86,14 @@ class LogOptions:
         Path | None, option("FILE", "List each skipped row's file, line and reason in this CSV.")
     ] = None
 
-    def keywords(self) -> "ReadingOptions":
+    def keywords(self) -> "ReadKeywords":
         """Every option but `logs`, as the library takes them."""
-        return cast("ReadingOptions", {k: v for k, v in vars(self).items() if k != "logs"})
+        return cast("ReadKeywords", {k: v for k, v in vars(self).items() if k != "logs"})
 
-    def reading(self) -> Reading:
-        from cacheplan.logs.options import reading_of
+    def reading(self) -> ReadOptions:
+        from cacheplan.logs import read_options_of
 
-        return reading_of(self.logs, **self.keywords())
+        return read_options_of(self.logs, **self.keywords())
 
 
 @contextmanager
@@ -104,7 +103,7 @@ def reading_progress() -> Iterator[Progress]:
 
 
 def print_preview(options: LogOptions, as_json: bool) -> None:
-    from cacheplan.logs.preview import preview_logs
+    from cacheplan.logs import preview_logs
 
     preview = preview_logs(options.logs, **options.keywords())
     for warning in preview.warnings:

@@ -2,14 +2,13 @@
 
 from typing import TYPE_CHECKING
 
+from cacheplan.base import counted, format_cost, format_duration, format_share
 from cacheplan.cli.common import print_table
-from cacheplan.files.units import counted, format_cost, format_duration, format_share
 
 if TYPE_CHECKING:
     import polars as pl
 
-    from cacheplan.model.evaluation import Evaluation
-    from cacheplan.model.problem import Problem
+    from cacheplan.model import Evaluation, Problem
 
 
 Row = tuple[str, str, str]
@@ -65,7 +64,7 @@ def _service(problem: "Problem", evaluation: "Evaluation") -> list[Row]:
 def _limits(
     problem: "Problem", evaluation: "Evaluation", prices: "pl.DataFrame | None"
 ) -> list[Row]:
-    from cacheplan.model.binding import LIMITS, NEARLY_FULL, limit_use
+    from cacheplan.model import LIMITS, NEARLY_FULL, limit_use
 
     # Without prices, the load is all that shows.
     state = f"{NEARLY_FULL:.0%} full" if prices is None else "binds"

@@ -9,7 +9,7 @@ import typer
 from cacheplan.cli.option_groups import option
 
 if TYPE_CHECKING:
-    from cacheplan.logs.problem.wishes import Wishes
+    from cacheplan.scenario import SiteOptions
 
 OUTPUT = typer.Option("-o", "--output", metavar="PROBLEM", help="The problem folder to write.")
 
@@ -71,10 +71,10 @@ class PlanningOptions:
     def keywords(self) -> dict[str, Any]:
         return dict(vars(self))
 
-    def wishes(self, timezone: str | None) -> "Wishes":
-        from cacheplan.logs.problem.options import wishes_of
+    def wishes(self, timezone: str | None) -> "SiteOptions":
+        from cacheplan.scenario import site_options_of
 
-        return wishes_of(timezone=timezone, **self.keywords())
+        return site_options_of(timezone=timezone, **self.keywords())
 
 
 @dataclass(frozen=True)

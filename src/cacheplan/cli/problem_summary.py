@@ -4,11 +4,11 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from cacheplan.base import counted, format_duration, format_price, format_span
 from cacheplan.cli.common import print_table, warn
-from cacheplan.files.units import counted, format_duration, format_price, format_span
 
 if TYPE_CHECKING:
-    from cacheplan.logs.problem.importing import Imported
+    from cacheplan.scenario import Imported
 
 _MOST_CELLS_TO_NAME = 8
 _MOST_WARNINGS = 20
@@ -36,7 +36,7 @@ def problem_figures(made: "Imported", table_warnings: list[str]) -> dict[str, An
 
 
 def print_problem(made: "Imported", output: Path, more: Iterable[tuple[str, str]]) -> None:
-    from cacheplan.logs.accounting import printable
+    from cacheplan.logs import printable
 
     print_table([("problem", printable(output)), *_description(made), *more])
     if made.assumed:
@@ -44,8 +44,8 @@ def print_problem(made: "Imported", output: Path, more: Iterable[tuple[str, str]
 
 
 def _description(made: "Imported") -> list[tuple[str, str]]:
-    from cacheplan.logs.clean.times import format_time
-    from cacheplan.logs.problem.fleet import format_amount
+    from cacheplan.logs import format_time
+    from cacheplan.scenario import format_amount
 
     settled, arrays, terms = made.assumptions, made.problem.arrays, made.problem.terms
 

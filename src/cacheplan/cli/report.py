@@ -41,8 +41,8 @@ def report(
     as_json: JsonOption = False,
 ) -> None:
     """Show a plan, and which capacity to buy, as an HTML page."""
-    from cacheplan.report.pages import write_report
-    from cacheplan.solvers.kernel_cache import FIRST_RUN_NOTE, must_compile
+    from cacheplan.report import write_report
+    from cacheplan.solvers import FIRST_RUN_NOTE, must_compile
 
     if must_compile():
         note(FIRST_RUN_NOTE)

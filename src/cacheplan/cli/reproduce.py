@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from cacheplan.base import format_duration, format_share
 from cacheplan.cli.common import JsonOption, note, print_json, print_table, progress
-from cacheplan.files.units import format_duration, format_share
 
 if TYPE_CHECKING:
     import polars as pl
@@ -33,14 +33,14 @@ def reproduce(
 
     After an interruption, the same command goes on from the last finished run.
     """
-    from cacheplan.report import reproduction
-    from cacheplan.solvers.kernel_cache import FIRST_RUN_NOTE, must_compile
+    from cacheplan.report import reproduce as run_reproduce
+    from cacheplan.solvers import FIRST_RUN_NOTE, must_compile
 
     if must_compile():
         note(FIRST_RUN_NOTE)
     try:
         with progress("Reproducing") as show:
-            tables = reproduction.reproduce(output, quick=quick, only=only, progress=show)
+            tables = run_reproduce(output, quick=quick, only=only, progress=show)
     except KeyboardInterrupt:
         note("Interrupted. Finished runs are saved: give the same command to go on.")
         raise

@@ -20,7 +20,7 @@ from cacheplan.cli.log_options import LogOptions
 from cacheplan.cli.option_groups import option, takes_groups
 
 if TYPE_CHECKING:
-    from cacheplan.edge.live.slot_report import SlotReport
+    from cacheplan.edge import SlotReport
 
 _MOST_NAMED = 3
 
@@ -58,7 +58,7 @@ def run(
     signals = signal.SIGTERM, signal.SIGINT
     previous = {number: signal.signal(number, lambda *_: stop.set()) for number in signals}
     try:
-        from cacheplan.edge.live.loop import run_policy
+        from cacheplan.edge import run_policy
 
         run_policy(
             reading.logs,

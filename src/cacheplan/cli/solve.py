@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cacheplan.cli.common import JsonOption, ProblemArgument, note, print_json, progress, warn
-from cacheplan.cli.plan_summary import Row, print_plan_summary
-from cacheplan.files.units import (
+from cacheplan.base import (
+    InputError,
     counted,
     format_cost,
     format_duration,
@@ -15,11 +14,11 @@ from cacheplan.files.units import (
     parse_duration,
     parse_share,
 )
-from cacheplan.model.errors import InputError
+from cacheplan.cli.common import JsonOption, ProblemArgument, note, print_json, progress, warn
+from cacheplan.cli.plan_summary import Row, print_plan_summary
 
 if TYPE_CHECKING:
-    from cacheplan.model.problem import Problem
-    from cacheplan.model.result import Result, WarmStart
+    from cacheplan.model import Problem, Result, WarmStart
 
 _WHY_STOPPED = {
     "gap_reached": "reached the gap",
@@ -80,23 +79,24 @@ def solve(
     if cold and (method != "ilp" or warm_start):
         raise InputError("--cold goes only with --method ilp, and without --warm-start")
 
-    from cacheplan.files.problem_folder import read_network, read_problem
-    from cacheplan.files.result_folder import check_result_output, write_result
-    from cacheplan.files.writing import uninterrupted
-    from cacheplan.solvers import dispatch, kernel_cache
+    from cacheplan.folders import (
+        check_result_output,
+        read_network,
+        read_problem,
+        uninterrupted,
+        write_result,
+    )
+    from cacheplan.solvers import FIRST_RUN_NOTE, METHODS, must_compile
+    from cacheplan.solvers import solve as run_solve
 
     check_result_output(output)
     with progress("Reading"):
         problem = (read_problem if cluster is None else read_network)(problem_folder)
     start = _read_start(warm_start, problem, method) if warm_start else None
-    if (
-        method in dispatch.METHODS
-        and cluster in (None, "local")
-        and kernel_cache.must_compile(method)
-    ):
-        note(kernel_cache.FIRST_RUN_NOTE)
+    if method in METHODS and cluster in (None, "local") and must_compile(method):
+        note(FIRST_RUN_NOTE)
     with progress("Solving") as show:
-        result = dispatch.solve(
+        result = run_solve(
             problem if cluster is None else problem_folder,
             cluster=cluster,
             method=method,
@@ -118,8 +118,8 @@ def solve(
 
 
 def _read_start(path: Path, problem: "Problem", method: str) -> "WarmStart":
-    from cacheplan.files.result_folder import read_warm_start
-    from cacheplan.model.stays import stays_of
+    from cacheplan.folders import read_warm_start
+    from cacheplan.model import stays_of
 
     start = read_warm_start(path)
     stays = stays_of(problem, start.plan)
@@ -134,7 +134,7 @@ def _read_start(path: Path, problem: "Problem", method: str) -> "WarmStart":
 
 
 def _progress_text(cost: float | None, bound: float | None) -> str:
-    from cacheplan.model.result import relative_gap
+    from cacheplan.model import relative_gap
 
     figures = {"cost": cost, "bound": bound}
     parts = [f"{name} {format_cost(value)}" for name, value in figures.items() if value is not None]

@@ -3,15 +3,15 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
+from cacheplan.base import format_duration
 from cacheplan.cli import findings
 from cacheplan.cli.common import JsonOption, print_json, print_table, progress
 from cacheplan.cli.findings import PolicyOutputOption, ReportOption, WarmUpOption, change
 from cacheplan.cli.log_options import LogOptions
 from cacheplan.cli.option_groups import option, takes_groups
-from cacheplan.files.units import format_duration
 
 if TYPE_CHECKING:
-    from cacheplan.studies.tune.outcome import Tuning
+    from cacheplan.studies import Tuning
 
 
 @takes_groups
@@ -46,12 +46,12 @@ def tune(
     as_json: JsonOption = False,
 ) -> None:
     """Find when to refresh, for the same freshness with less origin traffic."""
-    from cacheplan.studies.tune import study
+    from cacheplan.studies import tune as run_tune
 
     findings.check_outputs(options, output, report)
     findings.announce_compiling("continuous")
     with progress("Tuning") as show:
-        tuning = study.tune(
+        tuning = run_tune(
             options.logs,
             ttl=ttl,
             longest_age=longest_age,
@@ -72,7 +72,7 @@ def tune(
 
 
 def _print_findings(tuning: "Tuning") -> None:
-    from cacheplan.studies.tune.outcome import TITLES
+    from cacheplan.studies import SETTING_TITLES
 
     span = f"{format_duration(tuning.seconds)}, from {tuning.start:%F %R} UTC"
     scored = f"{tuning.requests:,} requests in {span}"
@@ -88,7 +88,9 @@ def _print_findings(tuning: "Tuning") -> None:
     ]
     for name, setting in tuning.settings.items():
         ages = setting.mean_age_seconds, setting.p95_age_seconds, setting.max_age_seconds
-        rows.append((TITLES[name], *traffic(tuning.traffic(name)), *map(format_duration, ages)))
+        rows.append(
+            (SETTING_TITLES[name], *traffic(tuning.traffic(name)), *map(format_duration, ages))
+        )
     mean_age = format_duration(tuning.current.mean_age_seconds)
     rows.append(("Proven limit", *traffic(tuning.least_traffic), mean_age, "-", "-"))
     print_table(rows, align="<>")
@@ -96,13 +98,14 @@ def _print_findings(tuning: "Tuning") -> None:
 
 
 def _print_next(tuning: "Tuning", output: Path | None) -> None:
-    from cacheplan.studies.tune.outcome import TITLES
+
+    from cacheplan.studies import SETTING_TITLES
 
     wanted = tuning.verdict.policy == "priced" or tuning.choice != "same_freshness"
     if not (wanted or output):
         return
     policy = findings.quoted(output or Path("policy.toml"))
-    setting = f"the setting {TITLES[tuning.choice]!r}{'' if wanted else ' all the same'}"
+    setting = f"the setting {SETTING_TITLES[tuning.choice]!r}{'' if wanted else ' all the same'}"
     first = ":" if output else ", add -o policy.toml. Then:"
     findings.print_lines(
         f"\nTo deploy {setting}{first}",

@@ -36,9 +36,9 @@ def varnish_config(
     ] = None,
 ) -> None:
     """Print the VCL that puts a Varnish server under a plan or a policy."""
-    from cacheplan.edge.varnish import config
+    from cacheplan.edge import varnish_config as make_vcl
 
-    vcl = config.varnish_config(
+    vcl = make_vcl(
         origin,
         store,
         hybrid=hybrid,

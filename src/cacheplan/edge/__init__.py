@@ -1,1 +1,5 @@
 """Carry plans and policies out on real cache servers."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -7,10 +7,9 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from string import Template
 
+from cacheplan.base import InputError, parse_duration
 from cacheplan.edge.edges import Edge
 from cacheplan.edge.keys import Key
-from cacheplan.files.units import parse_duration
-from cacheplan.model.errors import InputError
 
 SECRET_VARIABLE = "CACHEPLAN_TOKEN"
 # It has no version, since an origin may vary on it, and no space, which some logs rewrite.
@@ -22,7 +21,7 @@ _RESERVED = re.compile(r"cacheplan-.*|connection|content-length|transfer-encodin
 
 
 @dataclass(frozen=True)
-class Access:
+class ConnectionOptions:
     secret: bytes = field(repr=False)
     connections: int = 8  # to each server
     timeout: float = 60.0  # seconds for each request
@@ -46,9 +45,9 @@ class Access:
             )
 
 
-def access_from(
+def connection_options_of(
     connections: int, timeout: str | float, headers: Iterable[str], rate: float = math.inf
-) -> Access:
+) -> ConnectionOptions:
     """From options as the user wrote them, and the environment."""
     seconds = parse_duration(str(timeout), "--timeout")
     if not seconds:
@@ -62,7 +61,7 @@ def access_from(
         if own.setdefault(name, value) != value:
             raise InputError(f"--header gives {name} twice; join the values, or leave one out")
     secret = os.fsencode(os.environ.get(SECRET_VARIABLE, ""))
-    return Access(secret, connections, seconds, own, rate)
+    return ConnectionOptions(secret, connections, seconds, own, rate)
 
 
 def _header(text: str) -> tuple[str, str]:

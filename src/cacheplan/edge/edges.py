@@ -5,11 +5,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 from unicodedata import normalize
 
+from cacheplan.base import InputError, did_you_mean
 from cacheplan.edge.addresses import Address, parse_address
-from cacheplan.files.tables import read_table
-from cacheplan.files.writing import StrPath
-from cacheplan.model.errors import InputError, did_you_mean
-from cacheplan.model.table import Table
+from cacheplan.tables import StrPath, Table, read_table
 
 KINDS = ("varnish", "http")
 _PURGE = re.compile(r"([A-Za-z]+)\s+(/[!-z|~]*)?\{path\}([!-z|~]*)")

@@ -5,8 +5,8 @@ import string
 from dataclasses import dataclass, field
 from urllib.parse import quote
 
+from cacheplan.base import InputError
 from cacheplan.edge.addresses import parse_address
-from cacheplan.model.errors import InputError
 
 LONGEST_KEY = 6000  # a key must fit one header, and Varnish allows 8 kB by default
 

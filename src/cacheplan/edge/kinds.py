@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from cacheplan.edge.access import Access
+from cacheplan.edge.access import ConnectionOptions
 from cacheplan.edge.edges import Edge
 from cacheplan.edge.http.cache import HttpCache
 from cacheplan.edge.keys import Key
@@ -28,5 +28,5 @@ class Cache(Protocol):
         """Close the idle connections. The next action opens another."""
 
 
-def cache_at(edge: Edge, access: Access) -> Cache:
+def cache_at(edge: Edge, access: ConnectionOptions) -> Cache:
     return HttpCache(edge, access) if edge.kind == "http" else VarnishCache(edge, access)

@@ -1,7 +1,7 @@
 """How long a server must keep its copies for a policy."""
 
-from cacheplan.logs.url_rules import LONGEST_SECONDS
-from cacheplan.policies.policy_file import PolicyFile
+from cacheplan.policies import PolicyFile
+from cacheplan.scenario import LONGEST_SECONDS
 
 
 def longest_life(policy: PolicyFile) -> float:

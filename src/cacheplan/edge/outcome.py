@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 from cacheplan.edge.target import Target
-from cacheplan.model.rules import CAPACITY_TOLERANCE
+from cacheplan.model import CAPACITY_TOLERANCE
 
 _MOST_NAMED = 3
 
@@ -74,7 +74,7 @@ def _cannot(actions: list[Action]) -> str:
     return f"cannot {named}{more}: " if actions else ""
 
 
-def presume(target: Target) -> Outcome:
+def expected_outcome(target: Target) -> Outcome:
     """What the slot would take on a server that had kept up so far."""
     before = target.before()
     outcome = Outcome(target.cell, target.slot, target.backhaul_capacity)

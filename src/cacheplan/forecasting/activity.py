@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from cacheplan.model.arrays import Floats, Longs
+from cacheplan.base import Floats, Longs
 
 DAY = 86_400
 LEADS = 12  # each has its own blend; later slots use the last one's

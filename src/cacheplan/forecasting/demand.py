@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cacheplan.base import Flags, Floats, Ints, Longs, no_ints, reduce_runs
 from cacheplan.forecasting.forecaster import Cover, Forecaster, no_cover
-from cacheplan.logs.problem.assumptions import Requests
-from cacheplan.model.arrays import Flags, Floats, Ints, Longs, no_ints, pack_areas
-from cacheplan.model.ranges import reduce_runs
+from cacheplan.model import pack_areas
+from cacheplan.scenario import Requests
 
 _SLIGHT = 0.03  # of the mean row of a content; smaller rows are many and add up to less than this
 _FIRST_PAIRS = 4_000
@@ -16,7 +16,7 @@ _MOST_ITEMS_AT_ONCE = 4_000_000
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Question:
+class DemandQuery:
     leads: Longs  # the slots from now at which each step starts
     activity: Floats  # by step and area
     paying_steps: int  # a fetch must pay within the first so many
@@ -30,18 +30,18 @@ class Question:
     held_break_even: float = 0.0
 
 
-class Demand(NamedTuple):
+class ExpectedDemand(NamedTuple):
     requests: Requests  # `slot` is the step
     cut_short: bool  # whether `most_rows` left out demand that could pay
 
 
 def paying_demand(
-    forecaster: Forecaster, areas: list[tuple[int, ...]], question: Question
-) -> Demand:
+    forecaster: Forecaster, areas: list[tuple[int, ...]], question: DemandQuery
+) -> ExpectedDemand:
     """Go down the ranking, in ever larger parts, until a part has nothing worth fetching."""
     parts = [Requests(no_ints(), no_ints(), no_ints(), np.zeros(0))]
     if not len(forecaster.ranking):
-        return Demand(parts[0], False)
+        return ExpectedDemand(parts[0], False)
     reach = _Reach(areas[: forecaster.history.areas])
     ranking = forecaster.ranking[forecaster.size[forecaster.ranking] <= question.largest]
     held = np.isin(ranking, question.held_content)
@@ -67,10 +67,10 @@ def paying_demand(
         if room < 0 or (not rows and done - length >= held.sum()):
             break
         length = min(2 * length, _MOST_ITEMS_AT_ONCE // question.activity.size + 1)
-    return Demand(Requests(*map(np.concatenate, zip(*parts, strict=True))), bool(room < 0))
+    return ExpectedDemand(Requests(*map(np.concatenate, zip(*parts, strict=True))), bool(room < 0))
 
 
-def _break_even(question: Question, contents: Ints, cells: Ints) -> Floats:
+def _break_even(question: DemandQuery, contents: Ints, cells: Ints) -> Floats:
     """By content and cell."""
     needed = np.full((len(contents), len(cells)), question.break_even)
     here = np.isin(question.held_content, contents) & np.isin(question.held_cell, cells)

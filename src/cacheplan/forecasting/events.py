@@ -8,20 +8,21 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from cacheplan.files.tables import table_from
-from cacheplan.files.units import format_cost, format_share
-from cacheplan.files.writing import StrPath
-from cacheplan.logs.catalog import Catalog
-from cacheplan.logs.clean.times import TimeStyle, format_time
-from cacheplan.logs.problem.assumptions import Assumptions, Requests
-from cacheplan.logs.problem.wishes import seconds_of
-from cacheplan.model.arrays import Floats, Ints, Longs
-from cacheplan.model.errors import InputError
-from cacheplan.model.limits import MAX_AGE, MAX_SLOTS
-from cacheplan.model.problem import Problem
-from cacheplan.model.ranges import spread
-from cacheplan.model.table import Rows, Table, positions_in
-from cacheplan.model.validation import Areas
+from cacheplan.base import (
+    MAX_AGE,
+    MAX_SLOTS,
+    Floats,
+    InputError,
+    Ints,
+    Longs,
+    format_cost,
+    format_share,
+    spread,
+)
+from cacheplan.logs import Catalog, TimeStyle, format_time
+from cacheplan.model import Areas, Problem
+from cacheplan.scenario import Requests, SiteConfig, seconds_of
+from cacheplan.tables import Rows, StrPath, Table, positions_in, table_from
 
 MOST_EVENTS = 100_000
 MOST_EVENT_ROWS = 20_000_000
@@ -77,7 +78,7 @@ def read_events(source: StrPath | Rows, zone: str) -> Events:
 
 
 def expected_demand(
-    events: Events, catalog: Catalog, area_requests: Longs, coming: Assumptions
+    events: Events, catalog: Catalog, area_requests: Longs, coming: SiteConfig
 ) -> Expected:
     """Each row's requests, spread evenly over its time, and over areas as `area_requests` are."""
     table = events.table
@@ -111,7 +112,7 @@ def expected_demand(
     return Expected(catalog, requests, release_slot)
 
 
-def slots_to_cover(events: Events, coming: Assumptions) -> int:
+def slots_to_cover(events: Events, coming: SiteConfig) -> int:
     end = _in_slots(events.end, coming)
     events.table.reject(
         end > MAX_SLOTS,
@@ -123,7 +124,7 @@ def slots_to_cover(events: Events, coming: Assumptions) -> int:
     return math.ceil(float(end.max(initial=0)))
 
 
-def horizon_warnings(events: Events, coming: Assumptions) -> list[str]:
+def horizon_warnings(events: Events, coming: SiteConfig) -> list[str]:
     """One for the events that the horizon's start cuts, and one for its end."""
     begin, end = _in_slots(events.start, coming), _in_slots(events.end, coming)
     last = coming.start + coming.slots * coming.slot_seconds
@@ -176,7 +177,7 @@ def reach_warnings(problem: Problem, events: Events) -> list[str]:
     return warnings
 
 
-def _in_slots(time: Floats, coming: Assumptions) -> Floats:
+def _in_slots(time: Floats, coming: SiteConfig) -> Floats:
     slots = (time - coming.start) / coming.slot_seconds
     return np.where(abs(slots - slots.round()) < _ROUNDING, slots.round(), slots)
 

@@ -12,12 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cacheplan.base import Flags, Floats, Ints, Longs, pair_keys, split_keys
 from cacheplan.forecasting.activity import LEADS, Activity
-from cacheplan.forecasting.history import AREA_PRIOR, CONTENT_PRIOR, History, Signs, Singles
+from cacheplan.forecasting.history import AREA_PRIOR, CONTENT_PRIOR, Features, History, Singles
 from cacheplan.forecasting.regression import Examples, Regression
-from cacheplan.forecasting.timeline import Batch
-from cacheplan.logs.catalog import pair_keys, split_keys
-from cacheplan.model.arrays import Flags, Floats, Ints, Longs
+from cacheplan.replay import SlotRequests
 
 # For how many slots more a cache can serve each of these contents to each of so many areas.
 Cover = Callable[[Ints, int], Ints]
@@ -31,7 +30,7 @@ _MISS_ACTIVITY_POWER = 0.6  # a rush brings many new contents, and fewer misses 
 
 class _Snapshot(NamedTuple):
     contents: Ints
-    signs: Signs
+    signs: Features
     cover: Ints
 
 
@@ -58,7 +57,9 @@ class Forecaster:
         self._random = np.random.default_rng(0)
         self.ranking: Ints = np.zeros(0, np.int32)
 
-    def observe(self, batch: Batch, missed: Flags | None = None, cover: Cover = no_cover) -> Floats:
+    def observe(
+        self, batch: SlotRequests, missed: Flags | None = None, cover: Cover = no_cover
+    ) -> Floats:
         """Add a slot, and return its activity by area. `cover` is as the next slot starts."""
         if (lacking := int(batch.content.max(initial=-1)) + 1 - len(self.size)) > 0:
             self.size = np.append(self.size, np.full(lacking + len(self.size) // 8, np.nan))
@@ -148,7 +149,7 @@ def _nearness(leads: Longs) -> Floats:
     return 1 / (1 + leads / 2)
 
 
-def _weighed(signs: Signs, weights: Singles) -> Singles:
+def _weighed(signs: Features, weights: Singles) -> Singles:
     """By content and area, without the term for a held copy."""
     split = len(CONTENT_PRIOR)
     of_content = signs.of_content @ weights[:split] + weights[-1]

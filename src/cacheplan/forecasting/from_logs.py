@@ -4,22 +4,22 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Unpack
 
-from cacheplan.files.writing import StrPath
-from cacheplan.forecasting import problem as forecasting
+from cacheplan.base import InputError
 from cacheplan.forecasting.events import reach_warnings, read_events
 from cacheplan.forecasting.held import read_earlier_plan
-from cacheplan.logs.options import LogSource
-from cacheplan.logs.problem.ageing import aged
-from cacheplan.logs.problem.assumptions import settle
-from cacheplan.logs.problem.importing import Imported
-from cacheplan.logs.problem.options import Duration, ProblemOptions, problem_settings
-from cacheplan.logs.problem.wishes import seconds_of
-from cacheplan.logs.settings import Progress
-from cacheplan.logs.trace import read_trace
-from cacheplan.model.errors import InputError
-from cacheplan.model.problem import Problem
-from cacheplan.model.result import Result
-from cacheplan.model.table import Rows
+from cacheplan.forecasting.problem import forecast_problem, horizon_slots
+from cacheplan.logs import LogSource, Progress, read_trace
+from cacheplan.model import Problem, Result
+from cacheplan.scenario import (
+    Duration,
+    Imported,
+    ProblemOptions,
+    aged,
+    problem_settings,
+    resolve_defaults,
+    seconds_of,
+)
+from cacheplan.tables import Rows, StrPath
 
 
 class ForecastOptions(ProblemOptions, total=False):
@@ -56,9 +56,9 @@ def run_forecast(
     notes, extent = trace.accounting, trace.extent
     if events and not extent.in_bytes and events.in_bytes:
         raise InputError("the logs give no sizes, but --events does; add --default-size")
-    assumptions = settle(wishes, extent, trace.catalog.cell_names)
-    slots = None if seconds is None else forecasting.horizon_slots(seconds, assumptions)
-    problem, warnings = forecasting.forecast(
+    assumptions = resolve_defaults(wishes, extent, trace.catalog.cell_names)
+    slots = None if seconds is None else horizon_slots(seconds, assumptions)
+    problem, warnings = forecast_problem(
         trace, assumptions, slots, reading.until, learning_progress, events=events, earlier=earlier
     )
     problem = aged(problem, ageing, extent.usual_size, notes)

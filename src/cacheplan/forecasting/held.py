@@ -10,17 +10,12 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from cacheplan.files.result_folder import SUMMARY, read_plan
-from cacheplan.files.turns import reading
-from cacheplan.files.units import format_duration
-from cacheplan.files.writing import StrPath
-from cacheplan.logs.clean.times import format_time
-from cacheplan.logs.problem.assumptions import Assumptions
-from cacheplan.model.errors import InputError
-from cacheplan.model.limits import MAX_AGE
-from cacheplan.model.result import Result
-from cacheplan.model.staleness import checked_number
-from cacheplan.model.stays import PLAN_COLUMNS
+from cacheplan.base import MAX_AGE, InputError, format_duration
+from cacheplan.folders import SUMMARY, read_lock, read_plan
+from cacheplan.logs import format_time
+from cacheplan.model import PLAN_COLUMNS, Result, checked_number
+from cacheplan.scenario import SiteConfig
+from cacheplan.tables import StrPath
 
 _ROUNDING = 1e-9
 
@@ -37,7 +32,7 @@ def read_earlier_plan(source: Result | StrPath) -> EarlierPlan:
         return _on_the_clock(source.plan, source.summary(), "held")
     if not (isinstance(source, str | PathLike) and Path(source, SUMMARY).is_file()):
         raise InputError(f"--held is {str(source)[:80]!r}; give a result folder, from `solve`")
-    with reading(Path(source), SUMMARY):
+    with read_lock(Path(source), SUMMARY):
         plan, summary = read_plan(source), {}
         with suppress(ValueError):
             summary = json.loads(Path(source, SUMMARY).read_bytes())
@@ -57,7 +52,7 @@ def _on_the_clock(stays: pl.DataFrame, summary: Any, name: str) -> EarlierPlan:
     )
 
 
-def held_copies(earlier: EarlierPlan, coming: Assumptions) -> tuple[pl.DataFrame, list[str]]:
+def held_copies(earlier: EarlierPlan, coming: SiteConfig) -> tuple[pl.DataFrame, list[str]]:
     """`cell, content, age` of what the plan holds just before `coming` starts; and warnings."""
     elapsed = coming.start - earlier.start
     if elapsed < 0:

@@ -5,10 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from cacheplan.base import Flags, Floats, Ints, Longs, no_ints, pair_keys, split_keys, spread
 from cacheplan.forecasting.activity import half_lives
-from cacheplan.logs.catalog import pair_keys, split_keys
-from cacheplan.model.arrays import Flags, Floats, Ints, Longs, no_ints
-from cacheplan.model.ranges import spread
 
 Singles = NDArray[np.float32]
 
@@ -25,7 +23,7 @@ _AMOUNT, _SLOTS_ASKED, _EXPOSURE = slice(0, 4), slice(4, 8), slice(8, 12)
 _VISITS, _SILENCE, _COLUMNS = 12, 13, 14
 
 
-class Signs(NamedTuple):
+class Features(NamedTuple):
     """Logarithms, so that a weighted sum of them is a product of factors."""
 
     of_content: Singles  # by content and sign
@@ -120,7 +118,7 @@ class History:
         """No slot is expected to bring more than all that is remembered."""
         return self._counts[np.searchsorted(self._contents, contents), _AMOUNT][:, -1]
 
-    def signs(self, contents: Ints) -> Signs:
+    def signs(self, contents: Ints) -> Features:
         """Ratios of what was seen to what the long memory expected, shrunk towards 1."""
         counts = self._counts[np.searchsorted(self._contents, contents)]
         amount, slots, exposure = (counts[:, part] for part in (_AMOUNT, _SLOTS_ASKED, _EXPOSURE))
@@ -142,7 +140,7 @@ class History:
                 counts[:, _SILENCE],
             ]
         )
-        return Signs(np.log(of_content).astype(np.float32), self._area_signs(own, amount))
+        return Features(np.log(of_content).astype(np.float32), self._area_signs(own, amount))
 
     def _area_signs(self, own: Singles, amount: Floats) -> Singles:
         """How far each area's amounts pass its usual share of the content's."""

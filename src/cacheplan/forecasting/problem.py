@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from cacheplan.files.units import format_duration
+from cacheplan.base import MAX_SLOTS, InputError, format_duration, no_ints, occurrences
 from cacheplan.forecasting.activity import DAY
-from cacheplan.forecasting.demand import Question, paying_demand, requests_to_pay
+from cacheplan.forecasting.demand import DemandQuery, paying_demand, requests_to_pay
 from cacheplan.forecasting.events import (
     Events,
     Expected,
@@ -20,16 +20,11 @@ from cacheplan.forecasting.events import (
 )
 from cacheplan.forecasting.forecaster import Forecaster
 from cacheplan.forecasting.held import EarlierPlan, held_copies
-from cacheplan.forecasting.timeline import Timeline
-from cacheplan.logs.catalog import Catalog, occurrences
-from cacheplan.logs.clean.times import format_time
-from cacheplan.logs.problem.assumptions import Assumptions, Requests, build_problem
-from cacheplan.logs.trace import Trace
-from cacheplan.model.arrays import no_ints
-from cacheplan.model.errors import InputError
-from cacheplan.model.limits import MAX_SLOTS
-from cacheplan.model.problem import Problem
-from cacheplan.model.table import positions_in
+from cacheplan.logs import Catalog, Trace, format_time
+from cacheplan.model import Problem
+from cacheplan.replay import SlottedTrace
+from cacheplan.scenario import Requests, SiteConfig, build_problem
+from cacheplan.tables import positions_in
 
 MOST_ROWS = 5_000_000
 MOST_AREA_SLOTS = 5_000_000  # of the logs and the horizon together
@@ -43,7 +38,7 @@ class Forecast(NamedTuple):
     warnings: list[str]
 
 
-def horizon_slots(seconds: float, assumptions: Assumptions) -> int:
+def horizon_slots(seconds: float, assumptions: SiteConfig) -> int:
     slots = math.ceil(seconds / assumptions.slot_seconds - 1e-9)
     if slots > MAX_SLOTS:
         raise InputError(
@@ -53,9 +48,9 @@ def horizon_slots(seconds: float, assumptions: Assumptions) -> int:
     return max(1, slots)
 
 
-def forecast(
+def forecast_problem(
     trace: Trace,
-    assumptions: Assumptions,
+    assumptions: SiteConfig,
     slots: int | None,
     until: float | None = None,
     progress: Callable[[str, float], None] = lambda *_: None,
@@ -78,7 +73,7 @@ def forecast(
     slots = slots or max(_DEFAULT_SLOTS, slots_to_cover(events, coming) if events else 0)
     coming = replace(coming, slots=slots)
     _check_size(first, slots, len(trace.catalog.areas), length)
-    timeline = Timeline(trace, assumptions)
+    timeline = SlottedTrace(trace, assumptions)
     known = _known_demand(events, trace, timeline.catalog, coming)
     warnings += horizon_warnings(events, coming) if events else []
     if len(renewed := np.flatnonzero(known.release_slot[: len(timeline.catalog.size)])):
@@ -100,7 +95,7 @@ def forecast(
         progress(f"slot {slot + 1:,} of {learnt:,}", slot / learnt)
         forecaster.observe(timeline.batch(slot))
 
-    question = Question(
+    question = DemandQuery(
         leads=np.arange(slots) + first - learnt,
         activity=forecaster.activity.forecast(slots + first - learnt)[-slots:],
         paying_steps=slots,
@@ -133,7 +128,7 @@ def _check_size(past: int, coming: int, areas: int, slot_seconds: float) -> None
 
 
 def _known_demand(
-    events: Events | None, trace: Trace, catalog: Catalog, coming: Assumptions
+    events: Events | None, trace: Trace, catalog: Catalog, coming: SiteConfig
 ) -> Expected:
     """`catalog` is the trace's in another order."""
     if events is None:
@@ -144,13 +139,13 @@ def _known_demand(
     return expected_demand(events, catalog, by_area, coming)
 
 
-def _fewest_requests_to_pay(coming: Assumptions) -> float:
+def _fewest_requests_to_pay(coming: SiteConfig) -> float:
     """With the cheapest fetch and the dearest miss, so that nothing that could pay is left out."""
     terms = coming.network(coming.cell_names, coming.slot_times()).terms
     return requests_to_pay(float(terms.update_price.min()), float(terms.cloud_price.max()))
 
 
-def _problem(coming: Assumptions, known: Expected, learnt: Requests, held: pl.DataFrame) -> Problem:
+def _problem(coming: SiteConfig, known: Expected, learnt: Requests, held: pl.DataFrame) -> Problem:
     """Only the contents that are asked for, in order of name, and counts of readable length."""
     catalog = known.catalog
     scale = 10.0 ** (_DIGITS - 1 - np.floor(np.log10(learnt.weight))).clip(0, 9)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cacheplan.model.arrays import Floats
+from cacheplan.base import Floats
 
 _MOST_EXAMPLES = 60_000  # older ones are dropped, so the fit follows a changing workload
 _REFIT_AFTER = 0.1  # the share of the examples that must be new

@@ -11,11 +11,11 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from cacheplan.files.guarding import guarded
-from cacheplan.files.writing import atomic_file, naming
+from cacheplan.folders import atomic_file, errors_naming_path
+from cacheplan.tables import escape_formulas
 
 
-class Fate(IntEnum):
+class SkipReason(IntEnum):
     """A row is used, or skipped for the first of these reasons that applies."""
 
     USED = 0
@@ -67,8 +67,8 @@ class Accounting:
     def rows_used(self) -> int:
         return self.rows_read - sum(self.skipped.values())
 
-    def skip(self, fate: Fate, rows: int) -> None:
-        if rows and fate != Fate.USED:
+    def skip(self, fate: SkipReason, rows: int) -> None:
+        if rows and fate != SkipReason.USED:
             reason = fate.name.lower()
             self.skipped[reason] = self.skipped.get(reason, 0) + rows
             self.skipped = {key: self.skipped[key] for key in MEANINGS if key in self.skipped}
@@ -99,22 +99,22 @@ class RejectedList:
     def __init__(self, path: Path) -> None:
         self._path = path
         folder = next(parent for parent in path.absolute().parents if parent.is_dir())
-        with naming(path):
+        with errors_naming_path(path):
             self._spool = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
 
     def add(self, rows: Rows) -> None:
-        with naming(self._path):
+        with errors_naming_path(self._path):
             self._spool.write(rows.tobytes())
             self._spool.flush()
 
     def write(self, files: Sequence[Path], revise: Callable[[Rows], None]) -> None:
-        names = guarded(pl.Series([printable(file) for file in files]))
-        reasons = pl.Series([fate.name.lower() for fate in Fate])
+        names = escape_formulas(pl.Series([printable(file) for file in files]))
+        reasons = pl.Series([fate.name.lower() for fate in SkipReason])
         with self._spool, atomic_file(self._path) as scratch, scratch.open("wb") as out:
             out.write(b"file,line,reason\n")
             for rows in self._batches():
                 revise(rows)
-                rows = rows[rows["fate"] != Fate.USED]
+                rows = rows[rows["fate"] != SkipReason.USED]
                 columns = names.gather(rows["file"]), rows["line"], reasons.gather(rows["fate"])
                 listed = pl.DataFrame(dict(zip("abc", columns, strict=True)))
                 listed.write_csv(out, include_header=False)

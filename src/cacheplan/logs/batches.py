@@ -7,14 +7,14 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import polars as pl
 
-from cacheplan.logs.accounting import Accounting, Fate, printable
+from cacheplan.base import InputError
+from cacheplan.logs.accounting import Accounting, SkipReason, printable
 from cacheplan.logs.clean.rows import Cleaned, Cleaner
 from cacheplan.logs.open.chunks import Chunks
 from cacheplan.logs.parse.detection import open_log
 from cacheplan.logs.remarks import remark_on_columns
-from cacheplan.logs.settings import Reading
+from cacheplan.logs.settings import ReadOptions
 from cacheplan.logs.source import Format, Job
-from cacheplan.model.errors import InputError
 
 _THREADS = min(4, os.cpu_count() or 1)
 _ROWS_BEFORE_GIVING_UP = 100_000
@@ -23,7 +23,7 @@ _ROWS_BEFORE_GIVING_UP = 100_000
 class LogBatches:
     """Opening reads the first batch, so what the log leaves in doubt is an error at once."""
 
-    def __init__(self, chunks: Chunks, reading: Reading, accounting: Accounting) -> None:
+    def __init__(self, chunks: Chunks, reading: ReadOptions, accounting: Accounting) -> None:
         self._chunks, self._reading, self._accounting = chunks, reading, accounting
         source = open_log(chunks, reading)
         self.format, self._jobs = source.format, source.jobs
@@ -85,7 +85,7 @@ class LogBatches:
 
 
 def fitted_cleaner(
-    first: pl.DataFrame, form: Format, reading: Reading, accounting: Accounting
+    first: pl.DataFrame, form: Format, reading: ReadOptions, accounting: Accounting
 ) -> Cleaner:
     cleaner = Cleaner.fitted_to(first, form, reading)
     remark_on_columns(first, form, accounting)
@@ -94,7 +94,7 @@ def fitted_cleaner(
 
 
 def unreadable_rows(rows: pl.DataFrame) -> int:
-    return int(rows["fate"].is_between(Fate.UNREADABLE, Fate.UNREADABLE_TIME).sum())
+    return int(rows["fate"].is_between(SkipReason.UNREADABLE, SkipReason.UNREADABLE_TIME).sum())
 
 
 def _pass_on(form: Format, accounting: Accounting) -> None:

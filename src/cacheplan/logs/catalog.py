@@ -7,9 +7,7 @@ from itertools import pairwise
 import numpy as np
 import polars as pl
 
-from cacheplan.model.arrays import Floats, Ints, Longs
-
-ITEMS_AT_ONCE = 1 << 20
+from cacheplan.base import ITEMS_AT_ONCE, Floats, Ints, occurrences, pair_keys, pieces, split_keys
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,26 +31,6 @@ class Extent:
     sample: float = 1.0
     in_bytes: bool = True  # false when the logs give no size, and each content counts as 1
     usual_size: float = 0.0  # nine requests in ten ask for a content no larger
-
-
-def pair_keys(content: Ints, area: Ints) -> Longs:
-    return content.astype(np.int64) << 32 | area
-
-
-def split_keys(keys: Longs) -> tuple[Ints, Ints]:
-    return (keys >> 32).astype(np.int32), keys.astype(np.int32)
-
-
-def pieces(length: int) -> Iterator[slice]:
-    """To work through a long array without a temporary copy of it."""
-    return (slice(at, at + ITEMS_AT_ONCE) for at in range(0, length, ITEMS_AT_ONCE))
-
-
-def occurrences(numbers: Ints) -> Floats:
-    counts = np.zeros(numbers.max(initial=-1) + 1)
-    for piece in pieces(len(numbers)):
-        np.add.at(counts, numbers[piece], 1.0)
-    return counts
 
 
 def usual_size(catalog: Catalog, requests: Floats) -> float:

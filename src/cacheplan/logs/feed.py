@@ -6,16 +6,16 @@ from pathlib import Path
 
 import polars as pl
 
-from cacheplan.logs.accounting import Accounting, Fate
+from cacheplan.base import InputError
+from cacheplan.logs.accounting import Accounting, SkipReason
 from cacheplan.logs.batches import fitted_cleaner, unreadable_rows
 from cacheplan.logs.clean.contents import with_hosts
 from cacheplan.logs.clean.rows import Cleaner
 from cacheplan.logs.open.inputs import cell_names
 from cacheplan.logs.parse.text_formats import TextReader, text_reader
 from cacheplan.logs.place.placing import Placer
-from cacheplan.logs.settings import Reading
+from cacheplan.logs.settings import ReadOptions
 from cacheplan.logs.unwrap.lines import Block, lines_of, without_comments
-from cacheplan.model.errors import InputError
 
 _REQUESTS = pl.DataFrame(
     schema={"time": pl.Float64, "name": pl.String, "size": pl.Float64, "area": pl.Int32}
@@ -34,7 +34,7 @@ class _Followed:
 class LogFeed:
     """Reads as `import` does. `accounting` has the counts, the assumptions and the warnings."""
 
-    def __init__(self, reading: Reading, cells: Sequence[str] = ()) -> None:
+    def __init__(self, reading: ReadOptions, cells: Sequence[str] = ()) -> None:
         """`cells` get the first numbers, in their order."""
         self.accounting = Accounting()
         self._reading = reading
@@ -71,7 +71,7 @@ class LogFeed:
             log.reader = log.reader if log.clean else None
             rows = len(without_comments(lines_of(block)))
             self.accounting.rows_read += rows
-            self.accounting.skip(Fate.UNREADABLE, rows)
+            self.accounting.skip(SkipReason.UNREADABLE, rows)
             if rows and len(self.accounting.warnings) < _MOST_PROBLEMS:
                 self.accounting.warn(str(error))
             return _REQUESTS

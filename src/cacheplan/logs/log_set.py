@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from cacheplan.base import InputError
 from cacheplan.logs.accounting import Accounting
 from cacheplan.logs.batches import LogBatches, unreadable_rows
 from cacheplan.logs.open import inputs
 from cacheplan.logs.open.chunks import Chunks, Log
-from cacheplan.logs.settings import Reading
-from cacheplan.model.errors import InputError
+from cacheplan.logs.settings import ReadOptions
 
 _FRAME = Log(Path("the data frame"), Path())
 
@@ -21,7 +21,7 @@ class OpenLog(NamedTuple):
 
 
 class LogSet:
-    def __init__(self, reading: Reading, accounting: Accounting) -> None:
+    def __init__(self, reading: ReadOptions, accounting: Accounting) -> None:
         self.files = inputs.log_files(reading.paths, accounting.warn)
         self._reading, self._accounting = reading, accounting
         self._chunks = Chunks(_FRAME)

@@ -7,14 +7,13 @@ from datetime import date
 from pathlib import Path
 from typing import Any, TypedDict, Unpack
 
-from cacheplan.files.units import parse_share, parse_size
+from cacheplan.base import InputError, did_you_mean, parse_share, parse_size
 from cacheplan.logs.clean.times import checked_zone, parse_time
 from cacheplan.logs.parse.columns import ROLES
 from cacheplan.logs.parse.format_strings import is_format_string
 from cacheplan.logs.parse.frames import as_polars, is_frame
 from cacheplan.logs.place.coverage_by_distance import parse_distance
-from cacheplan.logs.settings import FORMATS, Reading
-from cacheplan.model.errors import InputError, did_you_mean
+from cacheplan.logs.settings import FORMATS, ReadOptions
 
 PathLike = str | os.PathLike[str]
 # A path, several paths, or a Polars or pandas data frame.
@@ -23,7 +22,7 @@ LogSource = Any
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
 
 
-class ReadingOptions(TypedDict, total=False):
+class ReadKeywords(TypedDict, total=False):
     """Each is the flag of the same name. None leaves it to its default."""
 
     coverage: PathLike | None
@@ -45,10 +44,10 @@ class ReadingOptions(TypedDict, total=False):
     rejected: PathLike | None
 
 
-def reading_of(source: LogSource, **options: Unpack[ReadingOptions]) -> Reading:
+def read_options_of(source: LogSource, **options: Unpack[ReadKeywords]) -> ReadOptions:
     given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
-    for name in options.keys() - ReadingOptions.__optional_keys__:
-        hint = did_you_mean(name, ReadingOptions.__optional_keys__)
+    for name in options.keys() - ReadKeywords.__optional_keys__:
+        hint = did_you_mean(name, ReadKeywords.__optional_keys__)
         raise TypeError(f"unexpected keyword argument {name!r}{hint}")
 
     def parsed(name: str, parse: Callable[[str, str], Any]) -> Any:
@@ -66,7 +65,7 @@ def reading_of(source: LogSource, **options: Unpack[ReadingOptions]) -> Reading:
         raise InputError("--separator is for tables; leave it out, or leave out --format")
     files = ("coverage", "sites", "clients", "rejected")
     paths: dict[str, Any] = {name: _path(given[name], name) for name in files if name in given}
-    return Reading(
+    return ReadOptions(
         paths=[] if is_frame(source) else _log_paths(source),
         frame=as_polars(source) if is_frame(source) else None,
         format=parsed("format", _format),

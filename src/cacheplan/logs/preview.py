@@ -6,11 +6,11 @@ from typing import Any, Unpack
 
 import polars as pl
 
-from cacheplan.logs.accounting import Accounting, Fate, printable
+from cacheplan.logs.accounting import Accounting, SkipReason, printable
 from cacheplan.logs.clean.contents import with_hosts
 from cacheplan.logs.clean.times import format_time
 from cacheplan.logs.log_set import LogSet, OpenLog
-from cacheplan.logs.options import LogSource, ReadingOptions, reading_of
+from cacheplan.logs.options import LogSource, ReadKeywords, read_options_of
 from cacheplan.logs.parse.columns import ROLES
 from cacheplan.logs.place.placing import Placer
 
@@ -39,9 +39,9 @@ class Preview:
         return {"logs": logs, "assumed": self.assumed, "warnings": self.warnings}
 
 
-def preview_logs(logs: LogSource, **options: Unpack[ReadingOptions]) -> Preview:
+def preview_logs(logs: LogSource, **options: Unpack[ReadKeywords]) -> Preview:
     """The first ten rows of each of the first three logs."""
-    reading, accounting = reading_of(logs, **options), Accounting()
+    reading, accounting = read_options_of(logs, **options), Accounting()
     placer = Placer(reading, accounting)
     shown = [_preview(log, placer) for log in islice(LogSet(reading, accounting), _LOGS)]
     return Preview(shown, accounting.assumed, accounting.warnings)
@@ -76,5 +76,5 @@ def _readable(rows: pl.DataFrame, placer: Placer) -> pl.DataFrame:
         time=text([None if time is None else format_time(time) for time in rows["time"]]),
         content=with_hosts(rows["name"]),
         cells=text([None if n < 0 else "|".join(cells[c] for c in areas[n]) for n in rows["area"]]),
-        skipped=text([Fate(fate).name.lower() if fate else None for fate in rows["fate"]]),
+        skipped=text([SkipReason(fate).name.lower() if fate else None for fate in rows["fate"]]),
     )

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from cacheplan.files.units import counted, format_size
+from cacheplan.base import Floats, counted, format_size
 from cacheplan.logs.accounting import Accounting
 from cacheplan.logs.catalog import Catalog
 from cacheplan.logs.clean.fields import text_of
@@ -15,8 +15,7 @@ from cacheplan.logs.parse.columns import SIZES, column_flag
 from cacheplan.logs.parse.shapes import ADDRESSES
 from cacheplan.logs.parse.usual_names import PATHS_ALONE
 from cacheplan.logs.source import Format
-from cacheplan.model.arrays import Floats
-from cacheplan.model.columns import column_key
+from cacheplan.tables import column_key
 
 _FAR = 2.0  # times the bytes sent, or as many times less
 _SHARE_WORTH_A_WARNING = 0.05

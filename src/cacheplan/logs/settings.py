@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from cacheplan.base import InputError
 from cacheplan.logs.parse.vendors import VENDORS
-from cacheplan.model.errors import InputError
 
 if TYPE_CHECKING:
     import polars as pl
@@ -30,7 +30,7 @@ Progress = Callable[[float | None, int], None]
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class ReadOptions:
     """Which logs to read, which of their rows to keep, and where cells come from."""
 
     paths: Sequence[Path]

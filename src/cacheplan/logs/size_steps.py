@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from cacheplan.model.arrays import Floats, Ints
+from cacheplan.base import Floats, Ints
 
 
 class SizeSteps(NamedTuple):

@@ -8,22 +8,20 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from cacheplan.files.units import counted
-from cacheplan.files.writing import check_writable
-from cacheplan.logs.accounting import MEANINGS, ROW, Accounting, Fate, RejectedList, Rows
+from cacheplan.base import Flags, Floats, InputError, Ints, Longs, counted
+from cacheplan.folders import check_writable
+from cacheplan.logs.accounting import MEANINGS, ROW, Accounting, RejectedList, Rows, SkipReason
 from cacheplan.logs.catalog import Catalog, Extent, mean_footprint, usual_size
-from cacheplan.logs.clean.contents import Contents, Evidence
+from cacheplan.logs.clean.contents import Contents, SizeSource
 from cacheplan.logs.clean.times import format_time
-from cacheplan.logs.clean.wild_times import Calendar
+from cacheplan.logs.clean.wild_times import DailyCounts
 from cacheplan.logs.log_set import LogSet
 from cacheplan.logs.parse.columns import column_flag
 from cacheplan.logs.place.client_watch import ClientWatch
 from cacheplan.logs.place.placing import Placer
 from cacheplan.logs.remarks import remark_on_bytes, remark_on_names
-from cacheplan.logs.settings import Progress, Reading
-from cacheplan.logs.surplus import Surplus
-from cacheplan.model.arrays import Flags, Floats, Ints, Longs
-from cacheplan.model.errors import InputError
+from cacheplan.logs.settings import Progress, ReadOptions
+from cacheplan.logs.surplus import ExtraRequestCounts
 
 _DAY = 86_400
 _MENDS = {
@@ -46,7 +44,7 @@ class Batch(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Ending:
+class StreamSummary:
     kept: Flags  # of the requests given to `finish`
     content: Ints  # of the kept ones, as positions in the catalog
     catalog: Catalog
@@ -56,7 +54,7 @@ class Ending:
 class LogStream:
     """Take all of `batches`, ask for the `span`, and then `finish`."""
 
-    def __init__(self, reading: Reading, progress: Progress | None = None) -> None:
+    def __init__(self, reading: ReadOptions, progress: Progress | None = None) -> None:
         self.accounting = Accounting()
         self._reading, self._progress = reading, progress
         self._logs = LogSet(reading, self.accounting)
@@ -64,7 +62,11 @@ class LogStream:
         self._placer = Placer(reading, self.accounting)
         self._areas = self._placer.areas
         self._clients = ClientWatch(self._areas)
-        self._contents, self._calendar, self._surplus = Contents(), Calendar(), Surplus()
+        self._contents, self._calendar, self._surplus = (
+            Contents(),
+            DailyCounts(),
+            ExtraRequestCounts(),
+        )
         self._names: list[Path] = []
         self._forwarded: str | None = None
         self._bytes_sent = 0.0
@@ -90,13 +92,13 @@ class LogStream:
 
     def finish(
         self, content: Ints, area: Ints, count: Floats, tame: Flags, window: tuple[float, float]
-    ) -> Ending:
+    ) -> StreamSummary:
         """Skip the requests that are not `tame` (within `window`), and those without a size."""
         requests = np.bincount(content[tame], count[tame]).astype(np.float64)
         catalog, final = self.catalog(requests, int(count[~tame].sum()), window)
         kept = tame & (final >= 0)[content]
         content = final[content[kept]]
-        return Ending(kept, content, catalog, self.extent(catalog, content, area[kept]))
+        return StreamSummary(kept, content, catalog, self.extent(catalog, content, area[kept]))
 
     def catalog(
         self, requests: Floats, wild: int, window: tuple[float, float]
@@ -110,8 +112,8 @@ class LogStream:
         self._in_bytes = bool(size.any() or self._reading.default_size)
         size = self._with_default_size(size, requests > 0)
         more_wild, more_unsized = self._surplus.split(window, (size == 0)[place])
-        self.accounting.skip(Fate.WILD_TIME, wild - more_wild)
-        self.accounting.skip(Fate.UNKNOWN_SIZE, int(requests[size == 0].sum()) - more_unsized)
+        self.accounting.skip(SkipReason.WILD_TIME, wild - more_wild)
+        self.accounting.skip(SkipReason.UNKNOWN_SIZE, int(requests[size == 0].sum()) - more_unsized)
         asked = (requests > 0) & (size > 0)
         if not asked.any():
             raise self._nothing_left()
@@ -135,13 +137,13 @@ class LogStream:
         fate, time, size, area, requests, viewed = (
             rows[name].to_numpy() for name in ("fate", "time", "size", "area", "requests", "viewed")
         )
-        used = fate == Fate.USED
-        telling = (fate >= Fate.OUTSIDE_TIME_RANGE) & (size > 0)
+        used = fate == SkipReason.USED
+        telling = (fate >= SkipReason.OUTSIDE_TIME_RANGE) & (size > 0)
         content = np.zeros(len(rows), np.int32)
         content[used | telling] = self._contents.numbers(rows["name"].filter(used | telling))
-        self._contents.note_sizes(content[used], size[used], Evidence.USED_ROW)
-        self._contents.note_sizes(content[telling], size[telling], Evidence.SKIPPED_ROW)
-        self._contents.note_sizes(content[viewed > 0], viewed[viewed > 0], Evidence.VIEWING)
+        self._contents.note_sizes(content[used], size[used], SizeSource.USED_ROW)
+        self._contents.note_sizes(content[telling], size[telling], SizeSource.SKIPPED_ROW)
+        self._contents.note_sizes(content[viewed > 0], viewed[viewed > 0], SizeSource.VIEWING)
         self._calendar.add(time[used])
         self._clients.add(rows)
         self._bytes_sent += float(rows["sent"].filter(used).sum())
@@ -206,8 +208,10 @@ class LogStream:
     def _list_rejected(self, window: tuple[float, float], sized: Flags) -> None:
         def revise(rows: Rows) -> None:
             fate, time = rows["fate"], rows["time"]
-            fate[(fate == Fate.USED) & ((time < window[0]) | (time > window[1]))] = Fate.WILD_TIME
-            fate[(fate == Fate.USED) & ~sized[rows["content"]]] = Fate.UNKNOWN_SIZE
+            fate[(fate == SkipReason.USED) & ((time < window[0]) | (time > window[1]))] = (
+                SkipReason.WILD_TIME
+            )
+            fate[(fate == SkipReason.USED) & ~sized[rows["content"]]] = SkipReason.UNKNOWN_SIZE
 
         if self._rejected:
             self._rejected.write(self._names, revise)
@@ -225,7 +229,7 @@ class LogStream:
         return InputError(f"no row is usable ({reasons}); {mend}")
 
 
-def _rejected_list(reading: Reading, logs: list[Path]) -> RejectedList | None:
+def _rejected_list(reading: ReadOptions, logs: list[Path]) -> RejectedList | None:
     path = reading.rejected
     if path is None:
         return None

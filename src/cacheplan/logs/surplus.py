@@ -3,12 +3,12 @@
 import numpy as np
 import polars as pl
 
-from cacheplan.model.arrays import Flags, Floats, Ints, Longs
+from cacheplan.base import Flags, Floats, Ints, Longs
 
 _DAY = 86_400
 
 
-class Surplus:
+class ExtraRequestCounts:
     """Requests less rows, by day and content: enough to tell those of wild or unsized rows."""
 
     def __init__(self) -> None:

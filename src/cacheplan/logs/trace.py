@@ -9,14 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from cacheplan.base import Floats, InputError, Ints, Longs, occurrences, pieces, spread
 from cacheplan.logs.accounting import Accounting
-from cacheplan.logs.catalog import Catalog, Extent, occurrences, pieces
-from cacheplan.logs.settings import Progress, Reading
+from cacheplan.logs.catalog import Catalog, Extent
+from cacheplan.logs.settings import Progress, ReadOptions
 from cacheplan.logs.size_steps import SizeSteps, StepFinder
 from cacheplan.logs.stream import LogStream
-from cacheplan.model.arrays import Floats, Ints, Longs
-from cacheplan.model.errors import InputError
-from cacheplan.model.ranges import spread
 
 MOST_REQUESTS = 120_000_000
 _REQUESTS_TO_FORESEE_BY = 2_000_000
@@ -36,7 +34,7 @@ class Trace:
     accounting: Accounting
 
 
-def read_trace(reading: Reading, progress: Progress | None = None) -> Trace:
+def read_trace(reading: ReadOptions, progress: Progress | None = None) -> Trace:
     stream, finder = LogStream(reading, progress), StepFinder()
     time, content, area = _gathered(stream, finder, reading)
     first, last = stream.span()
@@ -50,7 +48,9 @@ def read_trace(reading: Reading, progress: Progress | None = None) -> Trace:
     return Trace(time, content, area, steps, catalog, extent, stream.accounting)
 
 
-def _gathered(stream: LogStream, finder: StepFinder, reading: Reading) -> tuple[Floats, Ints, Ints]:
+def _gathered(
+    stream: LogStream, finder: StepFinder, reading: ReadOptions
+) -> tuple[Floats, Ints, Ints]:
     # A bytearray grows without being copied, where joining batches would hold them twice.
     times, contents, areas = columns = bytearray(), bytearray(), bytearray()
     requests = 0

@@ -2,25 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
-from cacheplan.model.ranges import spread
-
-if TYPE_CHECKING:
-    from cacheplan.model.terms import Calendar
-
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int32]
-Longs = NDArray[np.int64]
-Flags = NDArray[np.bool_]
-
-
-def no_ints() -> Ints:
-    return np.zeros(0, np.int32)
+from cacheplan.base import Floats, Ints, Longs, no_ints, spread
+from cacheplan.model.terms import Calendar
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +38,7 @@ class Arrays:
     # Format 2. Each is None where the problem does not use it.
     update_price: Floats | None = None  # by cell; NaN leaves it to the problem's
     cloud_price: Floats | None = None
-    calendar: "Calendar | None" = None
+    calendar: Calendar | None = None
     release_slot: Ints | None = None  # by content
 
     def released(self, content: Ints | Longs) -> Ints:

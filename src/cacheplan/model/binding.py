@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from cacheplan.model.arrays import Flags
+from cacheplan.base import Flags
 from cacheplan.model.evaluation import Evaluation
-from cacheplan.model.table import positions_in
+from cacheplan.tables import positions_in
 
 NEARLY_FULL = 0.95
 # An ascent that stops early leaves specks of price, this small beside the slot's other price.

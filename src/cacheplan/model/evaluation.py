@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from cacheplan.base import Floats, Longs
 from cacheplan.model import rules
-from cacheplan.model.arrays import Floats, Longs
 from cacheplan.model.fingerprint import request_checksum
 from cacheplan.model.problem import Problem, cloud_prices, staleness_cost
 from cacheplan.model.stays import PLAN_COLUMNS, Stays, stays_of
-from cacheplan.model.table import Rows, Table, as_table
 from cacheplan.model.terms import compact
+from cacheplan.tables import Rows, Table, as_table
 
 CLOUD = -1
 _NEVER = np.iinfo(np.int64).max

@@ -14,7 +14,8 @@ import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike, NDArray
 
-from cacheplan.model.arrays import Arrays, Longs
+from cacheplan.base import Longs
+from cacheplan.model.arrays import Arrays
 from cacheplan.model.problem import Problem
 from cacheplan.model.staleness import PARAMETERS, Staleness
 
@@ -24,7 +25,7 @@ _WORD = 1 << 64
 _ROWS_AT_ONCE = 1 << 15
 
 
-def fingerprint(network: Problem, checksum: int) -> str:
+def fingerprint_of(network: Problem, checksum: int) -> str:
     """`checksum` stands for the requests, which `network` need not hold."""
     arrays = network.arrays
     cells, contents = _by_name(arrays.cell_names), _by_name(arrays.content_names)

@@ -11,16 +11,23 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from cacheplan.base import (
+    MAX_SLOTS,
+    Clock,
+    Floats,
+    InputError,
+    Ints,
+    Longs,
+    clock_of,
+    did_you_mean,
+    least_within,
+    run_starts,
+)
 from cacheplan.model import validation
-from cacheplan.model.arrays import Arrays, Floats, Ints, Longs
-from cacheplan.model.clock import Clock, clock_of
-from cacheplan.model.errors import InputError, did_you_mean
-from cacheplan.model.limits import MAX_SLOTS
-from cacheplan.model.numbers import PRICE, read_amount
-from cacheplan.model.ranges import least_within, run_starts
+from cacheplan.model.arrays import Arrays
 from cacheplan.model.staleness import Staleness, checked_number, checked_whole_number
-from cacheplan.model.table import Rows, Table, as_table
-from cacheplan.model.terms import Terms, compact, overlaid
+from cacheplan.model.terms import LimitsAndPrices, compact, overlaid
+from cacheplan.tables import PRICE, Rows, Table, as_table, read_amount
 
 _CANDIDATES_AT_ONCE = 1 << 21
 
@@ -119,7 +126,7 @@ class Problem:
         return 1 if all(addition is None for addition in additions) else 2
 
     @property
-    def terms(self) -> Terms:
+    def terms(self) -> LimitsAndPrices:
         """The capacities and prices by cell, then slot, worked out anew on each use.
 
         They are read-only views, which take no memory along an axis where nothing varies.
@@ -134,7 +141,7 @@ class Problem:
         if arrays.calendar:
             terms = list(map(overlaid, terms, arrays.calendar.changes))
         shape = len(arrays.cell_names), self.slots
-        return Terms(*(np.broadcast_to(term, shape) for term in terms))
+        return LimitsAndPrices(*(np.broadcast_to(term, shape) for term in terms))
 
     @property
     def cells(self) -> pl.DataFrame:
@@ -177,7 +184,7 @@ class Problem:
     def calendar(self) -> pl.DataFrame:
         calendar = self.arrays.calendar
         if calendar is None:
-            types = pl.String, pl.Int32, pl.Int32, *[pl.Float64] * len(Terms._fields)
+            types = pl.String, pl.Int32, pl.Int32, *[pl.Float64] * len(LimitsAndPrices._fields)
             return pl.DataFrame(schema=dict(zip(validation.CALENDAR_COLUMNS, types, strict=True)))
         cell = self.arrays.cell_names.extend_constant(None, 1).gather(calendar.cell)
         columns = cell, calendar.slot, calendar.last_slot, *calendar.values

@@ -8,9 +8,9 @@ import polars as pl
 
 from cacheplan.model.binding import LIMITS, limit_use
 from cacheplan.model.evaluation import Evaluation
-from cacheplan.model.fingerprint import fingerprint
+from cacheplan.model.fingerprint import fingerprint_of
 from cacheplan.model.problem import Problem
-from cacheplan.model.table import Table
+from cacheplan.tables import Table
 
 FORMAT = 1
 PRICE_COLUMNS = ("cell", "slot", "cache_price", "backhaul_price")
@@ -98,7 +98,7 @@ class Result:
             "slots": network.slots,
             "slot_seconds": network.slot_seconds,
             "start": network.start and network.start.isoformat(),
-            "problem": fingerprint(network, evaluation.request_checksum),
+            "problem": fingerprint_of(network, evaluation.request_checksum),
         }
 
     def __repr__(self) -> str:

@@ -4,12 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cacheplan.model.arrays import Flags, Floats, Ints, Longs
-from cacheplan.model.errors import InvalidPlan
+from cacheplan.base import Flags, Floats, Ints, InvalidPlan, Longs
 from cacheplan.model.problem import Problem
 from cacheplan.model.stays import Stays
-from cacheplan.model.table import Table
 from cacheplan.model.terms import compact
+from cacheplan.tables import Table
 
 # Sums of fractional sizes round: three copies of size 0.1 do fit a cache of 0.3.
 CAPACITY_TOLERANCE = 1e-12

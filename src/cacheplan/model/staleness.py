@@ -9,9 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cacheplan.model.arrays import Floats
-from cacheplan.model.errors import InputError, did_you_mean
-from cacheplan.model.limits import MAX_AGE, MAX_NUMBER
+from cacheplan.base import MAX_AGE, MAX_NUMBER, Floats, InputError, did_you_mean
 
 PARAMETERS: dict[str, dict[str, Any]] = {
     "exp": {"scale": 1.0, "rate": 1.0},

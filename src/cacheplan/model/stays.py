@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from cacheplan.model.arrays import Flags, Ints, Longs, no_ints
-from cacheplan.model.limits import MAX_AGE
+from cacheplan.base import MAX_AGE, Flags, Ints, Longs, no_ints
 from cacheplan.model.problem import Problem
-from cacheplan.model.table import Table, positions_in
+from cacheplan.tables import Table, positions_in
 
 PLAN_COLUMNS = ("cell", "content", "fetch_slot", "last_slot")
 

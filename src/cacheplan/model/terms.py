@@ -6,13 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cacheplan.model.arrays import Floats, Ints
-from cacheplan.model.ranges import last_covering, spread
+from cacheplan.base import Floats, Ints, last_covering, spread
 
 ALL_CELLS = -1
 
 
-class Terms(NamedTuple):
+class LimitsAndPrices(NamedTuple):
     """A problem's are indexed by cell, then slot. One slot's are indexed by cell."""
 
     cache_capacity: Floats
@@ -29,12 +28,12 @@ class Calendar:
     cell: Ints  # or `ALL_CELLS`
     slot: Ints
     last_slot: Ints
-    values: Terms  # by row; NaN changes nothing
+    values: LimitsAndPrices  # by row; NaN changes nothing
 
     @cached_property
-    def changes(self) -> Terms:
+    def changes(self) -> LimitsAndPrices:
         """Each term's value where a row sets it, else NaN, in a shape that broadcasts."""
-        return Terms(*map(self._changes, self.values))
+        return LimitsAndPrices(*map(self._changes, self.values))
 
     def scaled(self, name: str, scale: float | Floats) -> "Calendar":
         """With one term multiplied by `scale`: one number, or one for each cell."""
@@ -44,7 +43,9 @@ class Calendar:
             cell, scale = own.astype(np.int32), scale[own]
         values = {key: column[row] for key, column in self.values._asdict().items()}
         values[name] *= scale
-        return Calendar(self.shape, cell, self.slot[row], self.last_slot[row], Terms(**values))
+        return Calendar(
+            self.shape, cell, self.slot[row], self.last_slot[row], LimitsAndPrices(**values)
+        )
 
     def _changes(self, values: Floats) -> Floats:
         cells, slots = self.shape

@@ -6,19 +6,27 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from cacheplan.model.arrays import Arrays, Flags, Floats, Ints, no_ints, pack_areas
-from cacheplan.model.errors import InputError, did_you_mean
-from cacheplan.model.limits import MAX_AGE, MAX_CELL_SLOTS, MAX_CELLS
-from cacheplan.model.numbers import PRICE, SIZE, SIZE_OR_RATE
-from cacheplan.model.table import Table, positions_in, unknown_name
-from cacheplan.model.terms import ALL_CELLS, Calendar, Terms
+from cacheplan.base import (
+    MAX_AGE,
+    MAX_CELL_SLOTS,
+    MAX_CELLS,
+    Flags,
+    Floats,
+    InputError,
+    Ints,
+    did_you_mean,
+    no_ints,
+)
+from cacheplan.model.arrays import Arrays, pack_areas
+from cacheplan.model.terms import ALL_CELLS, Calendar, LimitsAndPrices
+from cacheplan.tables import PRICE, SIZE, SIZE_OR_RATE, Table, positions_in, unknown_name
 
-CELL_COLUMNS = ("cell", *Terms._fields)
+CELL_COLUMNS = ("cell", *LimitsAndPrices._fields)
 CONTENT_COLUMNS = ("content", "size", "staleness", "release_slot")
-CALENDAR_COLUMNS = ("cell", "slot", "last_slot", *Terms._fields)
+CALENDAR_COLUMNS = ("cell", "slot", "last_slot", *LimitsAndPrices._fields)
 REQUEST_COLUMNS = ("content", "slot", "deadline", "cells", "count")
 INITIAL_COLUMNS = ("cell", "content", "age")
-TERM_KINDS = dict(zip(Terms._fields, (SIZE, SIZE_OR_RATE, PRICE, PRICE), strict=True))
+TERM_KINDS = dict(zip(LimitsAndPrices._fields, (SIZE, SIZE_OR_RATE, PRICE, PRICE), strict=True))
 
 _ROWS_AT_ONCE = 1 << 20
 
@@ -50,7 +58,7 @@ def network_arrays(
         ~pl.Series(initial_content.astype(np.int64) * MAX_CELLS + initial_cell).is_first_distinct(),
         lambda _: "this cell already holds a copy of this content; remove one of the rows",
     )
-    update_price, cloud_price = (_term(cells, name, None) for name in Terms._fields[2:])
+    update_price, cloud_price = (_term(cells, name, None) for name in LimitsAndPrices._fields[2:])
     release_slot = None
     if contents.filled("release_slot").any():
         release_slot = contents.slots("release_slot", 0, MAX_AGE, default=0, not_before=True)
@@ -105,7 +113,9 @@ def _calendar(
     own = np.flatnonzero(table.filled("cell"))
     cell[own] = table.take(own).positions("cell", cell_names)
     slot, last_slot = _windows(table, slots, "last_slot")
-    values = Terms(*(_term(table, name, slot_seconds) for name in Terms._fields))
+    values = LimitsAndPrices(
+        *(_term(table, name, slot_seconds) for name in LimitsAndPrices._fields)
+    )
     if np.isnan(values).all():
         return None
     return Calendar((len(cell_names), slots), cell, slot, last_slot, values)

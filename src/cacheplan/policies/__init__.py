@@ -1,1 +1,5 @@
 """What a cache does without knowing the future, and the replay that scores it."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -8,14 +8,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cacheplan.forecasting.activity import half_lives
-from cacheplan.forecasting.forecaster import Cover, Forecaster
-from cacheplan.forecasting.timeline import Batch
-from cacheplan.model.arrays import Ints, pack_areas
-from cacheplan.model.ranges import reduce_runs
-from cacheplan.policies.interface import Orders, Policy, Site
-from cacheplan.policies.replay.caches import Caches
+from cacheplan.base import Ints, reduce_runs
+from cacheplan.forecasting import Cover, Forecaster, half_lives
+from cacheplan.model import pack_areas
 from cacheplan.policies.rolling import RollingPlanner, planned_stay
+from cacheplan.replay import Caches, Orders, Policy, Site, SlotRequests
 
 REACTIVE = ("lru", "gdsf", "s3fifo")
 _LARGEST = 0.25  # of a cell: one wrong guess at a larger content can cost more than all others save
@@ -60,7 +57,7 @@ class Hybrid(Policy):
         price = self._site.assumptions.terms(caches.slot).update_price[cell]
         return Orders(fetch[np.cumsum(price * self._forecaster.size[content]) <= self._credit])
 
-    def observe(self, requests: Batch, caches: Caches) -> None:
+    def observe(self, requests: SlotRequests, caches: Caches) -> None:
         self._smaller.serve(requests)
         missed = {name: shadow.serve(requests) for name, shadow in self._shadows.items()}
         partner = self._shadows[self._partner]

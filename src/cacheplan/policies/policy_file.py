@@ -5,17 +5,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from cacheplan.files.settings import check_format
-from cacheplan.files.toml_text import check_keys, placed, read_toml, toml_key, toml_value
-from cacheplan.files.units import parse_duration, parse_size
-from cacheplan.files.writing import StrPath, check_writable, write_text
-from cacheplan.logs.clean.naming import Naming
-from cacheplan.logs.problem.assumptions import Assumptions
-from cacheplan.logs.problem.stored import assumptions_from
-from cacheplan.logs.url_rules import LONGEST_SECONDS, MOST_RULES, UrlRule
-from cacheplan.model.errors import InputError, did_you_mean
-from cacheplan.model.limits import MAX_NUMBER
+from cacheplan.base import MAX_NUMBER, InputError, did_you_mean, parse_duration, parse_size
+from cacheplan.folders import check_format, check_writable, write_text
+from cacheplan.logs import Naming
 from cacheplan.policies.priced_rule import MEASURES, PricedRule, default_longest_age, purge_slot
+from cacheplan.scenario import LONGEST_SECONDS, MOST_RULES, SiteConfig, UrlRule, site_config_from
+from cacheplan.tables import StrPath, check_keys, errors_with_line, read_toml, toml_key, toml_value
 
 FORMAT = 1
 _KEYS = {
@@ -41,14 +36,14 @@ class PolicyFile:
     caches: Mapping[str, Any] | None = None  # for the others: from `assumptions_data`
     window: int = 1  # for "refresh-ahead", in slots
 
-    def assumptions(self, cell_names: Sequence[str], start: float) -> Assumptions:
+    def assumptions(self, cell_names: Sequence[str], start: float) -> SiteConfig:
         """For a live loop over these cells, whose slot 0 begins at `start`."""
         if self.rule:
             # The servers evict for themselves, and the rule only purges.
             slot, cells = self.rule.slot_seconds, tuple(cell_names)
-            return Assumptions(slot, start, 1, MAX_NUMBER, 0.0, 1.0, 1.0, None, cells)
+            return SiteConfig(slot, start, 1, MAX_NUMBER, 0.0, 1.0, 1.0, None, cells)
         assert self.caches
-        return assumptions_from(self.caches, cell_names, start)
+        return site_config_from(self.caches, cell_names, start)
 
 
 def read_policy(path: StrPath) -> PolicyFile:
@@ -59,7 +54,7 @@ def read_policy(path: StrPath) -> PolicyFile:
             f"{path} is no policy file: it needs a format and a policy; write one with "
             "`cacheplan tune -o` or `cacheplan backtest -o`"
         )
-    with placed(path, text):
+    with errors_with_line(path, text):
         check_format(data["format"], FORMAT)
         policy = _one_of(data, "policy", POLICIES)
         check_keys(data, (*_COMMON_KEYS, *_KEYS[policy]))
@@ -70,9 +65,9 @@ def read_policy(path: StrPath) -> PolicyFile:
             )
     url_rules = []
     for number, table in enumerate(tables):
-        with placed(path, text, "rule", number):
+        with errors_with_line(path, text, "rule", number):
             url_rules.append(_url_rule(table))
-    with placed(path, text):
+    with errors_with_line(path, text):
         if policy == "priced":
             return PolicyFile(policy=policy, naming=naming, rule=_priced_rule(data, url_rules))
         caches, window = _needed(data, "caches"), data.get("window", 1)
@@ -80,8 +75,8 @@ def read_policy(path: StrPath) -> PolicyFile:
             raise InputError(f"window is {window!r}; give a whole number of slots, 1 or more")
         if not isinstance(caches, dict):
             raise InputError("caches is not a table; start it with [caches]")
-    with placed(path, text, "caches"):
-        assumptions_from(caches, [], 0.0)
+    with errors_with_line(path, text, "caches"):
+        site_config_from(caches, [], 0.0)
     return PolicyFile(policy=policy, naming=naming, caches=caches, window=window)
 
 

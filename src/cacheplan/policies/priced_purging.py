@@ -2,11 +2,9 @@
 
 import numpy as np
 
-from cacheplan.logs.url_rules import first_match
-from cacheplan.policies.interface import Orders, Policy
-from cacheplan.policies.kernels.continuous import is_due
 from cacheplan.policies.priced_rule import PricedRule
-from cacheplan.policies.replay.caches import Caches
+from cacheplan.replay import Caches, Orders, Policy, is_due
+from cacheplan.scenario import first_match
 
 
 class PricedPurging(Policy):

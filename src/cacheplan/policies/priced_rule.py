@@ -7,7 +7,7 @@ is, when `weight * age * (1 + hits / 2) > price * size`, or when it reaches the 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from cacheplan.logs.url_rules import LONGEST_SECONDS, UrlRule
+from cacheplan.scenario import LONGEST_SECONDS, UrlRule
 
 MEASURES = ("size", "requests")
 _LONGEST_AGE_IN_TTLS = 4

@@ -1,7 +1,6 @@
 """The simple rival to planning: fetch a copy again as it expires, if it has been hit of late."""
 
-from cacheplan.policies.interface import Orders, Policy
-from cacheplan.policies.replay.caches import Caches
+from cacheplan.replay import Caches, Orders, Policy
 
 
 class RefreshAhead(Policy):

@@ -4,20 +4,22 @@ import math
 
 import numpy as np
 
-from cacheplan.forecasting.activity import DAY
-from cacheplan.forecasting.demand import Question, paying_demand, requests_to_pay
-from cacheplan.forecasting.forecaster import Cover, Forecaster, no_cover
-from cacheplan.forecasting.timeline import Batch
-from cacheplan.logs.catalog import pair_keys
-from cacheplan.logs.problem.assumptions import Assumptions
-from cacheplan.model.arrays import Ints, Longs
-from cacheplan.model.problem import Problem
-from cacheplan.model.stays import no_stays
-from cacheplan.policies.interface import NO_COPIES, Copies, Orders, Policy, Site
-from cacheplan.policies.replay.caches import Caches
+from cacheplan.base import Ints, Longs, pair_keys
+from cacheplan.forecasting import (
+    DAY,
+    Cover,
+    DemandQuery,
+    Forecaster,
+    no_cover,
+    paying_demand,
+    requests_to_pay,
+)
+from cacheplan.model import Problem, no_stays
 from cacheplan.policies.screening import screen
 from cacheplan.policies.slot_problem import empty_problem, terms_of, with_demand, with_terms
-from cacheplan.solvers.dispatch import solve_in_rounds
+from cacheplan.replay import NO_COPIES, Caches, Copies, Orders, Policy, Site, SlotRequests
+from cacheplan.scenario import SiteConfig
+from cacheplan.solvers import solve_in_rounds
 
 MOST_ROWS = 150_000  # of one slot's problem
 _MOST_STEPS, _MOST_STEPS_WITH_CALENDAR = 8, 30
@@ -26,7 +28,7 @@ _ROWS_AT_FULL_EFFORT, _LEAST_EFFORT = 8_000, 0.4
 _SHORTEST_DAY, _LONGEST_STAY = 12, 288  # slots
 
 
-def planned_stay(assumptions: Assumptions) -> int:
+def planned_stay(assumptions: SiteConfig) -> int:
     """Over how many slots a fetch must pay: a copy's life, or a day if that is shorter."""
     day = min(max(round(DAY / assumptions.slot_seconds), _SHORTEST_DAY), _LONGEST_STAY)
     return day if assumptions.max_age is None else min(assumptions.max_age + 1, day)
@@ -66,7 +68,7 @@ class RollingPlanner:
         terms = terms_of(self._site, slot, len(self._leads))
         terms = terms._replace(update_price=caution * (terms.update_price + rent))
         dearest_miss = float(terms.cloud_price.max())
-        question = Question(
+        question = DemandQuery(
             leads=self._leads,
             activity=np.add.reduceat(activity, self._leads),
             paying_steps=self._stay,
@@ -121,7 +123,7 @@ class RollingPlan(Policy):
     def decide(self, caches: Caches) -> Orders:
         return self.planner.decide(caches.slot, caches.held())
 
-    def observe(self, requests: Batch, caches: Caches) -> None:
+    def observe(self, requests: SlotRequests, caches: Caches) -> None:
         self._forecaster.observe(requests)
 
     def forget(self, contents: Ints) -> None:

@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cacheplan.model.arrays import Flags, Floats, Ints
-from cacheplan.model.problem import Problem, cloud_prices, staleness_cost, with_arrays
-from cacheplan.model.terms import Terms
+from cacheplan.base import Flags, Floats, Ints
+from cacheplan.model import LimitsAndPrices, Problem, cloud_prices, staleness_cost, with_arrays
 from cacheplan.policies.slot_problem import with_terms
 
 # A short horizon sees no loss in a fetch that comes early, since the slot that the copy will lack
@@ -66,7 +65,7 @@ def screen(problem: Problem, stay: int) -> Screened:
     return Screened(smaller_problem, due, settled, in_stay)
 
 
-def _can_wait(terms: Terms, stay: int) -> Floats:
+def _can_wait(terms: LimitsAndPrices, stay: int) -> Floats:
     """By cell: how much can be fetched after this slot, before the terms get worse."""
     price, backhaul = terms.update_price[:, :stay], terms.backhaul_capacity[:, :stay]
     as_good = np.logical_and.accumulate((price <= price[:, :1]) & (backhaul >= backhaul[:, :1]), 1)

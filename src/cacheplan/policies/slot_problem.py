@@ -4,18 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from cacheplan.logs.problem.assumptions import Requests
-from cacheplan.model.arrays import Floats, Ints, pack_areas
-from cacheplan.model.problem import Problem, with_arrays
-from cacheplan.model.staleness import Staleness
-from cacheplan.model.terms import Calendar, Terms
-from cacheplan.policies.interface import Copies, Site
+from cacheplan.base import Floats, Ints
+from cacheplan.model import Calendar, LimitsAndPrices, Problem, Staleness, pack_areas, with_arrays
+from cacheplan.replay import Copies, Site
+from cacheplan.scenario import Requests
 
 
-def terms_of(site: Site, first_slot: int, slots: int) -> Terms:
+def terms_of(site: Site, first_slot: int, slots: int) -> LimitsAndPrices:
     """By cell, then slot."""
     by_slot = (site.assumptions.terms(first_slot + slot) for slot in range(slots))
-    return Terms(*map(np.column_stack, zip(*by_slot, strict=True)))
+    return LimitsAndPrices(*map(np.column_stack, zip(*by_slot, strict=True)))
 
 
 def empty_problem(site: Site, slots: int) -> Problem:
@@ -59,12 +57,14 @@ def with_demand(
     return with_arrays(empty, arrays), contents
 
 
-def with_terms(problem: Problem, terms: Terms) -> Problem:
+def with_terms(problem: Problem, terms: LimitsAndPrices) -> Problem:
     """`terms` are by cell, then slot. Only those that differ from slot 0 go in a calendar."""
-    first = Terms(*(np.ascontiguousarray(term[:, 0]) for term in terms))
+    first = LimitsAndPrices(*(np.ascontiguousarray(term[:, 0]) for term in terms))
     varies = np.any([term != term[:, :1] for term in terms], axis=0)
     cell, slot = np.array(np.nonzero(varies), np.int32)
-    calendar = Calendar(varies.shape, cell, slot, slot, Terms(*(term[varies] for term in terms)))
+    calendar = Calendar(
+        varies.shape, cell, slot, slot, LimitsAndPrices(*(term[varies] for term in terms))
+    )
     arrays = replace(
         problem.arrays,
         cache_capacity=first.cache_capacity,

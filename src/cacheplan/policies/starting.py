@@ -1,13 +1,12 @@
 """From a policy file to the policy, running on a site."""
 
-from cacheplan.logs.catalog import Catalog
+from cacheplan.logs import Catalog
 from cacheplan.policies.hybrid import Hybrid
-from cacheplan.policies.interface import Policy, Site
 from cacheplan.policies.policy_file import PolicyFile
 from cacheplan.policies.priced_purging import PricedPurging
 from cacheplan.policies.refresh_ahead import RefreshAhead
-from cacheplan.policies.replay.simulation import Simulation
 from cacheplan.policies.rolling import RollingPlan
+from cacheplan.replay import Policy, Simulation, Site
 
 
 def runnable_policy(policy: PolicyFile, site: Site) -> Policy:

@@ -5,11 +5,12 @@ from typing import Any
 import altair as alt
 import numpy as np
 
-from cacheplan.files.writing import StrPath, write_text
+from cacheplan.folders import write_text
 from cacheplan.report import charts, theme
 from cacheplan.report.document import check_page_output, render
 from cacheplan.report.labels import Labels, amount
-from cacheplan.studies.backtest.outcome import TITLES, Backtest
+from cacheplan.studies import POLICY_TITLES, Backtest
+from cacheplan.tables import StrPath
 
 _MOST_BARS = 60
 _PART_COLOURS = {"Misses": theme.GREY, "Planned fetches": theme.BLUE}
@@ -22,7 +23,7 @@ def write_backtest_page(name: str, backtest: Backtest, path: StrPath) -> None:
     seconds, runnable = backtest.assumptions.slot_seconds, backtest.runnable
     labels = Labels(backtest.in_bytes, backtest.slots, seconds, backtest.start)
     span = labels.round_step(backtest.slots, _MOST_BARS)
-    titles = {policy: TITLES.get(policy, policy) for policy in backtest.scores}
+    titles = {policy: POLICY_TITLES.get(policy, policy) for policy in backtest.scores}
     chosen = runnable.get(backtest.verdict.policy, backtest.verdict.policy)
     rival = max(runnable.values(), key=backtest.saving) if chosen == "lru" else chosen
     drawn = {
@@ -121,7 +122,7 @@ def _saving_chart(backtest: Backtest, rival: str, span: int, labels: Labels) -> 
         tooltip=[
             alt.Tooltip("from:N", title="From"),
             alt.Tooltip("lru:N", title="LRU"),
-            alt.Tooltip("rival:N", title=TITLES[rival]),
+            alt.Tooltip("rival:N", title=POLICY_TITLES[rival]),
         ],
     )
     return chart

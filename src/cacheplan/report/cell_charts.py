@@ -11,15 +11,14 @@ import altair as alt
 import numpy as np
 from numpy.typing import NDArray
 
-from cacheplan.model.arrays import Floats
-from cacheplan.model.evaluation import Evaluation
-from cacheplan.model.problem import Problem
+from cacheplan.base import Floats
+from cacheplan.model import Evaluation, Problem
 from cacheplan.report import theme
 from cacheplan.report.charts import time_axis
-from cacheplan.report.grid import Grid, Timeline
+from cacheplan.report.grid import CopyTimeline, Grid
 from cacheplan.report.labels import Labels
 from cacheplan.report.service import AgeBands
-from cacheplan.studies.capacity import Resource
+from cacheplan.studies import Resource
 
 _LONGEST_NAME = 300  # so that 5,000 signed URLs cannot swell the page
 _WHEN = alt.Tooltip("when:N", title="When")
@@ -29,7 +28,7 @@ def shared_data(
     problem: Problem,
     evaluation: Evaluation,
     grid: Grid,
-    timelines: list[Timeline],
+    timelines: list[CopyTimeline],
     bands: AgeBands,
     labels: Labels,
 ) -> dict[str, Any]:

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import altair as alt
 import polars as pl
 
-from cacheplan.files.units import format_cost
+from cacheplan.base import format_cost
 from cacheplan.report import theme
 from cacheplan.report.labels import Labels, amount, percent
-from cacheplan.studies.capacity import Resource
+from cacheplan.studies import Resource
 
 COST_COLOURS = {"Staleness": theme.ORANGE, "Download": theme.GREY, "Update": theme.BLUE}
 _MOST_TICKS = 9

@@ -13,10 +13,10 @@ import altair as alt
 import jinja2
 
 from cacheplan import __version__
-from cacheplan.files.units import counted, format_cost, format_duration
-from cacheplan.files.writing import StrPath, check_writable
-from cacheplan.model.errors import InputError
+from cacheplan.base import InputError, counted, format_cost, format_duration
+from cacheplan.folders import check_writable
 from cacheplan.report import labels, libraries, theme
+from cacheplan.tables import StrPath
 
 _SIGNATURE = b'<meta name="generator" content="cacheplan'
 

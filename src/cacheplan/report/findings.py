@@ -6,11 +6,9 @@ from typing import Any
 
 import polars as pl
 
-from cacheplan.model.problem import Problem
-from cacheplan.model.result import Result
-from cacheplan.solvers.dispatch import solve
-from cacheplan.solvers.interface import Status
-from cacheplan.studies.capacity import Sweep, estimate_savings
+from cacheplan.model import Problem, Result
+from cacheplan.solvers import Status, solve
+from cacheplan.studies import Sweep, estimate_savings
 
 GIVEN = "given"  # the method of a plan that came as a table
 

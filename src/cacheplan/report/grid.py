@@ -7,11 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cacheplan.model.arrays import Floats, Longs
-from cacheplan.model.evaluation import Evaluation
-from cacheplan.model.problem import Problem
-from cacheplan.model.ranges import spread
-from cacheplan.model.stays import Stays
+from cacheplan.base import Floats, Longs, spread
+from cacheplan.model import Evaluation, Problem, Stays
 
 MOST_CELLS = 250
 MOST_COLUMNS = 168  # a week of hours
@@ -46,7 +43,7 @@ class Grid:
         return np.maximum.reduceat(load[self.cells], self.starts, axis=1)
 
 
-class Timeline(NamedTuple):
+class CopyTimeline(NamedTuple):
     """A cell's main contents. The last three fields are indexed by content, then column."""
 
     held: int  # how many contents the cell ever holds, shown or not
@@ -56,7 +53,7 @@ class Timeline(NamedTuple):
     requests: Floats  # arriving within the cell's reach, whoever serves them
 
 
-def timelines(problem: Problem, stays: Stays, grid: Grid) -> list[Timeline]:
+def timelines(problem: Problem, stays: Stays, grid: Grid) -> list[CopyTimeline]:
     """For each shown cell, the contents it holds for which the most size is asked in its reach."""
     size = problem.arrays.size
     stays = stays.take(np.isin(stays.cell, grid.cells))
@@ -80,7 +77,7 @@ def timelines(problem: Problem, stays: Stays, grid: Grid) -> list[Timeline]:
     for held, pick in zip(end - first, picks, strict=True):
         rows = np.searchsorted(main, pairs[pick])
         found.append(
-            Timeline(int(held), content[pick], oldest[rows], fetches[rows], requests[rows])
+            CopyTimeline(int(held), content[pick], oldest[rows], fetches[rows], requests[rows])
         )
     return found
 

@@ -6,9 +6,8 @@ from math import ceil
 
 import numpy as np
 
-from cacheplan.files.units import counted, format_cost, format_duration, format_size, parse_duration
-from cacheplan.model.clock import Clock
-from cacheplan.model.problem import Problem
+from cacheplan.base import Clock, counted, format_cost, format_duration, format_size, parse_duration
+from cacheplan.model import Problem
 
 # A problem does not record the unit of its sizes. Whole numbers this large are taken for bytes.
 _LEAST_BYTES = 10_000

@@ -4,19 +4,15 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
-from cacheplan.files.writing import StrPath
-from cacheplan.logs.options import LogSource
-from cacheplan.model.errors import InputError
-from cacheplan.model.problem import Problem
-from cacheplan.model.result import Result
-from cacheplan.model.table import Rows
+from cacheplan.base import InputError
+from cacheplan.logs import LogSource
+from cacheplan.model import Problem, Result
 from cacheplan.report.plan_report import write_plan_report
-from cacheplan.studies.conclusion import Conclusion
-from cacheplan.studies.progress import Progress, silent
-from cacheplan.studies.tune.outcome import Tuning
+from cacheplan.studies import Conclusion, Progress, Tuning, silent
+from cacheplan.tables import Rows, StrPath
 
 if TYPE_CHECKING:
-    from cacheplan.studies.backtest.outcome import Backtest
+    from cacheplan.studies import Backtest
 
 
 def write_report(

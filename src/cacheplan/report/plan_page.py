@@ -5,24 +5,16 @@ from typing import Any
 import altair as alt
 import polars as pl
 
-from cacheplan.files.units import counted, format_price, format_span
-from cacheplan.model.binding import NEARLY_FULL, limit_use
-from cacheplan.model.evaluation import Evaluation
-from cacheplan.model.problem import Problem
-from cacheplan.model.stays import PLAN_COLUMNS, stays_of
-from cacheplan.model.table import as_table
+from cacheplan.base import counted, format_price, format_span
+from cacheplan.model import NEARLY_FULL, PLAN_COLUMNS, Evaluation, Problem, limit_use, stays_of
 from cacheplan.report import cell_charts, charts, theme
 from cacheplan.report.document import render
 from cacheplan.report.findings import GIVEN, Findings
 from cacheplan.report.grid import MOST_CONTENTS, Grid, timelines
 from cacheplan.report.labels import Labels
 from cacheplan.report.service import AgeBands, Service, service_of
-from cacheplan.studies.capacity import (
-    RESOURCES,
-    STEP,
-    Resource,
-    avoidable_cost,
-)
+from cacheplan.studies import RESOURCES, STEP, Resource, avoidable_cost
+from cacheplan.tables import as_table
 
 MOST_LISTED = 10
 _NEARLY_AS_GOOD = 0.9

@@ -4,25 +4,24 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from cacheplan.files.plans import plan_table
-from cacheplan.files.problem_folder import as_problem
-from cacheplan.files.result_folder import read_result
-from cacheplan.files.units import parse_duration
-from cacheplan.files.writing import StrPath, write_text
-from cacheplan.model.errors import InputError
-from cacheplan.model.evaluation import evaluate_stays
-from cacheplan.model.fingerprint import fingerprint, request_checksum
-from cacheplan.model.problem import Problem
-from cacheplan.model.result import Result
-from cacheplan.model.stays import plan_frame, stays_of
-from cacheplan.model.table import Rows
+from cacheplan.base import InputError, parse_duration
+from cacheplan.folders import as_problem, plan_table, read_result, write_text
+from cacheplan.model import (
+    Problem,
+    Result,
+    evaluate_stays,
+    fingerprint_of,
+    plan_frame,
+    request_checksum,
+    stays_of,
+)
 from cacheplan.report.document import check_page_output
 from cacheplan.report.findings import GIVEN, Findings
 from cacheplan.report.libraries import start_bundling
 from cacheplan.report.plan_page import plan_page
-from cacheplan.solvers.interface import Status
-from cacheplan.studies.capacity import sweep_capacity
-from cacheplan.studies.progress import Progress
+from cacheplan.solvers import Status
+from cacheplan.studies import Progress, sweep_capacity
+from cacheplan.tables import Rows, StrPath
 
 _SECONDS_A_RESOLVE = 5
 
@@ -52,8 +51,8 @@ def write_plan_report(
 
 def _as_result(problem: Problem, given: Result | StrPath | Rows) -> Result:
     if isinstance(given, Result):
-        solved = fingerprint(given.network, given.evaluation.request_checksum)
-        if solved != fingerprint(problem, request_checksum(problem.arrays)):
+        solved = fingerprint_of(given.network, given.evaluation.request_checksum)
+        if solved != fingerprint_of(problem, request_checksum(problem.arrays)):
             raise InputError(
                 "this is a result of another problem, so its bound does not hold here; give the "
                 "right problem, or give result.plan to report on the plan alone"

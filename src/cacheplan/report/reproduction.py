@@ -5,18 +5,11 @@ from pathlib import Path
 
 import polars as pl
 
-from cacheplan.files.writing import (
-    StrPath,
-    atomic_folder,
-    check_writable,
-    refuse_to_overwrite,
-    write_csv,
-)
-from cacheplan.model.errors import warn_of_input
+from cacheplan.base import warn_of_input
+from cacheplan.folders import atomic_folder, check_writable, refuse_to_overwrite, write_csv
 from cacheplan.report.paper_charts import FORMATS, write_charts
-from cacheplan.studies.paper.experiments import chosen_experiments
-from cacheplan.studies.paper.journal import JOURNAL
-from cacheplan.studies.paper.study import OwnMethod, checked_methods, run_study
+from cacheplan.studies import JOURNAL, OwnMethod, checked_methods, chosen_experiments, run_study
+from cacheplan.tables import StrPath
 
 
 def reproduce(

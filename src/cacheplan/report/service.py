@@ -5,10 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from cacheplan.model.arrays import Arrays, Floats, Ints, Longs
-from cacheplan.model.evaluation import CLOUD, served_ages
-from cacheplan.model.problem import Problem, cloud_prices
-from cacheplan.model.stays import Stays
+from cacheplan.base import Floats, Ints, Longs
+from cacheplan.model import CLOUD, Arrays, Problem, Stays, cloud_prices, served_ages
 
 MOST_BANDS = 8
 

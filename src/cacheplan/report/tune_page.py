@@ -5,11 +5,12 @@ from typing import Any
 import altair as alt
 import polars as pl
 
-from cacheplan.files.units import format_cost, format_duration, format_size, parse_duration
-from cacheplan.files.writing import StrPath, write_text
+from cacheplan.base import format_cost, format_duration, format_size, parse_duration
+from cacheplan.folders import write_text
 from cacheplan.report import theme
 from cacheplan.report.document import check_page_output, render
-from cacheplan.studies.tune.outcome import TITLES, Tuning
+from cacheplan.studies import SETTING_TITLES, Tuning
+from cacheplan.tables import StrPath
 
 _MOST_CONTENTS = 15
 _TTL, _PRICED, _LIMIT = "One TTL for all", "Refreshing by price", "Proven limit"
@@ -26,7 +27,7 @@ def write_tune_page(name: str, tuning: Tuning, path: StrPath) -> None:
     context = {
         "name": name,
         "tuning": tuning,
-        "titles": TITLES,
+        "titles": SETTING_TITLES,
         "colours": _COLOURS.items(),
         "traffic": lambda amount: _traffic_text(tuning, amount),
         "size": format_size,
@@ -63,7 +64,7 @@ def curves_chart(tuning: Tuning) -> alt.TopLevelMixin:
             _TTL if name == "current" else _PRICED,
             setting.mean_age_seconds,
             tuning.traffic(name),
-            TITLES[name],
+            SETTING_TITLES[name],
         )
         for name, setting in tuning.settings.items()
     ]

@@ -1,1 +1,5 @@
 """The default engine and the paper's methods, behind one signature."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cacheplan.model.arrays import Floats
-from cacheplan.model.problem import Problem
-from cacheplan.model.rules import CAPACITY_TOLERANCE
+from cacheplan.base import Floats
+from cacheplan.model import CAPACITY_TOLERANCE, Problem
 
 _EXACT_BELOW = 2.0**53  # whole numbers add up without rounding
 

@@ -13,10 +13,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from cacheplan.model.arrays import Floats, Longs
-from cacheplan.model.problem import Problem, cloud_prices
-from cacheplan.model.rules import CAPACITY_TOLERANCE
-from cacheplan.solvers.kernel_cache import caching
+from cacheplan.base import Floats, Longs, caching
+from cacheplan.model import CAPACITY_TOLERANCE, Problem, cloud_prices
 
 _MOST_STEPS_UNCOMPILED = 200_000
 

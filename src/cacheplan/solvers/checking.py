@@ -3,13 +3,11 @@
 from dataclasses import dataclass
 from os import PathLike
 
-from cacheplan.files.problem_folder import as_problem
-from cacheplan.files.result_folder import read_claim
-from cacheplan.files.writing import StrPath
-from cacheplan.model.errors import InputError
-from cacheplan.model.problem import Problem
-from cacheplan.model.result import Claim, Result
+from cacheplan.base import InputError
+from cacheplan.folders import as_problem, read_claim
+from cacheplan.model import Claim, Problem, Result
 from cacheplan.solvers.certificate import lagrangian
+from cacheplan.tables import StrPath
 
 _ROUNDING = 1e-10
 

@@ -13,17 +13,26 @@ from typing import Any
 
 import numpy as np
 
-from cacheplan.files.problem_folder import read_network, read_problem
-from cacheplan.model import rules
-from cacheplan.model.errors import InputError, did_you_mean
-from cacheplan.model.evaluation import Evaluation, evaluate_stays
-from cacheplan.model.problem import Problem
-from cacheplan.model.result import Result, WarmStart
-from cacheplan.model.staleness import checked_number, checked_whole_number
-from cacheplan.model.stays import PLAN_COLUMNS, Stays, plan_frame, stays_of
-from cacheplan.model.table import Rows, as_table
+from cacheplan.base import InputError, did_you_mean
+from cacheplan.folders import read_network, read_problem
+from cacheplan.model import (
+    PLAN_COLUMNS,
+    Evaluation,
+    Problem,
+    Result,
+    Stays,
+    Violations,
+    WarmStart,
+    check_stays,
+    checked_number,
+    checked_whole_number,
+    evaluate_stays,
+    plan_frame,
+    stays_of,
+)
 from cacheplan.solvers.duals import price_frame, prices_of
 from cacheplan.solvers.interface import Clock, Options, Solution
+from cacheplan.tables import Rows, as_table
 
 # Each module has `run(problem, options) -> Solution`. Importing it loads its kernels, which is
 # start-up and so is kept off the clock.
@@ -190,4 +199,4 @@ def _cores() -> int:
 def _usable_stays(problem: Problem, plan: Rows) -> Stays:
     stays = stays_of(problem, as_table(plan, "warm_start", PLAN_COLUMNS))
     stays = stays._replace(last_slot=np.minimum(stays.last_slot, problem.slots - 1))
-    return stays.take(rules.check_stays(problem, stays, None, rules.Violations()))
+    return stays.take(check_stays(problem, stays, None, Violations()))

@@ -3,11 +3,10 @@
 import numpy as np
 import polars as pl
 
-from cacheplan.model.arrays import Floats, Ints
-from cacheplan.model.problem import Problem
-from cacheplan.model.result import MULTIPLIER_COLUMNS, PRICE_COLUMNS
-from cacheplan.model.table import positions_in
+from cacheplan.base import Floats, Ints
+from cacheplan.model import MULTIPLIER_COLUMNS, PRICE_COLUMNS, Problem
 from cacheplan.solvers.interface import Prices
+from cacheplan.tables import positions_in
 
 
 def price_frame(problem: Problem, prices: Prices) -> pl.DataFrame:

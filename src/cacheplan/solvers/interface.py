@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import polars as pl
 
-from cacheplan.model.arrays import Floats
-from cacheplan.model.evaluation import Evaluation
-from cacheplan.model.stays import Stays
+from cacheplan.base import Floats
+from cacheplan.model import Evaluation, Stays
 
 
 class Status(StrEnum):

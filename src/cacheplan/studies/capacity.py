@@ -8,13 +8,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 import polars as pl
 
-from cacheplan.model.arrays import Floats
-from cacheplan.model.errors import InputError
-from cacheplan.model.problem import Problem, with_arrays
-from cacheplan.model.result import Result
-from cacheplan.model.table import positions_in
-from cacheplan.solvers.dispatch import solve
-from cacheplan.solvers.interface import Status
+from cacheplan.base import Floats, InputError
+from cacheplan.model import Problem, Result, with_arrays
+from cacheplan.solvers import Status, solve
+from cacheplan.tables import positions_in
 
 Resource = Literal["cache", "backhaul"]
 RESOURCES: tuple[Resource, ...] = ("cache", "backhaul")

@@ -6,10 +6,10 @@ from typing import Any
 
 import polars as pl
 
-from cacheplan.files.writing import StrPath
-from cacheplan.logs.accounting import Accounting
-from cacheplan.policies.policy_file import PolicyFile, write_policy
+from cacheplan.logs import Accounting
+from cacheplan.policies import PolicyFile, write_policy
 from cacheplan.studies.verdict import Verdict
+from cacheplan.tables import StrPath
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)

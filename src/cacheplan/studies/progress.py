@@ -2,8 +2,7 @@
 
 from collections.abc import Callable
 
-from cacheplan.logs.settings import Reading
-from cacheplan.logs.trace import Trace, read_trace
+from cacheplan.logs import ReadOptions, Trace, read_trace
 
 Progress = Callable[[str, float | None], None]  # what is going on, and the share done if known
 
@@ -12,5 +11,5 @@ def silent(text: str, done: float | None) -> None:
     pass
 
 
-def read_with_progress(reading: Reading, progress: Progress) -> Trace:
+def read_with_progress(reading: ReadOptions, progress: Progress) -> Trace:
     return read_trace(reading, lambda done, rows: progress(f"reading, {rows:,} rows", done))

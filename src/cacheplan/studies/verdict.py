@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from cacheplan.files.units import format_share
+from cacheplan.base import format_share
 
 WIDTH = 80
 FEW_REQUESTS = 1_000

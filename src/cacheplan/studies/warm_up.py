@@ -2,8 +2,7 @@
 
 from datetime import timedelta
 
-from cacheplan.files.units import format_duration, parse_duration
-from cacheplan.model.errors import InputError
+from cacheplan.base import InputError, format_duration, parse_duration
 
 _WEEK = 7 * 86_400
 

@@ -2,7 +2,7 @@
 
 from contextlib import closing
 
-from cacheplan.edge.access import Access
+from cacheplan.edge.access import ConnectionOptions
 from cacheplan.edge.batch import run_batch
 from cacheplan.edge.edges import Edge
 from cacheplan.edge.http.client import PURGE_HINT, Client
@@ -15,7 +15,7 @@ _VAIN_PURGES = 20  # in a row, before the purge itself is in doubt
 
 
 class HttpCache:
-    def __init__(self, edge: Edge, access: Access) -> None:
+    def __init__(self, edge: Edge, access: ConnectionOptions) -> None:
         self._link = Link(edge.address, access.rate)
         self._client = Client(self._link, edge, access)
         self._connections = access.connections

@@ -7,7 +7,7 @@ from functools import partial
 
 import h11
 
-from cacheplan.edge.access import Access
+from cacheplan.edge.access import ConnectionOptions
 from cacheplan.edge.advice import REDIRECT_HINT, vary_warnings
 from cacheplan.edge.edges import Edge
 from cacheplan.edge.keys import Key
@@ -20,7 +20,7 @@ _READ_BYTES = 1 << 16
 
 
 class Client:
-    def __init__(self, link: Link, edge: Edge, access: Access) -> None:
+    def __init__(self, link: Link, edge: Edge, access: ConnectionOptions) -> None:
         self._warnings: dict[str, None] = {}  # an ordered set
         self._link = link
         self._edge = edge

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from cacheplan.model.arrays import Floats, Ints, no_ints
+from cacheplan.base import Floats, Ints, no_ints
 
 MOST_CONTENTS = 1_000_000
 _FEWEST_TO_SWEEP = 1_000

@@ -6,21 +6,18 @@ from collections import Counter
 import numpy as np
 import polars as pl
 
+from cacheplan.base import Floats, Ints, warn_of_input
 from cacheplan.edge.keys import Key
 from cacheplan.edge.lifetime import longest_life
 from cacheplan.edge.live.contents import Contents
-from cacheplan.edge.live.demand import Demand
+from cacheplan.edge.live.demand import LiveLogs
 from cacheplan.edge.live.state import State, restore, state_of
 from cacheplan.edge.live.work import OrdinaryCopies, PlannedCopies
 from cacheplan.edge.live.worker import Work
 from cacheplan.edge.target import Timeline
-from cacheplan.forecasting.timeline import Batch
-from cacheplan.logs.catalog import Catalog
-from cacheplan.model.arrays import Floats, Ints
-from cacheplan.model.errors import warn_of_input
-from cacheplan.policies.interface import Orders
-from cacheplan.policies.policy_file import PolicyFile
-from cacheplan.policies.starting import start_policy
+from cacheplan.logs import Catalog
+from cacheplan.policies import PolicyFile, start_policy
+from cacheplan.replay import Orders, SlotRequests
 
 HISTORY_SLOTS = 2016  # the most that are learnt from at the start
 _WEEK = 7 * 86_400
@@ -32,7 +29,7 @@ class Decisions:
     def __init__(
         self,
         policy: PolicyFile,
-        demand: Demand,
+        demand: LiveLogs,
         site: Key,
         state: State | None,
         default_size: float | None,
@@ -116,7 +113,7 @@ class Decisions:
         self._simulation.site.catalog = self._catalog()
         return numbers
 
-    def _batch(self, rows: pl.DataFrame) -> Batch:
+    def _batch(self, rows: pl.DataFrame) -> SlotRequests:
         self.requests += len(rows)
         size = rows["size"].to_numpy()
         self._shows_sizes |= bool((size > 0).any())
@@ -124,7 +121,7 @@ class Decisions:
         # As in a backtest, a content that shows no size is not planned, unless none does.
         untold = self._default_size or (np.nan if self._shows_sizes else 1.0)
         shown = np.where(self._contents.size[content] > 0, self._contents.size[content], untold)
-        return Batch(content, rows["area"].to_numpy(), shown, rows["time"].to_numpy())
+        return SlotRequests(content, rows["area"].to_numpy(), shown, rows["time"].to_numpy())
 
     def _without_own_fetches(self, rows: pl.DataFrame) -> pl.DataFrame:
         """Where the log has no User-Agent to tell them by, each cancels one request of its time."""

@@ -10,14 +10,11 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from cacheplan.base import format_duration
 from cacheplan.edge.access import USER_AGENT
 from cacheplan.edge.edges import Edge
 from cacheplan.edge.live.tail import Tail
-from cacheplan.files.units import format_duration
-from cacheplan.logs.feed import LogFeed
-from cacheplan.logs.open.inputs import log_files
-from cacheplan.logs.place.areas import ONLY_CELL
-from cacheplan.logs.settings import Reading
+from cacheplan.logs import ONLY_CELL, LogFeed, ReadOptions, log_files
 
 _COLUMNS = pl.Schema({"time": pl.Float64, "name": pl.String, "size": pl.Float64, "area": pl.Int32})
 _MOST_AHEAD = 60.0  # seconds by which a server's clock may lead ours
@@ -38,8 +35,8 @@ class _Log:
     reached: float = -math.inf  # the time of a typical row of the last block
 
 
-class Demand:
-    def __init__(self, reading: Reading, edges: Mapping[str, Edge]) -> None:
+class LiveLogs:
+    def __init__(self, reading: ReadOptions, edges: Mapping[str, Edge]) -> None:
         self.cell_names = list(edges)
         self.areas: list[tuple[int, ...]] = []
         self.warnings: list[str] = []  # for the caller to take

@@ -9,24 +9,23 @@ from pathlib import Path
 from threading import Event
 from typing import Unpack
 
-from cacheplan.edge.access import MOST_CONNECTIONS, Access, access_from
+from cacheplan.base import InputError, format_duration
+from cacheplan.edge.access import MOST_CONNECTIONS, ConnectionOptions, connection_options_of
 from cacheplan.edge.edges import Edge, read_edges
 from cacheplan.edge.keys import site_of
 from cacheplan.edge.kinds import cache_at
 from cacheplan.edge.live.decisions import Decisions
-from cacheplan.edge.live.demand import Demand
+from cacheplan.edge.live.demand import LiveLogs
 from cacheplan.edge.live.metrics import Metrics
 from cacheplan.edge.live.slot_report import SlotReport
 from cacheplan.edge.live.state import read_state, write_state
 from cacheplan.edge.live.worker import Tally, Work, Worker
-from cacheplan.edge.outcome import Action, presume
+from cacheplan.edge.outcome import Action, expected_outcome
 from cacheplan.edge.target import Target
-from cacheplan.files.units import format_duration
-from cacheplan.files.writing import StrPath, check_writable
-from cacheplan.logs.options import ReadingOptions, reading_of
-from cacheplan.logs.settings import Reading
-from cacheplan.model.errors import InputError
-from cacheplan.policies.policy_file import PolicyFile, read_policy
+from cacheplan.folders import check_writable
+from cacheplan.logs import ReadKeywords, ReadOptions, read_options_of
+from cacheplan.policies import PolicyFile, read_policy
+from cacheplan.tables import StrPath
 
 _LONGEST_SLEEP = 0.2  # between looks at the wall clock, and at the wish to stop
 _STALLED_SLOTS, _STALLED_SECONDS = 3, 2.0  # a log must be silent for both
@@ -50,12 +49,12 @@ def run_policy(
     metrics: str | int | None = None,
     report: Callable[[SlotReport], None] = lambda report: None,
     stop: Event | None = None,
-    **options: Unpack[ReadingOptions],
+    **options: Unpack[ReadKeywords],
 ) -> None:
     """Run `policy` on the servers of `edges` until `stop` is set. `report` is called each slot."""
     policy = policy if isinstance(policy, PolicyFile) else read_policy(policy)
-    reading = _live_reading(reading_of(logs, **options), policy)
-    access, site = access_from(connections, timeout, header, rate), site_of(host)
+    reading = _live_reading(read_options_of(logs, **options), policy)
+    access, site = connection_options_of(connections, timeout, header, rate), site_of(host)
     servers = read_edges(edges)
     state_file = Path(f"{edges}.state" if state is None else state)
     saved = read_state(state_file)
@@ -66,13 +65,13 @@ def run_policy(
         reports = [report]
         if metrics is not None:
             reports.insert(0, stack.enter_context(closing(Metrics(str(metrics)))).add)
-        demand = stack.enter_context(closing(Demand(reading, servers)))
+        demand = stack.enter_context(closing(LiveLogs(reading, servers)))
         decisions = Decisions(policy, demand, site, saved, reading.default_size, time.time())
         workers = {} if dry_run else _workers(servers, access)
         asyncio.run(_Loop(decisions, demand, workers, state_file, stop or Event()).run(reports))
 
 
-def _live_reading(reading: Reading, policy: PolicyFile) -> Reading:
+def _live_reading(reading: ReadOptions, policy: PolicyFile) -> ReadOptions:
     """Contents are named as they were when the policy was measured."""
     for name in ("since", "until", "rejected"):
         if getattr(reading, name) is not None:
@@ -87,7 +86,7 @@ def _live_reading(reading: Reading, policy: PolicyFile) -> Reading:
     return replace(reading, drop_query=naming.drop_query, ignore_param=tuple(naming.ignore_param))
 
 
-def _workers(servers: Mapping[str, Edge], access: Access) -> dict[str, Worker]:
+def _workers(servers: Mapping[str, Edge], access: ConnectionOptions) -> dict[str, Worker]:
     connections = max(1, min(access.connections, MOST_CONNECTIONS // len(servers)))
     access = replace(access, connections=connections)
     return {cell: Worker(cache_at(edge, access), connections) for cell, edge in servers.items()}
@@ -99,7 +98,7 @@ class _Loop:
     def __init__(
         self,
         decisions: Decisions,
-        demand: Demand,
+        demand: LiveLogs,
         workers: Mapping[str, Worker],
         state_file: Path,
         stop: Event,
@@ -200,5 +199,5 @@ def _fetches(work: Work) -> bool:
 def _listed(work: Work) -> list[Action]:
     if not isinstance(work, Target):
         return [Action("fetch" if fetch else "drop", key.url) for key, fetch in work.items()]
-    actions = presume(work).actions
+    actions = expected_outcome(work).actions
     return [Action("drop" if each.action == "drop" else "fetch", each.content) for each in actions]

@@ -2,9 +2,9 @@
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, ProcessCollector, start_http_server
 
+from cacheplan.base import InputError
 from cacheplan.edge.addresses import parse_address
 from cacheplan.edge.live.slot_report import SlotReport
-from cacheplan.model.errors import InputError
 
 
 class Metrics:

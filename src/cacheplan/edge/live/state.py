@@ -6,12 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from cacheplan.files.writing import atomic_file
-from cacheplan.model.arrays import Ints
-from cacheplan.model.errors import InputError
-from cacheplan.model.table import positions_in
-from cacheplan.policies.interface import Copies
-from cacheplan.policies.replay.caches import Caches
+from cacheplan.base import InputError, Ints
+from cacheplan.folders import atomic_file
+from cacheplan.replay import Caches, Copies
+from cacheplan.tables import positions_in
 
 FORMAT = "1"
 # Times are epoch seconds. `last_hit` is the middle of the slot of the last hit, or NaN.

@@ -5,12 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from cacheplan.base import Ints
 from cacheplan.edge.keys import Key
 from cacheplan.edge.live.worker import Work
 from cacheplan.edge.target import Copy, Target, Timeline, by_key
-from cacheplan.model.arrays import Ints
-from cacheplan.policies.interface import Copies, Orders
-from cacheplan.policies.replay.caches import Caches
+from cacheplan.replay import Caches, Copies, Orders
 
 
 class OrdinaryCopies:

@@ -4,14 +4,12 @@ from pathlib import Path
 
 import polars as pl
 
+from cacheplan.base import InputError
 from cacheplan.edge.keys import UnusableName, key_of
 from cacheplan.edge.plan.targets import initial_stays, problem_and_plan, while_servable
-from cacheplan.files.writing import StrPath, check_writable, write_csv
-from cacheplan.model.errors import InputError
-from cacheplan.model.problem import Problem
-from cacheplan.model.result import Result
-from cacheplan.model.stays import join_stays, plan_frame, stays_of
-from cacheplan.model.table import Table
+from cacheplan.folders import check_writable, write_csv
+from cacheplan.model import Problem, Result, join_stays, plan_frame, stays_of
+from cacheplan.tables import StrPath, Table
 
 
 def export_actions(

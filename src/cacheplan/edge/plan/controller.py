@@ -5,17 +5,16 @@ import time
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from datetime import UTC, datetime
 
-from cacheplan.edge.access import MOST_CONNECTIONS, Access, access_from
+from cacheplan.base import InputError
+from cacheplan.edge.access import MOST_CONNECTIONS, ConnectionOptions, connection_options_of
 from cacheplan.edge.edges import Edge, read_edges
 from cacheplan.edge.keys import site_of
 from cacheplan.edge.kinds import cache_at
 from cacheplan.edge.outcome import Outcome
 from cacheplan.edge.plan.targets import Targets, problem_and_plan
 from cacheplan.edge.target import Timeline
-from cacheplan.files.writing import StrPath
-from cacheplan.model.errors import InputError
-from cacheplan.model.problem import Problem
-from cacheplan.model.result import Result
+from cacheplan.model import Problem, Result
+from cacheplan.tables import StrPath
 
 # Sleeps run on a monotonic clock, which a suspend or a correction parts from the wall clock.
 _LONGEST_SLEEP = 1.0
@@ -42,7 +41,7 @@ def apply_plan(
     """
     if follow and (slot is not None or dry_run):
         raise InputError("--follow goes with neither --slot nor --dry-run; leave one out")
-    access, site = access_from(connections, timeout, header), site_of(host)
+    access, site = connection_options_of(connections, timeout, header), site_of(host)
     targets = Targets(*problem_and_plan(problem, result), site)
     servers = read_edges(edges, targets.cells)
     if not dry_run:
@@ -66,7 +65,7 @@ class _Controller:
         self,
         targets: Targets,
         edges: Mapping[str, Edge],
-        access: Access,
+        access: ConnectionOptions,
         report: Callable[[Outcome], None],
     ) -> None:
         self.ok = True

@@ -7,14 +7,9 @@ import polars as pl
 
 from cacheplan.edge.keys import ANY_SITE, Key
 from cacheplan.edge.target import Copy, Target, Timeline, by_key
-from cacheplan.files.problem_folder import as_problem
-from cacheplan.files.result_folder import read_result
-from cacheplan.files.writing import StrPath
-from cacheplan.model.problem import Problem, staleness_cost
-from cacheplan.model.result import Result
-from cacheplan.model.stays import Stays, stays_of
-from cacheplan.model.table import Table
-from cacheplan.model.terms import compact
+from cacheplan.folders import as_problem, read_result
+from cacheplan.model import Problem, Result, Stays, compact, staleness_cost, stays_of
+from cacheplan.tables import StrPath, Table
 
 
 class Targets:

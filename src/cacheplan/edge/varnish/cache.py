@@ -5,13 +5,13 @@ from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import replace
 
-from cacheplan.edge.access import Access
+from cacheplan.edge.access import ConnectionOptions
 from cacheplan.edge.batch import run_batch
 from cacheplan.edge.edges import Edge
 from cacheplan.edge.http.client import Client
 from cacheplan.edge.keys import Key
 from cacheplan.edge.link import ControlError, Link, Restarted, TimedOut
-from cacheplan.edge.outcome import Action, Outcome, presume, unusable
+from cacheplan.edge.outcome import Action, Outcome, expected_outcome, unusable
 from cacheplan.edge.target import Stamp, Target
 from cacheplan.edge.varnish.control import Server
 from cacheplan.edge.varnish.ledger import Ledger
@@ -20,7 +20,7 @@ _MOST_PASSES = 3
 
 
 class VarnishCache:
-    def __init__(self, edge: Edge, access: Access) -> None:
+    def __init__(self, edge: Edge, access: ConnectionOptions) -> None:
         self._link = Link(edge.address, access.rate)
         self._access = access
         self._client = Client(self._link, edge, access)
@@ -46,7 +46,7 @@ class VarnishCache:
             warning = (
                 "without CACHEPLAN_TOKEN no Varnish is asked; these are the plan's own actions"
             )
-            return replace(presume(target), warnings=[warning])
+            return replace(expected_outcome(target), warnings=[warning])
         outcome = Outcome(target.cell, target.slot, target.backhaul_capacity)
         for _ in range(_MOST_PASSES):
             try:
@@ -60,7 +60,7 @@ class VarnishCache:
             else:
                 return outcome
         # The server's state is unknown, so the plan's own actions stand in for those not taken.
-        presumed = presume(target)
+        presumed = expected_outcome(target)
         if dry_run:
             return replace(presumed, error=cause)
         failed = [action._replace(error=action.error or cause) for action in presumed.actions]

@@ -5,13 +5,12 @@ import re
 from collections.abc import Iterable, Sequence
 from importlib.resources import files
 
+from cacheplan.base import InputError, format_size, parse_size, warn_of_input
 from cacheplan.edge.addresses import parse_address
 from cacheplan.edge.lifetime import longest_life
 from cacheplan.edge.varnish.policy_vcl import priced_values, query_trimming
-from cacheplan.files.units import format_size, parse_size
-from cacheplan.files.writing import StrPath
-from cacheplan.model.errors import InputError, warn_of_input
-from cacheplan.policies.policy_file import PolicyFile, read_policy
+from cacheplan.policies import PolicyFile, read_policy
+from cacheplan.tables import StrPath
 
 _MEBIBYTE = 1 << 20
 _LARGEST_STORE = 10**14  # VCL numbers have at most 15 digits

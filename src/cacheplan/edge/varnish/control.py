@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 
-from cacheplan.edge.access import Access
+from cacheplan.edge.access import ConnectionOptions
 from cacheplan.edge.advice import REDIRECT_HINT, vary_warnings
 from cacheplan.edge.keys import Key
 from cacheplan.edge.link import Answer, ControlError, Link, Restarted, Temporary, TimedOut
@@ -27,7 +27,7 @@ _OUR_HEADER = re.compile(r"\n((?i:cacheplan)-\w+): *([^\r]*)")
 class Server:
     """One run of one Varnish server."""
 
-    def __init__(self, link: Link, access: Access) -> None:
+    def __init__(self, link: Link, access: ConnectionOptions) -> None:
         self.access = access
         self.warnings: dict[str, None] = {}  # an ordered set
         self._link = link

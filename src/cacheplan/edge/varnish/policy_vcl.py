@@ -3,9 +3,9 @@
 import math
 import re
 
-from cacheplan.logs.clean.naming import Naming
-from cacheplan.logs.url_rules import UrlRule
-from cacheplan.policies.priced_rule import PricedRule
+from cacheplan.logs import Naming
+from cacheplan.policies import PricedRule
+from cacheplan.scenario import UrlRule
 
 _MOST_DIGITS = 14  # of a whole number in VCL
 _PRICE_DIGITS = 8

@@ -5,14 +5,14 @@ from enum import IntEnum
 import numpy as np
 import polars as pl
 
-from cacheplan.model.arrays import Floats, Ints
+from cacheplan.base import Floats, Ints
 
 # Starts a name made of a host field and a path. The host is kept only if the logs have several.
 HOST_MARK = "\0"
 _HOST_AND_PATH = f"(?s)^(?:{HOST_MARK}|https?://)([^/]*)(/.*)"
 
 
-class Evidence(IntEnum):
+class SizeSource(IntEnum):
     """What a size is known from, best first."""
 
     USED_ROW = 0
@@ -25,7 +25,7 @@ class Contents:
         # Polars forgets the categories once no column uses them.
         self._anchor = pl.Series(dtype=pl.Categorical(pl.Categories.random()))
         self._count = 0
-        self._largest = np.zeros((len(Evidence), 0))
+        self._largest = np.zeros((len(SizeSource), 0))
 
     def numbers(self, names: pl.Series) -> Ints:
         numbers = names.cast(self._anchor.dtype).to_physical().to_numpy().astype(np.int32)
@@ -34,7 +34,7 @@ class Contents:
             self._largest = np.pad(self._largest, ((0, 0), (0, self._count)))
         return numbers
 
-    def note_sizes(self, content: Ints, size: Floats, evidence: Evidence) -> None:
+    def note_sizes(self, content: Ints, size: Floats, evidence: SizeSource) -> None:
         np.maximum.at(self._largest[evidence], content, np.nan_to_num(size))
 
     def settle(self) -> tuple[pl.Series, Floats, Ints]:
@@ -44,7 +44,7 @@ class Contents:
         place = (names.rank("dense") - 1).to_numpy().astype(np.int32)
         number_at = np.zeros(place.max() + 1, np.int32)
         number_at[place] = np.arange(len(place))
-        largest = np.zeros((len(Evidence), len(number_at)))
+        largest = np.zeros((len(SizeSource), len(number_at)))
         for merged, sizes in zip(largest, self._largest, strict=True):
             np.maximum.at(merged, place, sizes[: len(place)])
         best = np.take_along_axis(largest, (largest > 0).argmax(axis=0)[None], axis=0)[0]

@@ -6,7 +6,7 @@ import polars as pl
 
 from cacheplan.logs.clean.fields import numbers_of, text_of
 from cacheplan.logs.parse.columns import Columns, column_flag
-from cacheplan.model.columns import column_key
+from cacheplan.tables import column_key
 
 _MOSTLY = 0.7
 _FEW_ROWS, _LONGEST_SERIAL_STEP = 20, 5

@@ -3,9 +3,9 @@
 import numpy as np
 import polars as pl
 
+from cacheplan.base import MAX_NUMBER
 from cacheplan.logs.parse.shapes import ADDRESS
-from cacheplan.model.limits import MAX_NUMBER
-from cacheplan.model.table import bytes_of
+from cacheplan.tables import bytes_of
 
 BAD_NUMBER = -np.inf
 _NO_VALUE = ["", "-", "na", "n/a", "#n/a", "nan", "null", "(null)", "none", "\\n"]

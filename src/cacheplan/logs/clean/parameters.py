@@ -3,8 +3,8 @@
 import numpy as np
 import polars as pl
 
+from cacheplan.base import Floats
 from cacheplan.logs.clean.naming import Naming
-from cacheplan.model.arrays import Floats
 
 _LEAST_NAMES = 4
 _STRETCHES, _NAMES_A_STRETCH = 40, 500

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from cacheplan.logs.accounting import Fate
+from cacheplan.logs.accounting import SkipReason
 from cacheplan.logs.clean.counts import Counting, counting_of
 from cacheplan.logs.clean.fields import (
     BAD_NUMBER,
@@ -19,7 +19,7 @@ from cacheplan.logs.clean.fields import (
 from cacheplan.logs.clean.naming import Naming
 from cacheplan.logs.clean.times import TimeStyle
 from cacheplan.logs.clean.urls import method_and_name
-from cacheplan.logs.settings import Reading
+from cacheplan.logs.settings import ReadOptions
 from cacheplan.logs.source import Format
 from cacheplan.logs.unwrap.lines import excerpt
 
@@ -42,12 +42,12 @@ class Cleaned:
 
 @dataclass(frozen=True)
 class Cleaner:
-    reading: Reading
+    reading: ReadOptions
     style: TimeStyle
     counting: Counting
 
     @classmethod
-    def fitted_to(cls, first: pl.DataFrame, form: Format, reading: Reading) -> "Cleaner":
+    def fitted_to(cls, first: pl.DataFrame, form: Format, reading: ReadOptions) -> "Cleaner":
         """Settle what a single row cannot show, from the first ones of a log."""
         zone = form.zone or reading.timezone or "UTC"
         style = TimeStyle(reading.time_format or form.time_format, zone)
@@ -127,21 +127,21 @@ def _times(fields: pl.DataFrame) -> pl.Series:
     return joined.zip_with(time.str.contains(r"^[0-9]{1,2}:[0-9]{2}"), time)
 
 
-def _fate(reading: Reading) -> pl.Expr:
+def _fate(reading: ReadOptions) -> pl.Expr:
     time, status, name = pl.col("time"), pl.col("status"), pl.col("name")
     since = -np.inf if reading.since is None else reading.since
     until = np.inf if reading.until is None else reading.until
     tests = (
-        (Fate.UNREADABLE, (time.is_null() & name.is_null()) | pl.col("unreadable")),
-        (Fate.UNREADABLE_TIME, time.is_null()),
-        (Fate.NOT_GET, ~pl.col("method").is_in(_READS)),
-        (Fate.ERROR_STATUS, ~status.is_between(100, 399)),
-        (Fate.OTHER_STATUS, ~status.is_in(_DEMAND)),
-        (Fate.UNREADABLE, name.is_null()),
-        (Fate.NOT_SAMPLED, ~pl.col("sampled")),
-        (Fate.OUTSIDE_TIME_RANGE, ~time.is_between(since, until, closed="left")),
+        (SkipReason.UNREADABLE, (time.is_null() & name.is_null()) | pl.col("unreadable")),
+        (SkipReason.UNREADABLE_TIME, time.is_null()),
+        (SkipReason.NOT_GET, ~pl.col("method").is_in(_READS)),
+        (SkipReason.ERROR_STATUS, ~status.is_between(100, 399)),
+        (SkipReason.OTHER_STATUS, ~status.is_in(_DEMAND)),
+        (SkipReason.UNREADABLE, name.is_null()),
+        (SkipReason.NOT_SAMPLED, ~pl.col("sampled")),
+        (SkipReason.OUTSIDE_TIME_RANGE, ~time.is_between(since, until, closed="left")),
     )
-    fate = pl.lit(Fate.USED.value, pl.UInt8)
+    fate = pl.lit(SkipReason.USED.value, pl.UInt8)
     for reason, applies in reversed(tests):
         fate = pl.when(applies).then(pl.lit(reason.value, pl.UInt8)).otherwise(fate)
     return fate
@@ -157,12 +157,12 @@ def _sampled(names: pl.Series, share: float) -> pl.Series | bool:
 
 
 def _first_bad(fields: pl.DataFrame, fate: pl.Series) -> str | None:
-    bad = fate.is_in([Fate.UNREADABLE.value, Fate.UNREADABLE_TIME.value])
+    bad = fate.is_in([SkipReason.UNREADABLE.value, SkipReason.UNREADABLE_TIME.value])
     if not bad.any():
         return None
     at = bad.arg_max() or 0
     row = fields.row(at, named=True)
     line = row.pop("line")
     text = row.get("text") or ", ".join(str(value) for value in row.values())
-    cause = " (its time; see --time-format)" if fate[at] == Fate.UNREADABLE_TIME else ""
+    cause = " (its time; see --time-format)" if fate[at] == SkipReason.UNREADABLE_TIME else ""
     return f"line {line}{cause}: {excerpt(text)}"

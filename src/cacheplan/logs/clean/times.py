@@ -7,8 +7,8 @@ from zoneinfo import ZoneInfo
 
 import polars as pl
 
+from cacheplan.base import InputError
 from cacheplan.logs.parse.patterns import first_match
-from cacheplan.model.errors import InputError
 
 PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _EXCEL, _EXCEL_1970 = "excel", 25_569  # spreadsheets count days

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from cacheplan.model.arrays import Flags, Floats
+from cacheplan.base import Flags, Floats
 
 LONGEST_PAUSE = 1800.0  # seconds
 _LARGEST_PROBE = 1024  # players first ask for a few bytes, to learn the size

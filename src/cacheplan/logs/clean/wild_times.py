@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from cacheplan.model.arrays import Floats
+from cacheplan.base import Floats
 
 _DAY = 86_400
 _LEAST_GAP = 7 * _DAY
@@ -11,7 +11,7 @@ _MOST_SHARE = 0.01
 _MOST_IN_A_SMALL_LOG = 3
 
 
-class Calendar:
+class DailyCounts:
     """The first time, last time and number of the requests of each day."""
 
     def __init__(self) -> None:

@@ -13,9 +13,9 @@ from typing import IO
 
 import zstandard
 
-from cacheplan.files.writing import naming
+from cacheplan.base import InputError
+from cacheplan.folders import errors_naming_path
 from cacheplan.logs.open.chunks import Chunks, Log, is_compressed
-from cacheplan.model.errors import InputError
 
 MOST_MEMBERS = 20_000
 # Logs shrink some 10 to 50 times.
@@ -116,7 +116,7 @@ def _members(archive: Log, chunks: Chunks, spend: Callable[[int], None]) -> Iter
 
 
 def _copy(data: IO[bytes], log: Log, spend: Callable[[int], None]) -> None:
-    with naming(log.file.parent), log.file.open("wb") as file:
+    with errors_naming_path(log.file.parent), log.file.open("wb") as file:
         step = _read(data, io.DEFAULT_BUFFER_SIZE)
         packed = is_compressed(step)
         as_it_is = packed or step.startswith(b"PAR1")

@@ -11,7 +11,7 @@ from typing import Any
 
 import zstandard
 
-from cacheplan.model.errors import InputError
+from cacheplan.base import InputError
 
 CHUNK_BYTES = 16 << 20
 # Repetitive logs unpack to thousands of times their size, so packed data goes in by small steps.

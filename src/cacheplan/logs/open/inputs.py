@@ -7,9 +7,9 @@ from contextlib import ExitStack, contextmanager
 from itertools import zip_longest
 from pathlib import Path
 
+from cacheplan.base import InputError
 from cacheplan.logs.open.archives import is_archive, members_of
 from cacheplan.logs.open.chunks import Chunks, Log
-from cacheplan.model.errors import InputError
 
 _HEAD_BYTES = 4096
 _ENDINGS = re.compile(

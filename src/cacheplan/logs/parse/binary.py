@@ -5,12 +5,12 @@ from functools import partial
 
 import polars as pl
 
+from cacheplan.base import InputError
 from cacheplan.logs.open.chunks import Chunks
 from cacheplan.logs.parse.columns import Columns, known_names
 from cacheplan.logs.parse.frames import ROWS_AT_ONCE, frame_jobs
 from cacheplan.logs.source import Format, Job, Source
-from cacheplan.model.columns import Alias
-from cacheplan.model.errors import InputError
+from cacheplan.tables import Alias
 
 
 def read_parquet(chunks: Chunks, data: Iterable[bytes], columns: Columns) -> Source:
@@ -34,7 +34,7 @@ def read_parquet(chunks: Chunks, data: Iterable[bytes], columns: Columns) -> Sou
 
 
 def read_sheet(data: Iterable[bytes], columns: Columns) -> Source:
-    from cacheplan.files.workbook import read_workbook
+    from cacheplan.tables import read_workbook
 
     wanted = list(map(Alias, known_names(columns.chosen)))
     table = read_workbook(b"".join(data), columns.path, [], wanted)

@@ -5,6 +5,7 @@ import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+from cacheplan.base import InputError, did_you_mean
 from cacheplan.logs.parse.usual_names import (
     FORWARDED,
     PATHS,
@@ -13,8 +14,7 @@ from cacheplan.logs.parse.usual_names import (
     USUAL_NAMES,
     VAGUE_IDS,
 )
-from cacheplan.model.columns import column_key
-from cacheplan.model.errors import InputError, did_you_mean
+from cacheplan.tables import column_key
 
 ROLES = tuple(USUAL_NAMES)
 SIZES = ("size", "object_size", "length")

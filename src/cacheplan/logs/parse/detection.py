@@ -2,20 +2,20 @@
 
 from itertools import chain
 
-from cacheplan.files.encoding import detect_encoding
+from cacheplan.base import InputError
 from cacheplan.logs.open.archives import is_archive
 from cacheplan.logs.open.chunks import Chunks
 from cacheplan.logs.parse import binary, records
 from cacheplan.logs.parse.columns import Columns
 from cacheplan.logs.parse.frames import frame_jobs
 from cacheplan.logs.parse.text_formats import text_reader
-from cacheplan.logs.settings import Reading
+from cacheplan.logs.settings import ReadOptions
 from cacheplan.logs.source import Format, Source
 from cacheplan.logs.unwrap.lines import Block, blocks
-from cacheplan.model.errors import InputError
+from cacheplan.tables import detect_encoding
 
 
-def open_log(chunks: Chunks, reading: Reading) -> Source:
+def open_log(chunks: Chunks, reading: ReadOptions) -> Source:
     path, known = str(chunks.log.name), reading.format
     columns = Columns(reading.columns, path)
     if reading.frame is not None:

@@ -4,7 +4,7 @@ import re
 from typing import NamedTuple
 
 from cacheplan.logs.parse.vendors import LineFormat
-from cacheplan.model.columns import column_key
+from cacheplan.tables import column_key
 
 # Apache's letters, which varnishncsa and Fastly share, by nginx's names for them.
 _LETTERS = {

@@ -8,7 +8,7 @@ import polars as pl
 
 from cacheplan.logs.parse.columns import Columns
 from cacheplan.logs.source import Job
-from cacheplan.model.python_rows import series_of
+from cacheplan.tables import series_of
 
 ROWS_AT_ONCE = 1 << 17
 

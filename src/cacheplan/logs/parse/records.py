@@ -7,10 +7,10 @@ from itertools import chain
 import numpy as np
 import polars as pl
 
+from cacheplan.base import InputError
 from cacheplan.logs.parse.columns import Columns
 from cacheplan.logs.parse.frames import ROWS_AT_ONCE, numbered
 from cacheplan.logs.source import Format, Job, Source
-from cacheplan.model.errors import InputError
 
 _START = [("time", "<u4"), ("id", "<u8")]
 _ORACLE = np.dtype([*_START, ("size", "<u4"), ("next", "<i8")])

@@ -6,9 +6,8 @@ from collections.abc import Mapping
 
 import polars as pl
 
-from cacheplan.files.layout import MOST_TITLE_ROWS, Layout, count_known, find_layout
 from cacheplan.logs.parse.columns import is_header, known_names
-from cacheplan.model.columns import column_key
+from cacheplan.tables import MOST_TITLE_ROWS, Layout, column_key, count_known, find_layout
 
 QUOTED = r'"(?:[^"]|"")*"'
 _SEPARATORS = "\t", "|", "::", ",", ";", " "  # the less likely to be part of a value, the earlier

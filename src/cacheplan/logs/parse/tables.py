@@ -9,13 +9,12 @@ from itertools import pairwise
 
 import polars as pl
 
-from cacheplan.files.guarding import unguarded
-from cacheplan.files.layout import Layout
 from cacheplan.logs.parse.columns import SIZES, Columns
 from cacheplan.logs.parse.table_layout import QUOTED, split_fields
 from cacheplan.logs.source import Job
 from cacheplan.logs.unwrap.lines import Block, job_for
 from cacheplan.logs.unwrap.wrappers import Wrapper, unwrapped
+from cacheplan.tables import Layout, unescape_formulas
 
 _AS_WESTERN = "cacheplan-western"
 _WESTERN = "bytes that are not UTF-8 were read as Windows-1252"
@@ -129,10 +128,10 @@ def _split(text: pl.Series, separator: str, quotes: bool) -> pl.Series:
 
 def _tidied(field: pl.Series, separator: str, quotes: bool) -> pl.Series:
     if not quotes:
-        return unguarded(field.str.strip_chars())
+        return unescape_formulas(field.str.strip_chars())
     field = field.str.strip_suffix(separator).str.strip_chars()
     inner = field.str.strip_prefix('"').str.strip_suffix('"').str.replace_all('""', '"')
-    return unguarded(inner.str.strip_chars().zip_with(field.str.starts_with('"'), field))
+    return unescape_formulas(inner.str.strip_chars().zip_with(field.str.starts_with('"'), field))
 
 
 def _with_continuations(lines: pl.DataFrame, separator: str, width: int) -> pl.DataFrame:

@@ -8,7 +8,7 @@ from typing import Any
 
 import polars as pl
 
-from cacheplan.files.layout import Layout
+from cacheplan.base import InputError
 from cacheplan.logs.parse import tables, w3c
 from cacheplan.logs.parse.columns import Columns, find_roles, is_header
 from cacheplan.logs.parse.combined import CombinedParser, combined_lines
@@ -19,11 +19,11 @@ from cacheplan.logs.parse.plain_traces import PLAIN, is_plain_trace
 from cacheplan.logs.parse.table_layout import layout_of, split_fields
 from cacheplan.logs.parse.templates import TemplateParser, matches, pattern_of
 from cacheplan.logs.parse.vendors import VENDORS, LineFormat
-from cacheplan.logs.settings import Reading
+from cacheplan.logs.settings import ReadOptions
 from cacheplan.logs.source import Format, Job
 from cacheplan.logs.unwrap.lines import Block, Parser, excerpt, job_for, lines_of, without_comments
 from cacheplan.logs.unwrap.wrappers import Wrapper, layers, unwrapped
-from cacheplan.model.errors import InputError
+from cacheplan.tables import Layout
 
 _HEAD_BYTES = 1 << 19
 _LINES_TO_JUDGE_BY = 300
@@ -66,7 +66,7 @@ class _Layer:
         return Format(name, columns, tuple(wrapper.name for wrapper in self.wrappers), **traits)
 
 
-def text_reader(first: Block, reading: Reading, path: str) -> TextReader:
+def text_reader(first: Block, reading: ReadOptions, path: str) -> TextReader:
     head = first.data[: first.data.find(b"\n", _HEAD_BYTES) + 1 or None]
     columns, lines = Columns(reading.columns, path), lines_of(Block(first.first_line, head))
     for mark, (kind, query) in _NOT_BY_LINE.items():
@@ -84,7 +84,7 @@ def text_reader(first: Block, reading: Reading, path: str) -> TextReader:
 class _Detection:
     layers: list[_Layer]  # the outermost first
     head: Block
-    reading: Reading
+    reading: ReadOptions
     columns: Columns
 
     def reader(self) -> TextReader:

@@ -1,6 +1,6 @@
 """What logs call their columns, best first. Case, spaces and punctuation do not count."""
 
-from cacheplan.model.columns import column_key
+from cacheplan.tables import column_key
 
 _WHOLE_URLS = """request_uri ClientRequestURI full_url url.full url.original url request_url cs-uri
     request.uri request.url req.url http.url httpRequest.requestUrl http.request.uri"""

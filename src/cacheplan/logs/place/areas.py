@@ -6,12 +6,10 @@ from functools import lru_cache
 import numpy as np
 import polars as pl
 
+from cacheplan.base import MAX_CELLS, InputError, Ints
 from cacheplan.logs.place.coverage import Coverage, read_coverage, split_cells
 from cacheplan.logs.place.coverage_by_distance import coverage_by_distance
-from cacheplan.logs.settings import Reading
-from cacheplan.model.arrays import Ints
-from cacheplan.model.errors import InputError
-from cacheplan.model.limits import MAX_CELLS
+from cacheplan.logs.settings import ReadOptions
 
 NO_AREA = -1
 ONLY_CELL = "edge"
@@ -21,7 +19,7 @@ _CLIENTS_REMEMBERED = 1 << 18
 class Areas:
     """Numbers the cells, and the sets of candidate cells, as they turn up."""
 
-    def __init__(self, reading: Reading, cells: Iterable[str] = ()) -> None:
+    def __init__(self, reading: ReadOptions, cells: Iterable[str] = ()) -> None:
         self.coverage = _coverage(reading)
         self.cells: dict[str, int] = {}
         self.areas: dict[tuple[int, ...], int] = {}
@@ -66,7 +64,7 @@ def _spread(keys: pl.Series, distinct: pl.Series, areas: list[int]) -> Ints:
     return found.to_numpy().astype(np.int32)
 
 
-def _coverage(reading: Reading) -> Coverage | None:
+def _coverage(reading: ReadOptions) -> Coverage | None:
     by_distance = (reading.sites, reading.clients, reading.radius)
     ways = {
         "--cell-per-log": reading.cell_per_log,

@@ -4,8 +4,8 @@ from collections import Counter
 
 import polars as pl
 
-from cacheplan.files.units import counted, format_share
-from cacheplan.logs.accounting import Accounting, Fate
+from cacheplan.base import counted, format_share
+from cacheplan.logs.accounting import Accounting, SkipReason
 from cacheplan.logs.parse.columns import column_flag
 from cacheplan.logs.place.areas import Areas
 
@@ -26,14 +26,14 @@ class ClientWatch:
         if "client" not in rows.columns:
             return
         if self._areas.coverage:
-            uncovered = rows["client"].filter(rows["fate"] == Fate.UNCOVERED_CLIENT)
+            uncovered = rows["client"].filter(rows["fate"] == SkipReason.UNCOVERED_CLIENT)
             self._uncovered.append(uncovered.hash().unique())
             if sum(map(len, self._uncovered)) >= 2 * len(self._uncovered[0]):
                 self._uncovered = [pl.concat(self._uncovered).unique()]
         elif not rows["ranged"].any():
             return
         clients = rows["client"].filter(rows["requests"] > 0).hash()
-        self._rows += int((rows["fate"] == Fate.USED).sum())
+        self._rows += int((rows["fate"] == SkipReason.USED).sum())
         self._asking += len(clients)
         # If one client has nearly all rows, it is among any three rows of most batches.
         for client in set(clients.gather_every(len(clients) // 3 + 1)):

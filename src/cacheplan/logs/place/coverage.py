@@ -8,9 +8,8 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from cacheplan.files.tables import read_table
-from cacheplan.model.errors import InputError
-from cacheplan.model.table import Table
+from cacheplan.base import InputError
+from cacheplan.tables import Table, read_table
 
 Cells = tuple[str, ...]
 

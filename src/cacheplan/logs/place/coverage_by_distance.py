@@ -8,12 +8,9 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from cacheplan.files.tables import read_table
+from cacheplan.base import Floats, InputError
 from cacheplan.logs.place.coverage import Cells, Coverage
-from cacheplan.model.arrays import Floats
-from cacheplan.model.columns import Alias
-from cacheplan.model.errors import InputError
-from cacheplan.model.table import Table
+from cacheplan.tables import Alias, Table, read_table
 
 _EARTH_RADIUS = 6_371_008.8  # metres, the mean
 _PAIRS_AT_ONCE = 1 << 21

@@ -6,12 +6,11 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from cacheplan.logs.accounting import Accounting, Fate
+from cacheplan.base import Flags, InputError, Ints
+from cacheplan.logs.accounting import Accounting, SkipReason
 from cacheplan.logs.clean.viewings import LONGEST_PAUSE, Viewings
 from cacheplan.logs.place.areas import NO_AREA, ONLY_CELL, Areas
-from cacheplan.logs.settings import Reading
-from cacheplan.model.arrays import Flags, Ints
-from cacheplan.model.errors import InputError
+from cacheplan.logs.settings import ReadOptions
 
 _VIEWINGS_REMEMBERED = 1 << 19
 
@@ -19,7 +18,9 @@ _VIEWINGS_REMEMBERED = 1 << 19
 class Placer:
     """Its memory does not grow with the rows."""
 
-    def __init__(self, reading: Reading, accounting: Accounting, cells: Iterable[str] = ()) -> None:
+    def __init__(
+        self, reading: ReadOptions, accounting: Accounting, cells: Iterable[str] = ()
+    ) -> None:
         self.areas = Areas(reading, cells)
         self._accounting = accounting
         self._viewings = Viewings(_VIEWINGS_REMEMBERED)
@@ -27,16 +28,16 @@ class Placer:
     def placed(self, rows: pl.DataFrame, log: Path, cell: str | None) -> pl.DataFrame:
         """Adds `area`, `requests`, and for ranges the bytes `viewed`. `cell` is the log's own."""
         fate = rows["fate"].to_numpy().copy()
-        wanted = fate == Fate.USED
+        wanted = fate == SkipReason.USED
         area = np.full(len(rows), NO_AREA, np.int32)
         if wanted.any():
             area[wanted] = self._areas_of(rows, wanted, log, cell)
-        homeless = Fate.UNCOVERED_CLIENT if self.areas.coverage else Fate.NO_CELL
+        homeless = SkipReason.UNCOVERED_CLIENT if self.areas.coverage else SkipReason.NO_CELL
         fate[wanted & (area == NO_AREA)] = homeless
         self._accounting.rows_read += len(rows)
         for reason, count in enumerate(np.bincount(fate).tolist()):
-            self._accounting.skip(Fate(reason), count)
-        return self._counted(rows.with_columns(fate=fate, area=area), fate == Fate.USED, log)
+            self._accounting.skip(SkipReason(reason), count)
+        return self._counted(rows.with_columns(fate=fate, area=area), fate == SkipReason.USED, log)
 
     def _counted(self, rows: pl.DataFrame, used: Flags, log: Path) -> pl.DataFrame:
         requests, viewed = used.astype(np.int64), np.zeros(len(rows))

@@ -13,7 +13,7 @@ from functools import partial
 from typing import Any
 from uuid import uuid4
 
-from cacheplan.model.errors import InputError, warn_of_input
+from cacheplan.base import InputError, warn_of_input
 from cacheplan.solvers.cluster.roster import Client, Roster, ask
 from cacheplan.solvers.engine.team import TeamLost
 
@@ -188,9 +188,9 @@ def _keeping_awake(client: Client) -> Iterator[None]:
 def _check_versions(client: Client, roster: Roster) -> None:
     # Nested, so that it travels whole to a worker that may have no cacheplan to import it from.
     def our_version() -> str:
-        import cacheplan
+        from cacheplan import __version__
 
-        return cacheplan.__version__
+        return __version__
 
     versions = ask(client, client.get_versions, _BROADCAST_SECONDS)
     here = versions["client"]["packages"]

@@ -4,9 +4,8 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-from cacheplan.model.errors import NoPlanFound, warn_of_input
-from cacheplan.model.evaluation import Evaluation, combine
-from cacheplan.model.problem import Problem
+from cacheplan.base import NoPlanFound, warn_of_input
+from cacheplan.model import Evaluation, Problem, combine
 from cacheplan.solvers.cluster.connection import connected, ready_roster
 from cacheplan.solvers.cluster.roster import Client
 from cacheplan.solvers.cluster.source import InFolder, InMemory

@@ -5,8 +5,8 @@ import threading
 import warnings
 from pathlib import Path
 
-from cacheplan.model.errors import InputWarning
-from cacheplan.model.problem import Problem
+from cacheplan.base import InputWarning
+from cacheplan.model import Problem
 from cacheplan.solvers.cluster.source import read_shares
 from cacheplan.solvers.engine import kernels
 from cacheplan.solvers.engine.shard import Shard

@@ -8,17 +8,26 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from cacheplan.files.problem_folder import SETTINGS, read_network, request_blocks
-from cacheplan.files.tables import table_files
-from cacheplan.files.turns import check_unchanged, reading, version_of
-from cacheplan.model import validation
-from cacheplan.model.errors import InputError
-from cacheplan.model.evaluation import Evaluation, combine, evaluate_stays
-from cacheplan.model.limits import MAX_ROWS
-from cacheplan.model.problem import Problem, with_arrays
-from cacheplan.model.stays import Stays
-from cacheplan.model.table import Table
+from cacheplan.base import MAX_ROWS, InputError
+from cacheplan.folders import (
+    SETTINGS,
+    check_unchanged,
+    read_lock,
+    read_network,
+    request_blocks,
+    version_of,
+)
+from cacheplan.model import (
+    Evaluation,
+    Problem,
+    Stays,
+    combine,
+    evaluate_stays,
+    with_arrays,
+    with_requests,
+)
 from cacheplan.solvers.engine.shard import share_of
+from cacheplan.tables import Table, table_files
 
 _LEAST_ROWS_AT_ONCE = 2_000_000
 
@@ -55,7 +64,7 @@ class InFolder:
 
     def evaluate(self, network: Problem, stays: Stays, shards: int) -> Evaluation:
         """Without the workers, in runs of rows that need about as much memory as the plan."""
-        with reading(self._folder, SETTINGS):
+        with read_lock(self._folder, SETTINGS):
             self.check_unchanged()
             blocks = request_blocks(self._folder, most_rows=MAX_ROWS * shards)
             first, *others = (
@@ -78,7 +87,7 @@ def read_shares(folder: Path, numbers: range, shards: int) -> list[Problem]:
         rows = np.flatnonzero((numbers.start <= owner) & (owner < numbers.stop))
         return replace(block, frame=block.frame[rows], locate=lambda row: block.locate(rows[row]))
 
-    with reading(folder, SETTINGS):
+    with read_lock(folder, SETTINGS):
         network = read_network(folder)
         contents = pl.Enum(network.arrays.content_names)
         blocks = request_blocks(folder, most_rows=MAX_ROWS * shards)
@@ -87,7 +96,7 @@ def read_shares(folder: Path, numbers: range, shards: int) -> list[Problem]:
 
 
 def _with_requests(network: Problem, blocks: Iterator[Table]) -> Problem:
-    return with_arrays(network, validation.with_requests(network.arrays, network.slots, blocks))
+    return with_arrays(network, with_requests(network.arrays, network.slots, blocks))
 
 
 def _runs(blocks: Iterator[Table], rows: int) -> Iterator[Iterator[Table]]:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from typing import Any
 
-from cacheplan.model.errors import InputError, warn_of_input
+from cacheplan.base import InputError, warn_of_input
 from cacheplan.solvers.cluster.host import Host
 from cacheplan.solvers.cluster.roster import Client, Roster
 from cacheplan.solvers.cluster.source import InFolder, InMemory

@@ -9,9 +9,8 @@ from collections.abc import Callable
 import numpy as np
 import polars as pl
 
-from cacheplan.model.arrays import Floats
-from cacheplan.model.rules import CAPACITY_TOLERANCE
-from cacheplan.model.stays import Stays
+from cacheplan.base import Floats
+from cacheplan.model import CAPACITY_TOLERANCE, Stays
 from cacheplan.solvers.engine.network import Network, stay_length
 from cacheplan.solvers.engine.shard import Shard
 from cacheplan.solvers.engine.team import Team, everyone

@@ -10,8 +10,8 @@ from collections.abc import Iterable
 import numpy as np
 import polars as pl
 
-from cacheplan.model.arrays import Floats
-from cacheplan.model.problem import Problem
+from cacheplan.base import Floats
+from cacheplan.model import Problem
 from cacheplan.solvers.capacity import common_divisor
 from cacheplan.solvers.engine import kernels
 from cacheplan.solvers.engine.bound import rounding_allowance

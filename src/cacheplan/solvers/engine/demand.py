@@ -6,11 +6,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cacheplan.model import rules
-from cacheplan.model.arrays import Floats, Ints, Longs
-from cacheplan.model.problem import Problem, cloud_prices, staleness_cost
-from cacheplan.model.ranges import run_starts
-from cacheplan.model.terms import compact
+from cacheplan.base import Floats, Ints, Longs, run_starts
+from cacheplan.model import (
+    CAPACITY_TOLERANCE,
+    Problem,
+    cloud_prices,
+    compact,
+    copy_key,
+    initial_ages,
+    staleness_cost,
+)
 from cacheplan.solvers.engine import kernels
 from cacheplan.solvers.engine.kernels.records import ALONE, Records
 
@@ -49,8 +54,8 @@ class Demand:
 
 def build_demand(problem: Problem) -> Demand:
     arrays, requests = problem.arrays, _merged_requests(problem)
-    copy_key = rules.copy_key(problem, arrays.initial_cell, arrays.initial_content)
-    copies = np.argsort(copy_key)
+    initial_key = copy_key(problem, arrays.initial_cell, arrays.initial_content)
+    copies = np.argsort(initial_key)
     excess, ageing, copy_ageing = _excess_runs(problem)
 
     items = np.empty(len(arrays.size), kernels.layout.ITEM)
@@ -58,12 +63,12 @@ def build_demand(problem: Problem) -> Demand:
     items["release"] = np.minimum(arrays.released(np.arange(len(items))), problem.slots)
     cells, terms = np.zeros(len(arrays.cell_names), kernels.layout.CELL), problem.terms
     for limit, capacity in ("cache", terms.cache_capacity), ("backhaul", terms.backhaul_capacity):
-        cells[limit] = compact(capacity).max(axis=1, initial=0) * (1 + rules.CAPACITY_TOLERANCE)
+        cells[limit] = compact(capacity).max(axis=1, initial=0) * (1 + CAPACITY_TOLERANCE)
     cells["content"] = -1
     areas = (
         np.require(part, np.int32, ["C", "W"]) for part in (arrays.area_start, arrays.area_cells)
     )
-    source = requests, items, cells, *areas, copy_key[copies], copy_ageing[copies], problem.slots
+    source = requests, items, cells, *areas, initial_key[copies], copy_ageing[copies], problem.slots
 
     most_entries = int(np.diff(arrays.area_start)[requests["area"]].sum())
     room = kernels.layout.empty_layout(most_entries, min(len(items), most_entries), excess)
@@ -75,7 +80,7 @@ def build_demand(problem: Problem) -> Demand:
     contents = np.arange(len(items), dtype=np.int32)
     fresh = staleness_cost(problem, contents, np.zeros_like(contents))
     fresh_cost, fees = float(np.sum(count * fresh[content])), count * requests["fee"]
-    initial_age = rules.initial_ages(problem, layout.pairs["cell"], layout.pairs["content"])
+    initial_age = initial_ages(problem, layout.pairs["cell"], layout.pairs["content"])
     no_cache_cost, fixed_cost = (fresh_cost + float(f.sum()) for f in (fees, fees[stranded]))
     return Demand(layout, initial_age, no_cache_cost, fixed_cost)
 

@@ -6,10 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from cacheplan.model.arrays import Ints
-from cacheplan.model.evaluation import Evaluation, combine, evaluate_stays
-from cacheplan.model.problem import Problem
-from cacheplan.model.stays import Stays, no_stays
+from cacheplan.base import Ints
+from cacheplan.model import Evaluation, Problem, Stays, combine, evaluate_stays, no_stays
 from cacheplan.solvers.engine import kernels
 from cacheplan.solvers.engine.pace import grace
 from cacheplan.solvers.engine.rounds import run_on

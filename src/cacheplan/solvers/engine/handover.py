@@ -10,10 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from cacheplan.model.errors import InputError
-from cacheplan.model.evaluation import evaluate_stays
-from cacheplan.model.problem import Problem, with_arrays
-from cacheplan.model.stays import Stays, join_stays
+from cacheplan.base import InputError
+from cacheplan.model import Problem, Stays, evaluate_stays, join_stays, with_arrays
 from cacheplan.solvers.engine.bound import rounding_allowance
 from cacheplan.solvers.engine.demand import build_demand
 from cacheplan.solvers.engine.network import Network

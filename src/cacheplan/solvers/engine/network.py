@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from cacheplan.model.arrays import Floats, Ints
-from cacheplan.model.problem import Problem
+from cacheplan.base import Floats, Ints
+from cacheplan.model import Problem
 from cacheplan.solvers.capacity import capacities
 from cacheplan.solvers.engine.kernels.records import BACKHAUL, CACHE
 from cacheplan.solvers.engine.shard import Shard, Survey

@@ -8,9 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from cacheplan.model.problem import Problem
-from cacheplan.model.stays import no_stays
-from cacheplan.model.table import positions_in
+from cacheplan.model import Problem, no_stays
 from cacheplan.solvers.engine.bound import Ascent
 from cacheplan.solvers.engine.kernels.records import BACKHAUL, CACHE
 from cacheplan.solvers.engine.network import Network, survey_network
@@ -19,6 +17,7 @@ from cacheplan.solvers.engine.search import Search
 from cacheplan.solvers.engine.team import ShardLost, Team, TeamLost
 from cacheplan.solvers.engine.tightening import Tightening
 from cacheplan.solvers.interface import Options, Prices, Solution, Status
+from cacheplan.tables import positions_in
 
 
 class _Opening(NamedTuple):

@@ -12,8 +12,8 @@ from itertools import takewhile
 
 import numpy as np
 
-from cacheplan.model.arrays import Floats
-from cacheplan.model.stays import Stays, join_stays, no_stays
+from cacheplan.base import Floats
+from cacheplan.model import Stays, join_stays, no_stays
 from cacheplan.solvers.engine.kernels.records import LIMIT, Records
 from cacheplan.solvers.engine.network import Network, stay_length
 from cacheplan.solvers.engine.shard import Shard

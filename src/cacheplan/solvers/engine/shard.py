@@ -11,13 +11,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from cacheplan.model import rules
-from cacheplan.model.arrays import Floats, Ints, Longs, no_ints
-from cacheplan.model.evaluation import Evaluation, evaluate_stays
-from cacheplan.model.problem import Problem, with_arrays
-from cacheplan.model.ranges import spread
-from cacheplan.model.result import MULTIPLIER_COLUMNS
-from cacheplan.model.stays import Stays
+from cacheplan.base import Floats, Ints, Longs, no_ints, spread
+from cacheplan.model import (
+    MULTIPLIER_COLUMNS,
+    Evaluation,
+    Problem,
+    Stays,
+    copy_key,
+    evaluate_stays,
+    initial_ages,
+    stay_key,
+    with_arrays,
+)
 from cacheplan.solvers.capacity import accepted_loads
 from cacheplan.solvers.duals import multiplier_frame
 from cacheplan.solvers.engine import kernels
@@ -236,7 +241,7 @@ class Shard:
         columns = pairs["cell"][pair], pairs["content"][pair], stays["fetch"], stays["last"]
         plan = Stays(*(column.astype(np.int32) for column in columns))
         kept = plan.fetch_slot == INITIAL
-        plan.fetch_slot[kept] = -rules.initial_ages(self._problem, *plan.take(kept)[:2])
+        plan.fetch_slot[kept] = -initial_ages(self._problem, *plan.take(kept)[:2])
         return plan
 
     def evaluate(self, stays: Stays) -> Evaluation:
@@ -268,11 +273,11 @@ class Shard:
         work, problem, start = self.work, self._problem, self.work.pairs["start"].astype(np.int64)
         work.state["used"] = 0
         if len(stays.cell):
-            starts = rules.stay_key(problem, stays.cell, stays.content, stays.fetch_slot)
+            starts = stay_key(problem, stays.cell, stays.content, stays.fetch_slot)
             order = np.argsort(starts)
             stays, starts = stays.take(order), starts[order]
             pair = np.repeat(np.arange(len(start)), work.pairs["stop"] - start)
-            copy = rules.copy_key(problem, work.pairs["cell"], work.pairs["content"])
+            copy = copy_key(problem, work.pairs["cell"], work.pairs["content"])
             origin = (copy * problem.slots)[pair]
             found = np.searchsorted(starts, origin + work.entries["deadline"], side="right") - 1
             fetch = stays.fetch_slot[found]

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from itertools import count
 from typing import Any, Protocol, TypeVar
 
-from cacheplan.model.stays import Stays
+from cacheplan.model import Stays
 from cacheplan.solvers.engine.shard import Shard
 
 Answer = TypeVar("Answer")

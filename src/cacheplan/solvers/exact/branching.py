@@ -17,7 +17,7 @@ from typing import IO, Any, NamedTuple
 import highspy
 import numpy as np
 
-from cacheplan.model.arrays import Flags, Floats
+from cacheplan.base import Flags, Floats
 from cacheplan.solvers.exact.highs import load, new_highs
 from cacheplan.solvers.exact.linear import LinearModel
 

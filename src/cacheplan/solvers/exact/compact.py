@@ -13,11 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cacheplan.model import rules
-from cacheplan.model.arrays import Flags, Floats, Longs
-from cacheplan.model.problem import Problem
-from cacheplan.model.ranges import run_starts, spread
-from cacheplan.model.stays import Stays
+from cacheplan.base import Flags, Floats, Longs, run_starts, spread
+from cacheplan.model import Problem, Stays, copy_key, stay_key
 from cacheplan.solvers.capacity import capacities
 from cacheplan.solvers.engine.demand import Demand, build_demand
 from cacheplan.solvers.engine.kernels.records import BACKHAUL, CACHE
@@ -67,7 +64,7 @@ class CompactModel:
         return values
 
     def _copy_keys(self, stays: Stays) -> Longs:
-        key = rules.stay_key(self.problem, stays.cell, stays.content, stays.fetch_slot)
+        key = stay_key(self.problem, stays.cell, stays.content, stays.fetch_slot)
         return 2 * key + (stays.fetch_slot >= 0)
 
 
@@ -161,7 +158,7 @@ def _add_holds(builder: Builder, problem: Problem, holds: Stays) -> Longs:
     refuse_if_too_large(int(np.sum(holds.last_slot + 1 - first)))
     covering, slot = spread(first, holds.last_slot + 1)
     cell, content = holds.cell[covering], holds.content[covering]
-    key = rules.copy_key(problem, cell, content) * slots + slot
+    key = copy_key(problem, cell, content) * slots + slot
     _, member, place, copies = np.unique(key, True, True, True)
     member, is_shared = member[copies > 1], copies[place] > 1
     one_copy = builder.rows("one_copy", cell[member], content[member], slot[member], upper=1)

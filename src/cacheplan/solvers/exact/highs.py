@@ -8,8 +8,8 @@ from typing import Any
 import highspy
 import numpy as np
 
-from cacheplan.files.writing import check_ending
-from cacheplan.model.errors import InputError
+from cacheplan.base import InputError
+from cacheplan.folders import check_ending
 from cacheplan.solvers.exact.linear import LinearModel, names
 
 Highs = Any

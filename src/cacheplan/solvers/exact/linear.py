@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from cacheplan.model.arrays import Flags, Floats, Ints, Longs
-from cacheplan.model.errors import InputError
+from cacheplan.base import Flags, Floats, InputError, Ints, Longs
 
 # HiGHS needs some 400 bytes a coefficient before its search has begun.
 MOST_COEFFICIENTS = 10_000_000

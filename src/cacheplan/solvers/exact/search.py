@@ -10,11 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from cacheplan.model import rules
-from cacheplan.model.arrays import Flags, Longs
-from cacheplan.model.evaluation import evaluate_stays
-from cacheplan.model.problem import Problem
-from cacheplan.model.stays import Stays, no_stays
+from cacheplan.base import Flags, Longs
+from cacheplan.model import Problem, Stays, evaluate_stays, loads, no_stays
 from cacheplan.solvers.capacity import accepted_loads
 from cacheplan.solvers.engine.kernels.records import BACKHAUL
 from cacheplan.solvers.exact.branching import Job, News, branch_and_bound
@@ -152,7 +149,7 @@ class _Search:
 
 def _overloads(problem: Problem, stays: Stays) -> Longs:
     """A row of cell, slot and kind for each limit that the evaluator would find overloaded."""
-    return np.argwhere(np.stack(rules.loads(problem, stays), axis=2) > accepted_loads(problem))
+    return np.argwhere(np.stack(loads(problem, stays), axis=2) > accepted_loads(problem))
 
 
 def _repaired(problem: Problem, stays: Stays) -> Stays:

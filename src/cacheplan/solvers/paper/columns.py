@@ -7,10 +7,8 @@ shortest path pays a schedule for an entry whose value is lowered by `s`.
 
 import numpy as np
 
-from cacheplan.model.arrays import Flags, Floats, Ints, Longs
-from cacheplan.model.errors import InputError
-from cacheplan.model.problem import Problem
-from cacheplan.model.ranges import run_starts, spread
+from cacheplan.base import Flags, Floats, InputError, Ints, Longs, run_starts, spread
+from cacheplan.model import Problem
 from cacheplan.solvers.duals import multiplier_frame
 from cacheplan.solvers.engine.demand import build_demand
 from cacheplan.solvers.engine.kernels.pricing import price_pairs

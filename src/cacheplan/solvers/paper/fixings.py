@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cacheplan.model.arrays import Flags, Floats, Longs
-from cacheplan.model.problem import Problem
-from cacheplan.model.stays import Stays
+from cacheplan.base import Flags, Floats, Longs
+from cacheplan.model import Problem, Stays
 from cacheplan.solvers.engine.demand import Demand
 from cacheplan.solvers.paper.packing import usable_capacities
 

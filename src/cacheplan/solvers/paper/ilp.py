@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from cacheplan.model.problem import Problem
+from cacheplan.model import Problem
 from cacheplan.solvers.engine import driver
 from cacheplan.solvers.exact.compact import build_compact, checked_demand, offer_count
 from cacheplan.solvers.exact.search import solve_compact

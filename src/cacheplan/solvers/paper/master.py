@@ -12,9 +12,8 @@ import highspy
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cacheplan.model.arrays import Flags, Floats, Longs
-from cacheplan.model.problem import Problem
-from cacheplan.model.ranges import spread
+from cacheplan.base import Flags, Floats, Longs, spread
+from cacheplan.model import Problem
 from cacheplan.solvers.capacity import accepted_loads
 from cacheplan.solvers.engine.demand import Demand
 from cacheplan.solvers.engine.kernels.records import ALONE

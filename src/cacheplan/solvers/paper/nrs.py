@@ -6,9 +6,8 @@ up. It fails when the fixed columns overload a cell.
 
 import numpy as np
 
-from cacheplan.model.errors import NoPlanFound
-from cacheplan.model.problem import Problem
-from cacheplan.model.ranges import run_starts
+from cacheplan.base import NoPlanFound, run_starts
+from cacheplan.model import Problem
 from cacheplan.solvers.interface import Options, Solution
 from cacheplan.solvers.paper.columns import ColumnGeneration
 from cacheplan.solvers.paper.fixings import Fixings, Schedules

@@ -2,11 +2,9 @@
 
 import numpy as np
 
-from cacheplan.model.arrays import Flags, Floats, Ints
-from cacheplan.model.problem import Problem
-from cacheplan.model.stays import Stays
+from cacheplan.base import Flags, Floats, Ints, as_int64, matrix, typed_kernel, vector
+from cacheplan.model import Problem, Stays
 from cacheplan.solvers.capacity import capacities
-from cacheplan.solvers.engine.kernels.compiler import index, kernel, matrix, vector
 
 DROP, KEEP, FETCH = 0, 1, 2
 
@@ -29,7 +27,9 @@ def first_fit(problem: Problem, stays: Stays) -> Stays:
     return stays.take(taken)
 
 
-@kernel(*[vector(np.int32)] * 3, vector(np.float64), *[matrix(np.float64)] * 4, vector(np.bool_))
+@typed_kernel(
+    *[vector(np.int32)] * 3, vector(np.float64), *[matrix(np.float64)] * 4, vector(np.bool_)
+)
 def _take_stays(
     cells: Ints,
     fetch_slot: Ints,
@@ -42,8 +42,8 @@ def _take_stays(
     taken: Flags,
 ) -> None:
     for stay in range(len(cells)):
-        cell, size, fetch = cells[stay], sizes[stay], index(fetch_slot[stay])
-        first, stop = max(fetch, 0), index(last_slot[stay]) + 1
+        cell, size, fetch = cells[stay], sizes[stay], as_int64(fetch_slot[stay])
+        first, stop = max(fetch, 0), as_int64(last_slot[stay]) + 1
         fits = fetch < 0 or fetched[cell, first] + size <= backhaul[cell, first]
         for slot in range(first, stop):
             fits = fits and held[cell, slot] + size <= cache[cell, slot]
@@ -55,7 +55,9 @@ def _take_stays(
                 held[cell, slot] += size
 
 
-@kernel(vector(np.int32), *[vector(np.float64)] * 3, *[vector(np.bool_)] * 2, vector(np.int32))
+@typed_kernel(
+    vector(np.int32), *[vector(np.float64)] * 3, *[vector(np.bool_)] * 2, vector(np.int32)
+)
 def fill_slot(
     cells: Ints,
     sizes: Floats,

@@ -8,10 +8,8 @@ does not fit is skipped.
 
 import numpy as np
 
-from cacheplan.model.arrays import Flags, Floats, Ints, Longs
-from cacheplan.model.problem import Problem
-from cacheplan.model.ranges import run_starts, spread
-from cacheplan.model.stays import Stays, join_stays, no_stays
+from cacheplan.base import Flags, Floats, Ints, Longs, run_starts, spread
+from cacheplan.model import Problem, Stays, join_stays, no_stays
 from cacheplan.solvers.engine.demand import Demand, build_demand
 from cacheplan.solvers.interface import Options, Solution, Status
 from cacheplan.solvers.paper.packing import DROP, FETCH, KEEP, fill_slot, usable_capacities

@@ -13,10 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cacheplan.model import rules
-from cacheplan.model.arrays import Ints, Longs
-from cacheplan.model.problem import Problem, cloud_prices, staleness_cost
-from cacheplan.model.ranges import spread
+from cacheplan.base import Ints, Longs, spread
+from cacheplan.model import Problem, cloud_prices, initial_ages, staleness_cost
 from cacheplan.solvers.capacity import capacities
 from cacheplan.solvers.exact.linear import Builder, LinearModel, refuse_if_too_large
 
@@ -44,7 +42,7 @@ def _add_holding(builder: Builder, problem: Problem) -> _Holding:
     shape = len(arrays.cell_names), len(arrays.size), problem.slots
     refuse_if_too_large(1.5 * shape[0] * shape[1] * shape[2] * (shape[2] + 1))
     cell, content, slot = np.indices(shape, np.int32).reshape(3, -1)
-    size, initial_age = arrays.size[content], rules.initial_ages(problem, cell, content)
+    size, initial_age = arrays.size[content], initial_ages(problem, cell, content)
 
     place, number = spread(0, slot + 1 + (initial_age > 0))
     age = np.where(number > slot[place], (initial_age + slot)[place], number)

@@ -1,6 +1,6 @@
 """RCGA, the repeated column generation algorithm: the paper's Algorithm 3."""
 
-from cacheplan.model.problem import Problem
+from cacheplan.model import Problem
 from cacheplan.solvers.interface import Options, Solution
 from cacheplan.solvers.paper.columns import ColumnGeneration
 from cacheplan.solvers.paper.rounding import round_once

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from cacheplan.model.arrays import Flags, Floats, Longs
-from cacheplan.model.ranges import run_starts
+from cacheplan.base import Flags, Floats, Longs, run_starts
 from cacheplan.solvers.paper.fixings import Fixings, Schedules
 
 TOLERANCE = 1e-6

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
-from cacheplan.model.errors import InputError, did_you_mean
+from cacheplan.base import InputError, did_you_mean
 from cacheplan.studies.paper.generator import PRESETS, Shape
 
 _THREE_CELLS, _SEVEN_CELLS = PRESETS["paper3"], PRESETS["paper7"]

@@ -7,12 +7,25 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from cacheplan.files.units import parse_share
-from cacheplan.model import limits
-from cacheplan.model.arrays import Floats, Ints, pack_areas
-from cacheplan.model.errors import InputError, did_you_mean
-from cacheplan.model.problem import Problem, with_arrays
-from cacheplan.model.staleness import Staleness, checked_number, checked_whole_number
+from cacheplan.base import (
+    MAX_CELLS,
+    MAX_NUMBER,
+    MAX_ROWS,
+    MAX_SLOTS,
+    Floats,
+    InputError,
+    Ints,
+    did_you_mean,
+    parse_share,
+)
+from cacheplan.model import (
+    Problem,
+    Staleness,
+    checked_number,
+    checked_whole_number,
+    pack_areas,
+    with_arrays,
+)
 
 _CLOUD_PRICE, _UPDATE_PRICE = 11, 1
 _LARGEST_SIZE = 1e12
@@ -39,11 +52,11 @@ class Shape:
 
     def __post_init__(self) -> None:
         for name, least, most in (
-            ("cells", 1, limits.MAX_CELLS),
+            ("cells", 1, MAX_CELLS),
             ("contents", 1, _MOST_CONTENTS),
-            ("requests", 0, limits.MAX_ROWS),
-            ("slots", 1, limits.MAX_SLOTS),
-            ("slack", 0, limits.MAX_SLOTS),
+            ("requests", 0, MAX_ROWS),
+            ("slots", 1, MAX_SLOTS),
+            ("slack", 0, MAX_SLOTS),
         ):
             whole = checked_whole_number(name, getattr(self, name), least, most)
             object.__setattr__(self, name, whole)
@@ -135,7 +148,7 @@ def _parse_ratio(text: str) -> float:
         parts = math.nan, math.nan
     if not (all(0 <= part < math.inf for part in parts) and any(parts)):
         raise InputError(f"--triple-ratio is {text!r}; write a ratio such as 3:1, or a number")
-    return parts[0] / parts[1] if parts[1] else limits.MAX_NUMBER
+    return parts[0] / parts[1] if parts[1] else MAX_NUMBER
 
 
 def _network(shape: Shape, size: Floats) -> Problem:

@@ -7,11 +7,10 @@ import numpy as np
 import polars as pl
 
 from cacheplan import __version__
-from cacheplan.files.tables import read_table
-from cacheplan.files.writing import write_csv
-from cacheplan.model.errors import InputError
-from cacheplan.model.table import Table
+from cacheplan.base import InputError
+from cacheplan.folders import write_csv
 from cacheplan.studies.paper.experiments import Run
+from cacheplan.tables import Table, read_table
 
 JOURNAL = "runs.csv"
 NO_PLAN = "no_plan"

@@ -7,16 +7,13 @@ from typing import Any
 
 import polars as pl
 
-from cacheplan.model.errors import InputError, InvalidPlan, NoPlanFound, warn_of_input
-from cacheplan.model.evaluation import evaluate
-from cacheplan.model.problem import Problem
-from cacheplan.model.result import Result
-from cacheplan.model.table import Rows
-from cacheplan.solvers.dispatch import METHODS, solve
-from cacheplan.solvers.interface import Status
+from cacheplan.base import InputError, InvalidPlan, NoPlanFound, warn_of_input
+from cacheplan.model import Problem, Result, evaluate
+from cacheplan.solvers import METHODS, Status, solve
 from cacheplan.studies.paper.experiments import Run
 from cacheplan.studies.paper.generator import generate
 from cacheplan.studies.paper.journal import NO_PLAN, SHAPE, Journal
+from cacheplan.tables import Rows
 
 OwnMethod = Callable[[Problem], Rows]
 

@@ -4,8 +4,15 @@ Modules load on first use, so that a cluster's driver never has to import Numba.
 """
 
 from importlib import import_module
+from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING
+
+from cacheplan.base import is_compiled
+
+FIRST_RUN_NOTE = (
+    "First run: compiling the solver, which takes about 30 s. Later runs start at once."
+)
 
 __all__ = ["ascent", "knapsack", "layout", "repacking", "search", "sharing", "workspace"]
 
@@ -31,3 +38,9 @@ def load() -> None:
     """Read the engine's kernels from their cache, or compile them."""
     for name in __all__:
         __getattr__(name)
+
+
+def must_compile(method: str = "auto") -> bool:
+    """Whether this is the method's first run, which takes some seconds longer."""
+    module = {"auto": "repacking", "ilp": "repacking", "pba": "packing"}.get(method, "pricing")
+    return not is_compiled(Path(__file__).parent, module)

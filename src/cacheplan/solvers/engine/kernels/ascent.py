@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from cacheplan.model.arrays import Floats, Ints
-from cacheplan.solvers.engine.kernels.compiler import REAL, cube, index, kernel, step, vector
+from cacheplan.base import REAL, Floats, Ints, as_int64, cube, kernel_step, typed_kernel, vector
 from cacheplan.solvers.engine.kernels.holdings import add_load, own, schedule_of, write_offers
 from cacheplan.solvers.engine.kernels.records import ALONE, BACKHAUL, CACHE, LIMIT, Record, Records
 from cacheplan.solvers.engine.kernels.schedule import can_begin, cheapest_schedule
@@ -14,7 +13,7 @@ from cacheplan.solvers.engine.kernels.workspace import WORKSPACE, Workspace
 _MOMENTUM = 0.45
 
 
-@kernel(WORKSPACE)
+@typed_kernel(WORKSPACE)
 def cap_savings(work: Workspace) -> None:
     """Cap what one stay of each pair can earn. At a higher price than that, the pair is skipped.
 
@@ -23,22 +22,24 @@ def cap_savings(work: Workspace) -> None:
     for number in range(len(work.pairs)):
         pair = work.pairs[number]
         most = 0.0
-        for fetch in range(index(pair.begin), index(pair.end)):
+        for fetch in range(as_int64(pair.begin), as_int64(pair.end)):
             work.slots[fetch].stake = 0.0
-        for position in range(index(pair.start), index(pair.stop)):
+        for position in range(as_int64(pair.start), as_int64(pair.stop)):
             entry = work.entries[position]
-            arrival = index(entry.arrival)
+            arrival = as_int64(entry.arrival)
             if pair.ageless:
                 most += entry.count * entry.value
                 continue
-            for fetch in range(max(0, arrival - index(pair.reach) + 1), index(entry.deadline) + 1):
-                excess = work.excess[index(pair.ageing) + max(arrival - fetch, 0)]
+            for fetch in range(
+                max(0, arrival - as_int64(pair.reach) + 1), as_int64(entry.deadline) + 1
+            ):
+                excess = work.excess[as_int64(pair.ageing) + max(arrival - fetch, 0)]
                 work.slots[fetch].stake += entry.count * max(0.0, entry.value - excess)
                 most = max(most, work.slots[fetch].stake)
         work.state[number].best_saving = math.inf if pair.initial_reach else most / pair.size
 
 
-@step
+@kernel_step
 def _move_multiplier(group: Record, step_size: float) -> None:
     """Raise a group's multiplier if no cell served it, and lower it if several did."""
     group.momentum += (1 - _MOMENTUM) * (1.0 - group.served - group.momentum)
@@ -48,13 +49,13 @@ def _move_multiplier(group: Record, step_size: float) -> None:
     group.multiplier = max(0.0, min(group.fee, group.multiplier + change))
 
 
-@step
+@kernel_step
 def _set_prices(work: Workspace, number: int, here: Records) -> int:
     """Returns the first slot that needs them."""
     pair = work.pairs[number]
     size, update_price = pair.size, work.update_price[pair.cell]
     least = size * work.least_update_price[pair.cell]
-    for slot in range(index(pair.end) - 1, index(pair.begin) - 1, -1):
+    for slot in range(as_int64(pair.end) - 1, as_int64(pair.begin) - 1, -1):
         cache, backhaul, prices = here[slot, CACHE], here[slot, BACKHAUL], work.slots[slot]
         can_fetch = (slot >= pair.release) & (size <= backhaul.capacity)
         prices.fetch_price = size * (update_price[slot] + backhaul.price) if can_fetch else math.inf
@@ -64,19 +65,19 @@ def _set_prices(work: Workspace, number: int, here: Records) -> int:
             prices.hold_price += work.surcharge[number, slot, CACHE]
         if can_begin(pair, work.slots, slot, least):
             return slot
-    return index(pair.begin)
+    return as_int64(pair.begin)
 
 
-@step
+@kernel_step
 def _set_values(work: Workspace, pair: Record) -> None:
     if len(work.groups):
-        for position in range(index(pair.start), index(pair.stop)):
+        for position in range(as_int64(pair.start), as_int64(pair.stop)):
             entry = work.entries[position]
             multiplier = work.groups[max(entry.group, 0)].multiplier
             entry.value = entry.value if entry.group == ALONE else multiplier
 
 
-@step
+@kernel_step
 def _record_schedule(work: Workspace, pair: Record, used: int, here: Records) -> None:
     entries, offers = own(pair, work.entries), own(pair, work.offers)
     schedule = schedule_of(pair, used, work.stays)
@@ -89,7 +90,7 @@ def _record_schedule(work: Workspace, pair: Record, used: int, here: Records) ->
             work.groups[max(entry.group, 0)].served += serves
 
 
-@kernel(WORKSPACE, vector(np.int32), cube(LIMIT), vector(np.float64), REAL)
+@typed_kernel(WORKSPACE, vector(np.int32), cube(LIMIT), vector(np.float64), REAL)
 def ascend(
     work: Workspace, chosen: Ints, limits: Records, cheapest_stay: Floats, step_size: float
 ) -> float:
@@ -101,13 +102,13 @@ def ascend(
     for run in chosen:
         content = work.contents[run]
         term = content.lone_fees
-        for number in range(index(content.first_group), index(content.stop_group)):
+        for number in range(as_int64(content.first_group), as_int64(content.stop_group)):
             group = work.groups[number]
             if step_size:
                 _move_multiplier(group, step_size)
             group.served = 0
             term += group.count * group.multiplier
-        for number in range(index(content.start), index(content.stop)):
+        for number in range(as_int64(content.start), as_int64(content.stop)):
             pair, state = work.pairs[number], work.state[number]
             was_used, state.used = state.used, 0
             if state.best_saving > cheapest_stay[pair.cell]:
@@ -119,7 +120,7 @@ def ascend(
                 )
                 term += cost
             if state.used or was_used:
-                _record_schedule(work, pair, index(state.used), limits[pair.cell])
+                _record_schedule(work, pair, as_int64(state.used), limits[pair.cell])
         content.term = term
         total += term
     return total

@@ -1,27 +1,26 @@
 """What a pair's schedule holds, and what it offers the pair's entries."""
 
-from cacheplan.model.arrays import Floats
-from cacheplan.solvers.engine.kernels.compiler import index, step, view
+from cacheplan.base import Floats, as_int64, kernel_step, slice_step
 from cacheplan.solvers.engine.kernels.records import BACKHAUL, CACHE, INITIAL, Record, Records
 
 
-@view
+@slice_step
 def own(pair: Record, by_entry: Records) -> Records:
-    return by_entry[index(pair.start) : index(pair.stop)]
+    return by_entry[as_int64(pair.start) : as_int64(pair.stop)]
 
 
-@view
+@slice_step
 def schedule_of(pair: Record, used: int, stays: Records) -> Records:
-    return stays[index(pair.start) : index(pair.start) + index(used)]
+    return stays[as_int64(pair.start) : as_int64(pair.start) + as_int64(used)]
 
 
-@step
+@kernel_step
 def copy_stays(source: Records, target: Records) -> None:
     for number in range(len(source)):
         target[number] = source[number]
 
 
-@step
+@kernel_step
 def update_cost(stays: Records, size: float, update_price: Floats) -> float:
     """What the fetches cost, at one cell's prices by slot."""
     price = 0.0
@@ -31,18 +30,18 @@ def update_cost(stays: Records, size: float, update_price: Floats) -> float:
     return size * price
 
 
-@step
+@kernel_step
 def add_load(stays: Records, size: float, limits: Records) -> None:
     """Add `size` to one cell's `limits`, by slot and kind, wherever `stays` use them."""
     for number in range(len(stays)):
-        fetch = index(stays[number].fetch)
+        fetch = as_int64(stays[number].fetch)
         if fetch != INITIAL:
             limits[fetch, BACKHAUL].load += size
-        for slot in range(max(fetch, 0), index(stays[number].last) + 1):
+        for slot in range(max(fetch, 0), as_int64(stays[number].last) + 1):
             limits[slot, CACHE].load += size
 
 
-@step
+@kernel_step
 def write_offers(
     pair: Record, entries: Records, excess: Floats, stays: Records, offers: Floats
 ) -> None:
@@ -54,9 +53,9 @@ def write_offers(
             current += 1
         offer = pair.fee
         if current < len(stays) and stays[current].last >= entry.arrival:
-            fetch, arrival = index(stays[current].fetch), index(entry.arrival)
+            fetch, arrival = as_int64(stays[current].fetch), as_int64(entry.arrival)
             if fetch == INITIAL:
-                offer = min(offer, excess[index(pair.initial_ageing) + arrival])
+                offer = min(offer, excess[as_int64(pair.initial_ageing) + arrival])
             else:
-                offer = min(offer, excess[index(pair.ageing) + max(arrival - fetch, 0)])
+                offer = min(offer, excess[as_int64(pair.ageing) + max(arrival - fetch, 0)])
         offers[number] = offer

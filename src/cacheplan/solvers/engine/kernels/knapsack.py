@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from cacheplan.model.arrays import Flags, Floats, Ints
-from cacheplan.solvers.engine.kernels.compiler import REAL, index, kernel, step
+from cacheplan.base import REAL, Flags, Floats, Ints, as_int64, kernel_step, typed_kernel
 from cacheplan.solvers.engine.kernels.holdings import schedule_of
 from cacheplan.solvers.engine.kernels.layout import empty_layout
 from cacheplan.solvers.engine.kernels.records import BACKHAUL, CACHE, INITIAL
@@ -56,7 +55,7 @@ def new_knapsacks(work: Workspace, capacity: Floats, ratio: Floats, divisor: flo
     )
 
 
-@step
+@kernel_step
 def _fill_table(sacks: Knapsacks, size: Floats, items: int, room: float) -> int:
     """`table[k, w]` is the most that the first k items of the core earn in w units of `room`.
 
@@ -64,12 +63,12 @@ def _fill_table(sacks: Knapsacks, size: Floats, items: int, room: float) -> int:
     """
     is_exact = room < _GRID * sacks.divisor
     unit = sacks.divisor if is_exact else room / _GRID
-    width = index(room / unit) if is_exact else _GRID
+    width = as_int64(room / unit) if is_exact else _GRID
     for used in range(width + 1):
         sacks.table[0, used] = 0.0
     for item in range(items):
         place = sacks.core[item]
-        units = sacks.units[item] = index(min(size[place] / unit, width + 1.0))
+        units = sacks.units[item] = as_int64(min(size[place] / unit, width + 1.0))
         before, after, profit = sacks.table[item], sacks.table[item + 1], sacks.profit[place]
         for used in range(units):
             after[used] = before[used]
@@ -79,7 +78,7 @@ def _fill_table(sacks: Knapsacks, size: Floats, items: int, room: float) -> int:
     return width
 
 
-@step
+@kernel_step
 def _pack(work: Workspace, sacks: Knapsacks, cell: int, slot: int, kind: int) -> float:
     """At least the most profit that fits one limit. Leaves that packing in `packed`.
 
@@ -132,7 +131,7 @@ def _knapsacks_type() -> object:
 KNAPSACKS = _knapsacks_type()
 
 
-@kernel(WORKSPACE, KNAPSACKS)
+@typed_kernel(WORKSPACE, KNAPSACKS)
 def mark_wanted(work: Workspace, sacks: Knapsacks) -> None:
     for number in range(len(work.pairs)):
         wanted = sacks.wanted[number]
@@ -140,14 +139,14 @@ def mark_wanted(work: Workspace, sacks: Knapsacks) -> None:
             wanted[slot, CACHE] = wanted[slot, BACKHAUL] = False
         stays = schedule_of(work.pairs[number], work.state[number].used, work.stays)
         for stay in range(len(stays)):
-            fetch = index(stays[stay].fetch)
+            fetch = as_int64(stays[stay].fetch)
             if fetch != INITIAL:
                 wanted[fetch, BACKHAUL] = True
-            for slot in range(max(fetch, 0), index(stays[stay].last) + 1):
+            for slot in range(max(fetch, 0), as_int64(stays[stay].last) + 1):
                 wanted[slot, CACHE] = True
 
 
-@kernel(WORKSPACE, KNAPSACKS, REAL)
+@typed_kernel(WORKSPACE, KNAPSACKS, REAL)
 def pack_limits(work: Workspace, sacks: Knapsacks, step_size: float) -> float:
     """The most that the limits can collect in surcharges. Then each surcharge moves one step:
 

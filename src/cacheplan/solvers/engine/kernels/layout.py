@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from cacheplan.model.arrays import Flags, Floats, Ints, Longs
+from cacheplan.base import Flags, Floats, Ints, Longs, as_int64, kernel_step, typed_kernel, vector
 from cacheplan.solvers.engine.kernels import records
-from cacheplan.solvers.engine.kernels.compiler import index, kernel, step, vector
 from cacheplan.solvers.engine.kernels.records import ALONE, Record, Records, record
 
 # Equal request rows, merged. A table of them is in order of content, then deadline.
@@ -67,56 +66,56 @@ def empty_layout(entries: int = 0, contents: int = 0, excess: Floats | None = No
     )
 
 
-@step
+@kernel_step
 def _meet(source: Source, number: int, content: int) -> None:
     """Work out what a cell can do for a content."""
     cell, item = source.cells[number], source.items[content]
     key = content * len(source.cells) + number
-    place = index(np.searchsorted(source.copy_key, key))
+    place = as_int64(np.searchsorted(source.copy_key, key))
     cell.copy = place if place < len(source.copy_key) and source.copy_key[place] == key else -1
     cell.release = item.release if item.size <= cell.backhaul else source.slots
     cell.ready = source.slots if item.size > cell.cache else 0 if cell.copy >= 0 else cell.release
     cell.content, cell.entries = content, 0
 
 
-@step
+@kernel_step
 def _count_entries(source: Source, requests: Records) -> tuple[int, int]:
     """Count one content's entries in each cell. Returns the range of the cells that it met."""
     low, high = len(source.cells), 0
     for row in range(len(requests)):
         request = requests[row]
         for place in range(source.area_start[request.area], source.area_start[request.area + 1]):
-            number = index(source.area_cells[place])
+            number = as_int64(source.area_cells[place])
             cell = source.cells[number]
             if cell.content != request.content:
-                _meet(source, number, index(request.content))
+                _meet(source, number, as_int64(request.content))
                 low, high = min(low, number), max(high, number + 1)
             cell.entries += (request.deadline >= cell.ready) & (request.fee > 0)
     return low, high
 
 
-@step
+@kernel_step
 def _add_entry(layout: Layout, pair: Record, request: Record) -> int:
-    position = index(pair.stop)
+    position = as_int64(pair.stop)
     entry = layout.entries[position]
     entry.arrival, entry.deadline, entry.group = request.arrival, request.deadline, ALONE
     entry.count, entry.value = request.count, request.fee
     pair.stop, pair.fee = position + 1, max(pair.fee, request.fee)
-    pair.window = max(index(pair.window), index(request.deadline) - index(request.arrival))
-    pair.first, pair.end = min(pair.first, request.arrival), index(request.deadline) + 1
+    pair.window = max(as_int64(pair.window), as_int64(request.deadline) - as_int64(request.arrival))
+    pair.first, pair.end = min(pair.first, request.arrival), as_int64(request.deadline) + 1
     return position
 
 
-@step
+@kernel_step
 def _finish_pair(source: Source, excess: Floats, pair: Record) -> None:
     item, copy = source.items[pair.content], source.cells[pair.cell].copy
     pair.size, pair.ageing = item.size, item.ageing
-    ages = excess[index(pair.ageing) : index(pair.ageing) + source.slots]
+    ages = excess[as_int64(pair.ageing) : as_int64(pair.ageing) + source.slots]
     pair.reach, pair.ageless = np.searchsorted(ages, pair.fee), ages[-1] == 0
-    pair.begin = max(0, index(pair.first) - index(pair.reach) + 1)
+    pair.begin = max(0, as_int64(pair.first) - as_int64(pair.reach) + 1)
     if copy >= 0:
         pair.initial_ageing = source.copy_ageing[copy]
-        ages = excess[index(pair.initial_ageing) : index(pair.initial_ageing) + source.slots]
+        ages = excess[as_int64(pair.initial_ageing) : as_int64(pair.initial_ageing) + source.slots]
         pair.initial_reach = np.searchsorted(ages, pair.fee)
         pair.ageless = pair.ageless and ages[-1] == 0
         if pair.initial_reach:
@@ -129,7 +128,7 @@ def _source_type() -> Any:
     return numba.typeof(Source(requests, items, cells, ints, ints, longs, longs, 0))
 
 
-@kernel(_source_type(), numba.typeof(empty_layout()), vector(np.bool_))
+@typed_kernel(_source_type(), numba.typeof(empty_layout()), vector(np.bool_))
 def lay_out(source: Source, layout: Layout, stranded: Flags) -> tuple[int, int, int, int, int]:
     """Fill `layout`, and mark the requests that no cell can serve. Returns its tables' lengths.
 

@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from cacheplan.model.arrays import Floats, Ints
-from cacheplan.solvers.engine.kernels.compiler import index, kernel, matrix, vector
+from cacheplan.base import Floats, Ints, as_int64, matrix, typed_kernel, vector
 from cacheplan.solvers.engine.kernels.records import ENTRY, PAIR, SLOT, STAY, Records
 from cacheplan.solvers.engine.kernels.schedule import cheapest_schedule
 
 
-@kernel(
+@typed_kernel(
     vector(PAIR),
     vector(ENTRY),
     vector(np.float64),
@@ -33,10 +32,10 @@ def price_pairs(
     """Fill `cost`, `stays` and `used` by pair. The prices and `stays` are indexed by pair, slot."""
     for number in range(len(pairs)):
         pair = pairs[number]
-        for slot in range(index(pair.begin), index(pair.end)):
+        for slot in range(as_int64(pair.begin), as_int64(pair.end)):
             slots[slot].fetch_price = fetch_price[number, slot] if slot >= pair.release else np.inf
             slots[slot].hold_price = hold_price[number, slot]
         own = entries[pair.start : pair.stop]
         cost[number], used[number] = cheapest_schedule(
-            pair, own, excess, slots, index(pair.begin), stays[number]
+            pair, own, excess, slots, as_int64(pair.begin), stays[number]
         )

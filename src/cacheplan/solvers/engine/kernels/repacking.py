@@ -9,16 +9,7 @@ import math
 
 import numpy as np
 
-from cacheplan.model.arrays import Ints
-from cacheplan.solvers.engine.kernels.compiler import (
-    INTEGER,
-    REAL,
-    cube,
-    index,
-    kernel,
-    step,
-    vector,
-)
+from cacheplan.base import INTEGER, REAL, Ints, as_int64, cube, kernel_step, typed_kernel, vector
 from cacheplan.solvers.engine.kernels.holdings import (
     copy_stays,
     own,
@@ -44,15 +35,15 @@ _MOST_NOISE = 0.8  # most trials get little, and a few enough to upset the large
 _OVERLOAD_PRICE_FROM = 0.75
 
 
-@step
+@kernel_step
 def _choose_pairs(work: Workspace, in_cell: Ints, first: int, last: int) -> int:
     """List the pairs that a copy in slots `first` to `last` could serve, and count them."""
     count = 0
     for number in in_cell:
         pair = work.pairs[number]
-        for position in range(index(pair.start), index(pair.stop)):
+        for position in range(as_int64(pair.start), as_int64(pair.stop)):
             entry = work.entries[position]
-            if entry.deadline >= first and entry.arrival < last + index(pair.reach):
+            if entry.deadline >= first and entry.arrival < last + as_int64(pair.reach):
                 work.trial_pairs[count] = number
                 work.state[number].saved = UNTOUCHED
                 count += 1
@@ -60,7 +51,7 @@ def _choose_pairs(work: Workspace, in_cell: Ints, first: int, last: int) -> int:
     return count
 
 
-@step
+@kernel_step
 def _sweep(work: Workspace, order: Ints, noise: float) -> None:
     """Best responses that can be undone, and that other cells do not hear of yet."""
     for turn in range(len(order)):
@@ -74,7 +65,7 @@ def _sweep(work: Workspace, order: Ints, noise: float) -> None:
             take_response(work, pair, state, count)
 
 
-@step
+@kernel_step
 def _harden(trial: Records) -> None:
     for slot in range(len(trial)):
         for kind in range(2):
@@ -82,7 +73,7 @@ def _harden(trial: Records) -> None:
             limit.price, limit.penalty_weight, limit.overload_price = 0.0, 0.0, math.inf
 
 
-@step
+@kernel_step
 def _fits(trial: Records) -> bool:
     for slot in range(len(trial)):
         for kind in range(2):
@@ -91,7 +82,7 @@ def _fits(trial: Records) -> bool:
     return True
 
 
-@step
+@kernel_step
 def _run_trial(work: Workspace, order: Ints, soft: Records, window: Records, sweeps: int) -> bool:
     """Anneal `window`, a run of the trial's limits, from the terms in `soft`. Does it fit?"""
     noise = _MOST_NOISE * uniform(work) ** 2
@@ -115,7 +106,7 @@ def _run_trial(work: Workspace, order: Ints, soft: Records, window: Records, swe
     return _fits(work.trial_limits)
 
 
-@step
+@kernel_step
 def _cost_change(work: Workspace, order: Ints) -> float:
     change = 0.0
     for number in order:
@@ -136,7 +127,7 @@ def _cost_change(work: Workspace, order: Ints) -> float:
     return change
 
 
-@step
+@kernel_step
 def _conclude(work: Workspace, order: Ints, keep: bool) -> None:
     for number in order:
         pair, state = work.pairs[number], work.state[number]
@@ -149,7 +140,7 @@ def _conclude(work: Workspace, order: Ints, keep: bool) -> None:
             copy_stays(schedule_of(pair, state.saved, work.saved_stays), own(pair, work.stays))
 
 
-@step
+@kernel_step
 def _copy_loads(source: Records, target: Records) -> None:
     for slot in range(len(source)):
         for kind in range(2):
@@ -157,7 +148,7 @@ def _copy_loads(source: Records, target: Records) -> None:
             target[slot, kind].load = source[slot, kind].load
 
 
-@kernel(WORKSPACE, vector(np.int32), cube(LIMIT), INTEGER, INTEGER, REAL)
+@typed_kernel(WORKSPACE, vector(np.int32), cube(LIMIT), INTEGER, INTEGER, REAL)
 def repack(
     work: Workspace,
     by_cell: Ints,
@@ -176,9 +167,9 @@ def repack(
         cell, stop = work.pairs[by_cell[start]].cell, start + 1
         while stop < len(by_cell) and work.pairs[by_cell[stop]].cell == cell:
             stop += 1
-        here = limits[index(cell) - first_cell]
-        width = index(3 * max(2.0, slots / 4) ** uniform(work))
-        first = index(uniform(work) * (slots + width - 1)) - width + 1
+        here = limits[as_int64(cell) - first_cell]
+        width = as_int64(3 * max(2.0, slots / 4) ** uniform(work))
+        first = as_int64(uniform(work) * (slots + width - 1)) - width + 1
         first, end = max(first, 0), min(first + width, slots)
         order = work.trial_pairs[: _choose_pairs(work, by_cell[start:stop], first, end - 1)]
         _copy_loads(here, trial)

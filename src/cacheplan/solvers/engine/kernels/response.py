@@ -2,8 +2,7 @@
 
 import math
 
-from cacheplan.model.arrays import Ints
-from cacheplan.solvers.engine.kernels.compiler import index, step
+from cacheplan.base import Ints, as_int64, kernel_step
 from cacheplan.solvers.engine.kernels.holdings import add_load, copy_stays, own, schedule_of
 from cacheplan.solvers.engine.kernels.records import BACKHAUL, CACHE, Record, Records
 from cacheplan.solvers.engine.kernels.schedule import can_begin, cheapest_schedule
@@ -12,22 +11,22 @@ from cacheplan.solvers.engine.kernels.workspace import Workspace
 UNCHANGED = -1
 
 
-@step
+@kernel_step
 def uniform(work: Workspace) -> float:
     """A number in [0, 1), from the high bits of Knuth's 64-bit congruential generator."""
     work.random[0] = work.random[0] * 6364136223846793005 + 1442695040888963407
     return float((work.random[0] >> 32) * 2.0**-32 + 0.5)
 
 
-@step
+@kernel_step
 def draw_next(work: Workspace, order: Ints, turn: int) -> int:
     """One step of a shuffle: move a random one of the remaining items to `turn`."""
-    other = turn + index(uniform(work) * (len(order) - turn))
+    other = turn + as_int64(uniform(work) * (len(order) - turn))
     order[turn], order[other] = order[other], order[turn]
-    return index(order[turn])
+    return as_int64(order[turn])
 
 
-@step
+@kernel_step
 def charge(limit: Record, size: float) -> float:
     """What `size` more adds to a limit's penalty.
 
@@ -47,12 +46,12 @@ def charge(limit: Record, size: float) -> float:
     return float(penalty + limit.overload_price * past if past > 0.0 else penalty)
 
 
-@step
+@kernel_step
 def _set_prices(work: Workspace, pair: Record, here: Records, noise: float) -> int:
     """Returns the first slot that needs them."""
     size, update_price = pair.size, work.update_price[pair.cell]
     least = size * work.least_update_price[pair.cell]
-    for slot in range(index(pair.end) - 1, index(pair.begin) - 1, -1):
+    for slot in range(as_int64(pair.end) - 1, as_int64(pair.begin) - 1, -1):
         cache, backhaul, prices = here[slot, CACHE], here[slot, BACKHAUL], work.slots[slot]
         price = update_price[slot]
         price += noise * (2 * uniform(work) - 1) * (price + backhaul.price + cache.price)
@@ -61,10 +60,10 @@ def _set_prices(work: Workspace, pair: Record, here: Records, noise: float) -> i
         prices.hold_price = charge(cache, size)
         if can_begin(pair, work.slots, slot, least):
             return slot
-    return index(pair.begin)
+    return as_int64(pair.begin)
 
 
-@step
+@kernel_step
 def best_response(work: Workspace, number: int, here: Records, noise: float) -> int:
     """Put the pair's best schedule in `new_stays` and in the loads of its cell's limits, `here`.
 
@@ -84,7 +83,7 @@ def best_response(work: Workspace, number: int, here: Records, noise: float) -> 
     return UNCHANGED
 
 
-@step
+@kernel_step
 def take_response(work: Workspace, pair: Record, state: Record, count: int) -> None:
     state.used = count
     copy_stays(work.new_stays[:count], own(pair, work.stays))

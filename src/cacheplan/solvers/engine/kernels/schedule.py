@@ -14,12 +14,11 @@ A price may be infinite, which forbids the action. A fetch price may be negative
 
 import math
 
-from cacheplan.model.arrays import Floats
-from cacheplan.solvers.engine.kernels.compiler import index, step
+from cacheplan.base import Floats, as_int64, kernel_step
 from cacheplan.solvers.engine.kernels.records import INITIAL, NO_STAY, Record, Records
 
 
-@step
+@kernel_step
 def cheapest_schedule(
     pair: Record, entries: Records, excess: Floats, slots: Records, begin: int, stays: Records
 ) -> tuple[float, int]:
@@ -27,7 +26,7 @@ def cheapest_schedule(
 
     `entries` are the pair's own. `slots` hold its prices from `begin` up to `pair.end`.
     """
-    end = index(pair.end)
+    end = as_int64(pair.end)
     for slot in range(begin, end + 1):
         slots[slot].settled = slots[slot].stake = slots[slot].debt = 0.0
         slots[slot].via_fetch = NO_STAY
@@ -38,7 +37,7 @@ def cheapest_schedule(
 
     used, slot = 0, end
     while slot > begin:
-        fetch = index(slots[slot].via_fetch)
+        fetch = as_int64(slots[slot].via_fetch)
         if fetch == NO_STAY:
             slot -= 1
         else:
@@ -47,7 +46,7 @@ def cheapest_schedule(
     return slots[end].settled, used
 
 
-@step
+@kernel_step
 def can_begin(pair: Record, slots: Records, slot: int, least_fetch_price: float) -> bool:
     """Whether no fetch before `slot` can pay. Ask from the last slot down, as prices are set.
 
@@ -65,30 +64,30 @@ def can_begin(pair: Record, slots: Records, slot: int, least_fetch_price: float)
     return bool(here.debt <= least_fetch_price)
 
 
-@step
+@kernel_step
 def _offer(slot: Record, cost: float, fetch: int, last: int) -> None:
     if cost < slot.settled:
         slot.settled, slot.via_fetch, slot.via_last = cost, fetch, last
 
 
-@step
+@kernel_step
 def _carry(slot: Record, following: Record) -> None:
     """Doing nothing wins a tie, so each stay earns something: there are no more than entries."""
     if slot.settled <= following.settled:
         following.settled, following.via_fetch = slot.settled, NO_STAY
 
 
-@step
+@kernel_step
 def _settle_ageing(
     pair: Record, entries: Records, excess: Floats, slots: Records, begin: int
 ) -> None:
     _mark_useful_fetches(pair, entries, slots, begin)
     if pair.initial_reach:
-        ageing, reach = excess[pair.initial_ageing :], index(pair.initial_reach)
-        _try_stay(pair, entries, ageing, reach, slots, index(INITIAL), slots[0].hold_price)
-    ageing, reach = excess[pair.ageing :], index(pair.reach)
+        ageing, reach = excess[pair.initial_ageing :], as_int64(pair.initial_reach)
+        _try_stay(pair, entries, ageing, reach, slots, as_int64(INITIAL), slots[0].hold_price)
+    ageing, reach = excess[pair.ageing :], as_int64(pair.reach)
     due = 0
-    for slot in range(begin, index(pair.end)):
+    for slot in range(begin, as_int64(pair.end)):
         here = slots[slot]
         if here.worth_fetching:
             while due < len(entries) and entries[due].deadline < slot:
@@ -98,17 +97,17 @@ def _settle_ageing(
         _carry(here, slots[slot + 1])
 
 
-@step
+@kernel_step
 def _mark_useful_fetches(pair: Record, entries: Records, slots: Records, begin: int) -> None:
     """A fetch is useless if it costs all there is to earn, or if it can wait for a cheaper slot."""
     for number in range(len(entries)):
         entry = entries[number]
-        slots[index(entry.deadline) + 1].stake += entry.count * entry.value
-        slots[index(entry.deadline) + 1].debt = math.inf  # a deadline: no fetch can wait past it
-        too_early = max(index(entry.arrival) - index(pair.reach) + 1, begin)
+        slots[as_int64(entry.deadline) + 1].stake += entry.count * entry.value
+        slots[as_int64(entry.deadline) + 1].debt = math.inf  # a deadline: no fetch can wait past it
+        too_early = max(as_int64(entry.arrival) - as_int64(pair.reach) + 1, begin)
         slots[too_early].stake -= entry.count * entry.value
     at_stake = cheapest_later = 0.0
-    for slot in range(index(pair.end) - 1, begin - 1, -1):
+    for slot in range(as_int64(pair.end) - 1, begin - 1, -1):
         at_stake += slots[slot + 1].stake
         cheapest_later = max(cheapest_later, slots[slot + 1].debt)
         price = slots[slot].fetch_price + slots[slot].hold_price
@@ -116,7 +115,7 @@ def _mark_useful_fetches(pair: Record, entries: Records, slots: Records, begin: 
         cheapest_later = min(cheapest_later, price)
 
 
-@step
+@kernel_step
 def _try_stay(
     pair: Record,
     entries: Records,
@@ -133,13 +132,13 @@ def _try_stay(
     """
     first = max(fetch, 0)
     last = billed = first
-    horizon = min(first + reach, index(pair.end)) - 1
+    horizon = min(first + reach, as_int64(pair.end)) - 1
     owed = 0.0
     _offer(slots[first + 1], cost, fetch, last)
     for number in range(len(entries)):
         entry = entries[number]
-        arrival, deadline = index(entry.arrival), index(entry.deadline)
-        if deadline > horizon + index(pair.window):
+        arrival, deadline = as_int64(entry.arrival), as_int64(entry.deadline)
+        if deadline > horizon + as_int64(pair.window):
             break
         earned = entry.count * max(0.0, entry.value - ageing[max(arrival - first, 0)])
         if arrival > last:
@@ -164,7 +163,7 @@ def _try_stay(
         _offer(slots[deadline + 1], cost, fetch, last)
 
 
-@step
+@kernel_step
 def _pay_debts(slots: Records, last: int, arrival: int, earned: float) -> float:
     """What is left of `earned`. The `unpaid` links skip slots that are paid already."""
     slot = arrival
@@ -175,19 +174,19 @@ def _pay_debts(slots: Records, last: int, arrival: int, earned: float) -> float:
             break
         earned -= slots[slot].debt
         slots[slot].debt = 0.0
-        slot = index(slots[slot].unpaid)
+        slot = as_int64(slots[slot].unpaid)
     if slot < arrival:
         slots[arrival].unpaid = slot
     return earned
 
 
-@step
+@kernel_step
 def _settle_ageless(pair: Record, entries: Records, slots: Records, begin: int) -> None:
     """When age is free, all that counts is the cheapest way to hold a copy in each slot."""
     holding = 0.0 if pair.initial_reach else math.inf
-    fetch = index(INITIAL)
+    fetch = as_int64(INITIAL)
     due = 0
-    for slot in range(begin, index(pair.end)):
+    for slot in range(begin, as_int64(pair.end)):
         here = slots[slot]
         if here.settled + here.fetch_price < holding:
             holding, fetch = here.settled + here.fetch_price, slot
@@ -201,8 +200,8 @@ def _settle_ageless(pair: Record, entries: Records, slots: Records, begin: int) 
         cost = holding
         for number in range(due, len(entries)):
             entry = entries[number]
-            if index(entry.deadline) > slot + index(pair.window):
+            if as_int64(entry.deadline) > slot + as_int64(pair.window):
                 break
             if entry.arrival <= slot:
                 cost -= entry.count * entry.value
-                _offer(slots[index(entry.deadline) + 1], cost, fetch, slot)
+                _offer(slots[as_int64(entry.deadline) + 1], cost, fetch, slot)

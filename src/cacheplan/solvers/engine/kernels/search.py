@@ -4,14 +4,16 @@ import math
 
 import numpy as np
 
-from cacheplan.model.arrays import Flags, Floats, Ints
-from cacheplan.solvers.engine.kernels.compiler import (
+from cacheplan.base import (
     INTEGER,
     REAL,
+    Flags,
+    Floats,
+    Ints,
+    as_int64,
     cube,
-    index,
-    kernel,
     matrix,
+    typed_kernel,
     vector,
 )
 from cacheplan.solvers.engine.kernels.holdings import add_load, schedule_of, update_cost
@@ -29,18 +31,18 @@ from cacheplan.solvers.engine.kernels.workspace import WORKSPACE, Workspace
 _PAIRS_IN_CACHE, _RUN = 4096, 32
 
 
-@kernel(WORKSPACE, matrix(np.float64), vector(np.bool_))
+@typed_kernel(WORKSPACE, matrix(np.float64), vector(np.bool_))
 def mark_promising(work: Workspace, stay_price: Floats, promising: Flags) -> None:
     """Mark the pairs that hold a copy, or could pay `stay_price` in some slot of their span."""
     for number in range(len(work.pairs)):
         pair, state = work.pairs[number], work.state[number]
         cheapest = math.inf
-        for slot in range(index(pair.begin), index(pair.end)):
+        for slot in range(as_int64(pair.begin), as_int64(pair.end)):
             cheapest = min(cheapest, stay_price[pair.cell, slot])
         promising[number] = state.used > 0 or state.best_saving > cheapest
 
 
-@kernel(WORKSPACE, vector(np.int32), vector(np.int32), cube(LIMIT), INTEGER, REAL, REAL)
+@typed_kernel(WORKSPACE, vector(np.int32), vector(np.int32), cube(LIMIT), INTEGER, REAL, REAL)
 def respond(
     work: Workspace,
     chosen: Ints,
@@ -63,8 +65,8 @@ def respond(
         start = draw_next(work, runs, turn)
         for number in chosen[start : start + length]:
             pair, state = work.pairs[number], work.state[number]
-            here = limits[index(pair.cell) - first_cell]
-            count = best_response(work, index(number), here, noise)
+            here = limits[as_int64(pair.cell) - first_cell]
+            count = best_response(work, as_int64(number), here, noise)
             if count != UNCHANGED:
                 take_response(work, pair, state, count)
                 announce(work, pair, state, radius)
@@ -72,23 +74,23 @@ def respond(
     return changed
 
 
-@kernel(WORKSPACE, cube(LIMIT))
+@typed_kernel(WORKSPACE, cube(LIMIT))
 def tally(work: Workspace, limits: Records) -> float:
     """Add the plan's loads to `limits`, and return the cost of its fetches and its entries."""
     total = 0.0
     for run in range(len(work.contents)):
         content, cost = work.contents[run], 0.0
-        for number in range(index(content.start), index(content.stop)):
+        for number in range(as_int64(content.start), as_int64(content.stop)):
             pair = work.pairs[number]
             schedule = schedule_of(pair, work.state[number].used, work.stays)
             add_load(schedule, pair.size, limits[pair.cell])
             cost += update_cost(schedule, pair.size, work.update_price[pair.cell])
-            for position in range(index(pair.start), index(pair.stop)):
+            for position in range(as_int64(pair.start), as_int64(pair.stop)):
                 entry = work.entries[position]
                 cost += (
                     (entry.group == ALONE) * entry.count * min(work.offers[position], entry.value)
                 )
-        for number in range(index(content.first_group), index(content.stop_group)):
+        for number in range(as_int64(content.first_group), as_int64(content.stop_group)):
             group = work.groups[number]
             cost += group.count * two_best_offers(work, group)[0]
         content.cost = cost

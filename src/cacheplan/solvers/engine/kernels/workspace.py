@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from cacheplan.model.arrays import Floats, Ints, Longs
+from cacheplan.base import Floats, Ints, Longs
 from cacheplan.solvers.engine.kernels import records
 from cacheplan.solvers.engine.kernels.layout import Layout, empty_layout
 from cacheplan.solvers.engine.kernels.records import Records

@@ -1,0 +1,216 @@
+"""A result as a folder: `plan.csv`, `summary.json`, and any `prices.csv` and `multipliers.csv`."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from cacheplan.base import MAX_SLOTS, InputError, InvalidPlan
+from cacheplan.folders.problem_folder import as_problem
+from cacheplan.folders.settings import check_format
+from cacheplan.folders.turns import read_lock
+from cacheplan.folders.writing import (
+    atomic_folder,
+    check_writable,
+    refuse_to_overwrite,
+    write_csv,
+    write_json,
+)
+from cacheplan.model import (
+    MULTIPLIER_COLUMNS,
+    PLAN_COLUMNS,
+    PRICE_COLUMNS,
+    Claim,
+    Problem,
+    Result,
+    WarmStart,
+    evaluate_stays,
+    fingerprint_of,
+    plan_frame,
+    request_checksum,
+    stays_of,
+)
+from cacheplan.tables import StrPath, Table, find_table, read_table, table_files
+
+SUMMARY = "summary.json"
+_PRICES, _MULTIPLIERS = "prices.csv", "multipliers.csv"
+_FILES = ("plan.csv", _PRICES, _MULTIPLIERS, SUMMARY)
+
+
+def write_result(result: Result, folder: StrPath) -> None:
+    """Write `result` in place of any earlier result in `folder`; other files there are kept."""
+    with atomic_folder(folder, check_result_output, SUMMARY) as scratch:
+        write_csv(result.plan, scratch / "plan.csv")
+        for frame, name in (result.prices, _PRICES), (result.multipliers, _MULTIPLIERS):
+            if frame is not None:
+                write_csv(frame, scratch / name)
+        write_json(result.summary(), scratch / SUMMARY)
+
+
+def check_result_output(folder: StrPath) -> tuple[str, ...]:
+    """Fail now if `write_result` would; otherwise name the files that it would replace."""
+    check_writable(folder, folder=True)
+    folder = Path(folder)
+    if not folder.exists():
+        return ()
+    replaceable: tuple[str, ...] = _FILES
+    with read_lock(folder, SUMMARY):
+        try:
+            if _read_summary(folder / SUMMARY)["bound_from_search"] is None:
+                replaceable = tuple(name for name in _FILES if name != _MULTIPLIERS)
+        except InputError:
+            replaceable = ()
+        # A plan.xlsx beside our plan.csv would make the folder ambiguous.
+        namesakes = [path.name for path in table_files(folder, "plan")]
+        refuse_to_overwrite(folder, [*_FILES, *namesakes], replaceable)
+    return replaceable
+
+
+def read_result(folder: StrPath, problem: Problem | StrPath) -> Result:
+    """Read a result of `problem`, scoring its plan afresh. Another problem's result is refused."""
+    folder, problem = Path(folder), as_problem(problem)
+    with read_lock(folder, SUMMARY):
+        summary = _read_summary(folder / SUMMARY)
+        plan, prices = read_plan(folder), _read_prices(folder)
+        multipliers = None if summary["bound_from_search"] is None else _read_multipliers(folder)
+    if not _is_about(summary, problem):
+        raise InputError(
+            f"{folder} is not a result of this problem: it was solved for another, or the problem "
+            f"has changed since; give the right problem, or solve again with --warm-start {folder}"
+        )
+    stays = stays_of(problem, plan)
+    edited = f"{folder}: the plan has changed since the solve"
+    mend = "solve again, or score the changed plan with `cacheplan check`"
+    try:
+        evaluation = evaluate_stays(problem, stays, plan)
+    except InvalidPlan as error:
+        raise InputError(f"{edited} ({error}); {mend}") from None
+    if not math.isclose(evaluation.cost, summary["cost"], rel_tol=1e-9):
+        raise InputError(
+            f"{edited} (it costs {evaluation.cost:,.10g}, "
+            f"but {SUMMARY} says {summary['cost']:,.10g}); {mend}"
+        )
+    bound = summary["lower_bound"]
+    return Result(
+        network=problem,
+        method=summary["method"],
+        status=summary["status"],
+        plan=plan_frame(problem, stays),
+        evaluation=evaluation,
+        lower_bound=None if bound is None else min(bound, evaluation.cost),
+        seconds=summary["seconds"],
+        prices=prices,
+        multipliers=multipliers,
+        bound_from_search=None if multipliers is None else summary["bound_from_search"],
+    )
+
+
+def read_claim(folder: StrPath, problem: Problem) -> Claim:
+    """What a result folder says of the bound of `problem`: nothing, if it is not a result of it."""
+    folder = Path(folder)
+    with read_lock(folder, SUMMARY):
+        if not _has_certificate(folder):
+            return Claim()
+        summary = _read_summary(folder / SUMMARY)
+        if not _is_about(summary, problem):
+            return Claim()
+        prices, multipliers = _read_prices(folder), _read_multipliers(folder)
+    if prices is None or multipliers is None:
+        missing = _PRICES if prices is None else _MULTIPLIERS
+        raise InputError(
+            f"{folder}: {SUMMARY} claims a certificate, but {missing} "
+            f"is missing; restore it, or give {folder / 'plan.csv'} to score the plan alone"
+        )
+    return Claim(summary["lower_bound"], summary["bound_from_search"], prices, multipliers)
+
+
+def read_plan(path: StrPath) -> Table:
+    """A plan table, or the plan of a result folder; unchecked against any problem."""
+    with read_lock(Path(path), SUMMARY):
+        file = find_table(path, "plan") if Path(path).is_dir() else path
+        if file is None:
+            raise InputError(f"{path}: no plan.csv here; give a plan table or a result folder")
+        return read_table(file, PLAN_COLUMNS)
+
+
+def read_warm_start(path: StrPath) -> WarmStart:
+    """A plan table, or a result folder's plan and duals, of this problem or any other."""
+    with read_lock(Path(path), SUMMARY):
+        multipliers = _read_multipliers(Path(path)) if _has_certificate(Path(path)) else None
+        return WarmStart(read_plan(path), _read_prices(Path(path)), multipliers)
+
+
+def _is_about(summary: dict[str, Any], problem: Problem) -> bool:
+    return bool(summary["problem"] == fingerprint_of(problem, request_checksum(problem.arrays)))
+
+
+def _has_certificate(folder: Path) -> bool:
+    """Anyone's folder may hold a plan, and a summary of their own beside it."""
+    try:
+        return json.loads((folder / SUMMARY).read_bytes())["bound_from_search"] is not None
+    except (OSError, KeyError, TypeError, ValueError, RecursionError):
+        return False
+
+
+def _read_prices(folder: Path) -> pl.DataFrame | None:
+    """The dual prices of a result folder, if it has any; unchecked against any problem."""
+    path = folder / _PRICES
+    if not path.is_file():
+        return None
+    table = read_table(path, PRICE_COLUMNS)
+    columns = (
+        table.names("cell"),
+        table.whole_numbers("slot", 0, MAX_SLOTS - 1),
+        table.numbers("cache_price"),
+        table.numbers("backhaul_price"),
+    )
+    return pl.DataFrame(dict(zip(PRICE_COLUMNS, columns, strict=True)))
+
+
+def _read_multipliers(folder: Path) -> pl.DataFrame | None:
+    path = folder / _MULTIPLIERS
+    if not path.is_file():
+        return None
+    table = read_table(path, MULTIPLIER_COLUMNS)
+    columns = (
+        table.names("content"),
+        table.whole_numbers("slot", 0, MAX_SLOTS - 1),
+        table.whole_numbers("deadline", 0, MAX_SLOTS - 1),
+        table.names("cells"),
+        table.numbers("multiplier"),
+    )
+    return pl.DataFrame(dict(zip(MULTIPLIER_COLUMNS, columns, strict=True)))
+
+
+def _read_summary(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise InputError(f"{path.parent}: no {SUMMARY} here; give a folder written by `solve`")
+    try:
+        summary = json.loads(path.read_bytes())
+        check_format(summary["format"])
+        bound, from_search = summary["lower_bound"], summary.get("bound_from_search")
+        return {
+            "method": str(summary["method"]),
+            "status": str(summary["status"]),
+            "cost": _figure(summary, "cost"),
+            "lower_bound": None if bound is None else _figure(summary, "lower_bound"),
+            "bound_from_search": None
+            if from_search is None
+            else _figure(summary, "bound_from_search"),
+            "seconds": _figure(summary, "seconds"),
+            "problem": summary.get("problem"),
+        }
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (KeyError, TypeError, ValueError, OverflowError, RecursionError) as error:
+        cause = f"no key {error}" if isinstance(error, KeyError) else error
+        raise InputError(f"{path}: not a result's summary ({cause}); solve again") from None
+
+
+def _figure(summary: dict[str, Any], key: str) -> float:
+    value = summary[key]
+    if not (isinstance(value, int | float) and 0 <= value < math.inf):
+        raise InputError(f"{key} is {value!r}, which no solve gives; solve again")
+    return float(value)

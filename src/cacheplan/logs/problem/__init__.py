@@ -1,1 +1,0 @@
-"""From requests to a problem, with what a log cannot tell: slots, capacities and prices."""

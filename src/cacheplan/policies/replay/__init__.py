@@ -1,1 +1,0 @@
-"""Simulated caches, fed a log request by request."""

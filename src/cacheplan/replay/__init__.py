@@ -1,0 +1,5 @@
+"""Simulated caches, fed a log request by request."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,5 @@
+"""From requests to a problem, with what a log cannot tell: slots, capacities and prices."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

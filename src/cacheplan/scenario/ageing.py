@@ -1,0 +1,111 @@
+"""What age costs: a staleness that grows with it, and URL rules that give contents their own."""
+
+import math
+import re
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from cacheplan.base import InputError, counted, format_cost, format_duration
+from cacheplan.logs import Accounting
+from cacheplan.model import Problem, Staleness
+from cacheplan.scenario.site_options import seconds_of
+from cacheplan.scenario.slots import slots_served
+from cacheplan.scenario.url_rules import UrlRule, first_match, unused_rules
+from cacheplan.tables import NUMBER, read_amount
+
+# In the paper, a miss of a content of size 1 costs 11 times the unit of staleness.
+_STALENESS_UNITS_IN_A_MISS = 11
+
+
+class Growth(NamedTuple):
+    """A request pays `cost * age / seconds`, or `cost * e^(age / seconds)`. None is a default."""
+
+    kind: str
+    cost: float | None = None
+    seconds: float | None = None
+
+
+@dataclass(frozen=True)
+class Ageing:
+    growth: Growth | None = None
+    rules: tuple[UrlRule, ...] = ()
+
+
+def growth_of(text: str, flag: str) -> Growth | None:
+    """From `none`, `linear`, `exp`, `linear:0.001/h` or `exp:1/30m`."""
+    found = re.fullmatch(r"(?i)none|(linear|exp)(?:\s*:\s*\$?([^/]+)/(.+))?", str(text).strip())
+    if not found:
+        raise InputError(
+            f"{flag} is {text!r}; write none, linear or exp, or give the cost that a request "
+            "pays for an age, as in linear:0.001/h"
+        )
+    kind, cost, age = found.groups()
+    if not cost:
+        return Growth(kind.lower()) if kind else None
+    age = f"1{age}" if age.strip().isalpha() else age
+    return Growth(kind.lower(), read_amount(cost, NUMBER, flag)[0], seconds_of(age, flag))
+
+
+def aged(problem: Problem, ageing: Ageing, usual_size: float, notes: Accounting) -> Problem:
+    """`problem`, whose one profile has only a maximum age, with the profiles of `ageing`."""
+    if ageing == Ageing():
+        return problem
+    slot = problem.slot_seconds or 1.0
+    cost, rate = _cost_and_rate(problem, ageing.growth, usual_size, notes)
+    usual_max_age = problem.staleness["default"].max_age
+
+    def profile(weight: float, max_age: int | None) -> Staleness:
+        if not (ageing.growth and weight):
+            return Staleness("none", max_age=max_age)
+        if ageing.growth.kind == "linear":
+            return Staleness("linear", slope=weight * cost * rate, max_age=max_age)
+        return Staleness("exp", scale=weight * cost, rate=rate, max_age=max_age)
+
+    found = first_match(ageing.rules, problem.arrays.content_names)
+    for warning in unused_rules(ageing.rules, found):
+        notes.warn(warning)
+    profiles, uncached = {}, []
+    for number, rule in enumerate(ageing.rules):
+        life = rule.longest_age if ageing.growth and rule.longest_age is not None else rule.ttl
+        max_age = usual_max_age if life is None else slots_served(life, slot) - 1
+        profiles[f"rule{number + 1}"] = profile(rule.weight, max_age and max(max_age, 0))
+        if max_age is not None and max_age < 0 and (found == number).any():
+            uncached.append(number)
+            notes.warn(
+                f"the rule {rule.pattern!r} allows less than a slot of {format_duration(slot)}, so "
+                "its contents are never fetched" + ("; give a shorter --slot" if life else "")
+            )
+    if not ageing.growth and any(r.weight != 1 or r.longest_age for r in ageing.rules):
+        notes.assume("Age costs nothing, so only the rules' ttl counts (--staleness).")
+    profiles["default"] = profile(1, usual_max_age)
+
+    # No profile forbids serving a fresh copy, so such contents are released after the horizon.
+    released = problem.arrays.released(np.arange(len(found)))
+    contents = problem.contents.with_columns(
+        staleness=pl.Series(list(profiles)).gather(found),
+        release_slot=np.where(np.isin(found, uncached), problem.slots, released),
+    )
+    return problem.replace(staleness=profiles, contents=contents)
+
+
+def _cost_and_rate(
+    problem: Problem, growth: Growth | None, usual_size: float, notes: Accounting
+) -> tuple[float, float]:
+    """The cost of `growth`, and how many of its periods a slot lasts."""
+    slot = problem.slot_seconds or 1.0
+    if growth is None:
+        return 0.0, 0.0
+    if growth.cost is not None and growth.seconds:
+        return growth.cost, slot / growth.seconds
+    cost = float(f"{problem.cloud_price * usual_size / _STALENESS_UNITS_IN_A_MISS:.3g}")
+    units = _STALENESS_UNITS_IN_A_MISS
+    slots = units if growth.kind == "linear" else math.log(units + 1)
+    formula = "age" if growth.kind == "linear" else "e^age"
+    notes.assume(
+        f"A request pays {format_cost(cost)} * {formula}, with the age in slots: after "
+        f"{counted(slots, 'slot')}, a copy of a usual size is as dear as a miss (--staleness)."
+    )
+    return cost, 1.0

@@ -1,0 +1,167 @@
+"""Each cell's capacities and prices: its own, else those of the options, else defaults."""
+
+import math
+from collections.abc import Sequence
+from statistics import fmean
+from typing import NamedTuple
+
+from cacheplan.base import InputError, counted, did_you_mean, format_cost, format_size
+from cacheplan.logs import Extent
+from cacheplan.model import LimitsAndPrices
+from cacheplan.scenario.daily_calendar import Window
+from cacheplan.scenario.site_options import BACKHAUL_RATE, SiteOptions, SomeTerms
+
+_CACHE_SHARE = 0.1
+_PAPER_PRICES = {"cloud_price": 11.0, "update_price": 1.0}
+_PRICED = {"cloud_price": "a miss", "update_price": "a planned fetch"}
+_ABSURD_PRICE_OF_A_GB = 1e6
+_MOST_CELLS_NAMED = 5
+
+
+class Fleet(NamedTuple):
+    usual: dict[str, float]  # what most cells take; the mean, where every cell has its own
+    own: dict[str, SomeTerms]  # by cell: its terms that differ from those
+    calendar: tuple[Window, ...]
+    prices_given: bool
+    assumed: list[str]
+    warnings: list[str]
+
+
+def resolve_fleet(
+    wishes: SiteOptions, extent: Extent, cell_names: Sequence[str], slot: float
+) -> Fleet:
+    if (wishes.in_bytes or wishes.priced_by_byte) and not extent.in_bytes:
+        what, plain = ("capacity in bytes", "a number of contents")
+        if not wishes.in_bytes:
+            what, plain = ("price by the byte", "the price of a content")
+        raise InputError(
+            f"the logs give no sizes, so a {what} means nothing; add --default-size, "
+            f"name the size with --column size=NAME, or give {plain}"
+        )
+
+    def in_a_slot(terms: SomeTerms) -> dict[str, float]:
+        sized = dict(terms)
+        if BACKHAUL_RATE in sized:
+            sized["backhaul_capacity"] = sized.pop(BACKHAUL_RATE) * slot
+        return {k: v if k in _PRICED else v * extent.sample for k, v in sized.items()}
+
+    flags = {
+        "cache_capacity": wishes.cache,
+        "backhaul_capacity": wishes.backhaul,
+        BACKHAUL_RATE: wishes.backhaul_rate,
+        "update_price": wishes.update_price,
+        "cloud_price": wishes.cloud_price,
+    }
+    common = in_a_slot({name: value for name, value in flags.items() if value is not None})
+    listed = {cell: in_a_slot(wishes.fleet.get(cell, {})) for cell in cell_names}
+    calendar = tuple(
+        window._replace(terms=in_a_slot(window.terms))
+        for window in wishes.calendar
+        if window.cell is None or window.cell in listed
+    )
+    given = set(common).union(*listed.values(), *(window.terms for window in calendar))
+    warnings = _unknown_cells(wishes, cell_names) + _absurd_prices(wishes, extent)
+
+    cells = [common | own for own in listed.values()]
+    assumed = _fill_capacities(cells, wishes, extent)
+    if extent.sample < 1 and given - set(_PRICED):
+        assumed.append(f"The capacities given shrink with the sample, to {extent.sample * 100:g}%.")
+    assumed += _fill_prices(cells, wishes.priced_by_byte)
+
+    usual = {}
+    for name in LimitsAndPrices._fields:
+        pairs = zip(cells, listed.values(), strict=True)
+        values = [cell[name] for cell, own in pairs if name not in own] or [c[name] for c in cells]
+        usual[name] = values[0] if len(set(values)) == 1 else fmean(values)
+    differences = ({k: v for k, v in cell.items() if v != usual[k]} for cell in cells)
+    own: dict[str, SomeTerms] = {c: d for c, d in zip(cell_names, differences, strict=True) if d}
+    return Fleet(usual, own, calendar, bool(given & set(_PRICED)), assumed, warnings)
+
+
+def format_amount(size: float, in_bytes: bool) -> str:
+    return format_size(size) if in_bytes else counted(size, "content")
+
+
+def _fill_capacities(
+    cells: list[dict[str, float]], wishes: SiteOptions, extent: Extent
+) -> list[str]:
+    assumed = []
+    if lacking := [cell for cell in cells if "cache_capacity" not in cell]:
+        if wishes.cache_share is not None:
+            cache = float(math.ceil(wishes.cache_share * extent.footprint))
+        else:
+            cache, reason = _default_cache(extent)
+            who = "Each cell" + (" without a size in --cells" if len(lacking) < len(cells) else "")
+            amount = format_amount(cache, extent.in_bytes)
+            assumed.append(f"{who} holds {amount}, {reason} (--cache).")
+        for cell in lacking:
+            cell["cache_capacity"] = cache
+    if lacking := [cell for cell in cells if "backhaul_capacity" not in cell]:
+        halves = {
+            cell.setdefault("backhaul_capacity", cell["cache_capacity"] / 2) for cell in lacking
+        }
+        who = "Each cell" + (" without a backhaul in --cells" if len(lacking) < len(cells) else "")
+        amount = "half its cache a slot"
+        if len(halves) == 1:
+            amount = f"{format_amount(halves.pop(), extent.in_bytes)} a slot, half its cache"
+        assumed.append(f"{who} can fetch {amount} (--backhaul).")
+    return assumed
+
+
+def _default_cache(extent: Extent) -> tuple[float, str]:
+    cache = float(round(float(f"{_CACHE_SHARE * extent.footprint:.2g}")))
+    if cache < 2 * extent.usual_size:
+        return 2 * extent.usual_size, "twice the size that covers nine requests in ten"
+    return cache, f"about {_CACHE_SHARE:.0%} of the distinct contents that a cell is asked for"
+
+
+def _fill_prices(cells: list[dict[str, float]], priced_by_byte: bool) -> list[str]:
+    """Beside a price in money the paper's would be absurd, so a missing one copies the other."""
+    assumed = []
+    for name, other in zip(_PRICED, reversed(_PRICED), strict=True):
+        lacking = [cell for cell in cells if name not in cell]
+        if priced_by_byte and any(other not in cell for cell in lacking):
+            raise InputError(
+                "a table gives prices with units, but not for every cell at all hours; "
+                "add the usual price, as in --cloud-price 0.08/GB"
+            )
+        for cell in lacking:
+            cell[name] = cell[other] if priced_by_byte else _PAPER_PRICES[name]
+        if lacking:
+            cost = f"{_PAPER_PRICES[name]:g} per unit of size"
+            cost = f"as much a byte as {_PRICED[other]}" if priced_by_byte else cost
+            where = "" if len(lacking) == len(cells) else " where --cells does not say"
+            flag = name.replace("_", "-")
+            assumed.append(f"{_PRICED[name].capitalize()} costs {cost}{where} (--{flag}).")
+    return assumed
+
+
+def _unknown_cells(wishes: SiteOptions, cell_names: Sequence[str]) -> list[str]:
+    known, warnings = set(cell_names), []
+    in_calendar = dict.fromkeys(window.cell for window in wishes.calendar if window.cell)
+    for flag, named in (("--cells", wishes.fleet), ("--calendar", in_calendar)):
+        unknown = [cell for cell in named if cell not in known]
+        if unknown and len(unknown) == len(named):
+            raise InputError(
+                f"{flag} names {_some(unknown)}, but the logs have {_some(cell_names)}; correct "
+                "the names, or say where cells come from: --cell-per-log, --column cell=NAME or "
+                "--coverage"
+            )
+        if unknown:
+            hint = did_you_mean(unknown[0], known - set(named))
+            warnings.append(f"{flag}: no effect for {_some(unknown)}{hint}, which the logs lack")
+    return warnings
+
+
+def _some(cells: Sequence[str]) -> str:
+    more = len(cells) - _MOST_CELLS_NAMED
+    return ", ".join(map(repr, cells[:_MOST_CELLS_NAMED])) + (f" and {more:,} more" * (more > 0))
+
+
+def _absurd_prices(wishes: SiteOptions, extent: Extent) -> list[str]:
+    return [
+        f"{place} is {price:g} a byte, so a GB costs {format_cost(price * 1e9)}; "
+        f"if that is the price of a GB, write {price:g}/GB"
+        for place, price in wishes.bare_prices.items()
+        if extent.in_bytes and price * 1e9 >= _ABSURD_PRICE_OF_A_GB
+    ]

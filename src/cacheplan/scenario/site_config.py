@@ -1,0 +1,209 @@
+"""What a log cannot tell: the slot length, capacities, prices and maximum age."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cacheplan.base import Floats, InputError, Ints, counted, format_duration
+from cacheplan.logs import Catalog, Extent, format_time
+from cacheplan.model import LimitsAndPrices, Problem, Staleness, pack_areas, with_arrays
+from cacheplan.scenario.daily_calendar import (
+    HOUR,
+    Window,
+    calendar_rows,
+    check_windows,
+    local_time,
+    times_of_day,
+)
+from cacheplan.scenario.fleet import resolve_fleet
+from cacheplan.scenario.site_options import SiteOptions, SomeTerms
+from cacheplan.scenario.slots import check_slots, default_slot, slots_served
+from cacheplan.tables import Rows
+
+_MAX_AGE = 6 * HOUR
+
+
+@dataclass(frozen=True)
+class SiteConfig:
+    slot_seconds: float
+    start: float  # of slot 0, in epoch seconds
+    slots: int  # enough to cover the logs
+    # These four hold where `fleet` and `calendar` say nothing: `terms` has what holds in a slot.
+    cache_capacity: float
+    backhaul_capacity: float  # in a slot
+    cloud_price: float
+    update_price: float
+    max_age: int | None  # in slots: a copy serves for `max_age + 1` of them; None is for ever
+    cell_names: tuple[str, ...] = ()
+    fleet: Mapping[str, SomeTerms] = field(default_factory=dict)  # by cell
+    calendar: tuple[Window, ...] = ()  # a later window wins
+    timezone: str = "UTC"  # of the calendar
+    prices_given: bool = False
+    sample: float = 1.0  # the share of the contents, and so of each capacity, that is kept
+    assumed: tuple[str, ...] = field(default=(), compare=False)  # a sentence for each default taken
+    warnings: tuple[str, ...] = field(default=(), compare=False)
+
+    def slot_of(self, time: Floats) -> Ints:
+        return ((time - self.start) // self.slot_seconds).astype(np.int32)
+
+    def slot_times(self) -> Floats:
+        """The time of day at which each slot starts."""
+        return times_of_day(self.start + np.arange(self.slots) * self.slot_seconds, self.timezone)
+
+    def terms(self, slot: int) -> LimitsAndPrices:
+        """Read-only arrays in the order of `cell_names`. Any slot will do, however late."""
+        edges, terms = self._day
+        part = 0
+        if self.calendar:
+            now = times_of_day([self.start + slot * self.slot_seconds], self.timezone)[0]
+            part = int(np.searchsorted(edges, now, side="right")) - 1
+        return LimitsAndPrices(*(term[part] for term in terms))
+
+    @cached_property
+    def _day(self) -> tuple[Floats, LimitsAndPrices]:
+        """The times of day at which terms change, and the terms by those times, then by cell."""
+        edges = np.unique([0.0, *(edge for window in self.calendar for edge in window[:2])])
+        terms = LimitsAndPrices(
+            *(np.ascontiguousarray(t.T) for t in self.network(self.cell_names, edges).terms)
+        )
+        for term in terms:
+            term.flags.writeable = False
+        return edges, terms
+
+    def network(
+        self, cell_names: Sequence[str], slot_times: Floats, contents: Rows = (), **clock: Any
+    ) -> Problem:
+        """A problem with no requests, whose slots start at these times of day."""
+        usual = {name: getattr(self, name) for name in LimitsAndPrices._fields[:2]}
+        known = {None, *cell_names}
+        return Problem(
+            slots=len(slot_times),
+            cloud_price=self.cloud_price,
+            update_price=self.update_price,
+            staleness=Staleness("none", max_age=self.max_age),
+            cells=[{"cell": cell, **usual, **self.fleet.get(cell, {})} for cell in cell_names],
+            calendar=calendar_rows([w for w in self.calendar if w.cell in known], slot_times),
+            contents=contents,
+            requests=[],
+            **clock,
+        )
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "slot_seconds": self.slot_seconds,
+            "start": format_time(self.start),
+            "slots": self.slots,
+            **{name: getattr(self, name) for name in (*LimitsAndPrices._fields, "max_age")},
+            "fleet": {cell: dict(terms) for cell, terms in self.fleet.items()},
+            "calendar": [window.data() for window in self.calendar],
+            "timezone": self.timezone,
+        }
+
+
+class Requests(NamedTuple):
+    """Rows of a requests table, by position in a catalog. Each is due in its own slot."""
+
+    content: Ints
+    slot: Ints
+    area: Ints
+    weight: Floats  # the count, which may be fractional
+
+    def in_order(self) -> "Requests":
+        """By content, slot and area, with rows that agree in all three merged."""
+        slots, areas = int(self.slot.max(initial=0)) + 1, int(self.area.max(initial=0)) + 1
+        keys = (self.content.astype(np.int64) * slots + self.slot) * areas + self.area
+        order = np.argsort(keys)
+        starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+        del keys
+        count, order = np.add.reduceat(self.weight[order], starts), order[starts]
+        return Requests(self.content[order], self.slot[order], self.area[order], count)
+
+
+def resolve_defaults(
+    wishes: SiteOptions,
+    extent: Extent,
+    cell_names: Sequence[str],
+    *,
+    slot_seconds: float | None = None,
+) -> SiteConfig:
+    """The user's wishes, completed with defaults that suit the logs.
+
+    `slot_seconds` is for a caller that has already chosen the default slot length.
+    """
+    slot = (
+        wishes.slot
+        or slot_seconds
+        or default_slot(wishes, extent.first, extent.last, extent.origin)
+    )
+    first, last = ((time - extent.origin) // slot for time in (extent.first, extent.last))
+    start = extent.origin + first * slot
+    fleet = resolve_fleet(wishes, extent, cell_names, slot)
+    assumed = [] if wishes.slot else [f"Slots last {format_duration(slot)} (--slot)."]
+    assumed += fleet.assumed
+    max_age = _max_age(wishes, slot, assumed)
+    if fleet.calendar:
+        assumed.append(f"Times of day are in {wishes.timezone} (--timezone).")
+    return SiteConfig(
+        slot_seconds=slot,
+        start=start,
+        slots=int(last - first) + 1,
+        cache_capacity=fleet.usual["cache_capacity"],
+        backhaul_capacity=fleet.usual["backhaul_capacity"],
+        cloud_price=fleet.usual["cloud_price"],
+        update_price=fleet.usual["update_price"],
+        max_age=max_age,
+        cell_names=tuple(cell_names),
+        fleet=fleet.own,
+        calendar=fleet.calendar,
+        timezone=wishes.timezone,
+        prices_given=fleet.prices_given,
+        sample=extent.sample,
+        assumed=tuple(assumed),
+        warnings=(*fleet.warnings, *check_windows(fleet.calendar, wishes.timezone, start, slot)),
+    )
+
+
+def build_problem(assumptions: SiteConfig, catalog: Catalog, requests: Requests) -> Problem:
+    """For another horizon, first `dataclasses.replace` the assumptions' `start` and `slots`."""
+    check_slots(assumptions.slots, assumptions.slot_seconds)
+    network = assumptions.network(
+        catalog.cell_names,
+        assumptions.slot_times(),
+        contents={"content": catalog.content_names, "size": catalog.size},
+        start=local_time(assumptions.start, assumptions.timezone),
+        slot_seconds=assumptions.slot_seconds,
+    )
+    area_start, area_cells = pack_areas(catalog.areas)
+    arrays = replace(
+        network.arrays,
+        area_start=area_start,
+        area_cells=area_cells,
+        request_content=requests.content,
+        request_slot=requests.slot,
+        request_deadline=requests.slot,
+        request_area=requests.area,
+        request_count=requests.weight,
+    )
+    return with_arrays(network, arrays)
+
+
+def _max_age(wishes: SiteOptions, slot: float, assumed: list[str]) -> int | None:
+    seconds = wishes.max_age or max(_MAX_AGE, slot)
+    if math.isinf(seconds):
+        return None
+    serves = slots_served(seconds, slot)
+    if not serves:
+        raise InputError(
+            f"--max-age ({format_duration(seconds)}) is shorter than a slot "
+            f"({format_duration(slot)}); raise it, or give a shorter --slot"
+        )
+    if not wishes.max_age or not math.isclose(serves * slot, seconds):
+        assumed.append(
+            f"A copy serves for {format_duration(serves * slot)}: "
+            f"max_age is {counted(serves - 1, 'slot')} (--max-age)."
+        )
+    return serves - 1

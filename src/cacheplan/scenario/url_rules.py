@@ -1,0 +1,145 @@
+"""URL patterns with their own time to live (TTL), longest age and weight."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from os import PathLike
+
+import numpy as np
+import polars as pl
+
+from cacheplan.base import InputError, Ints, format_duration, parse_duration
+from cacheplan.tables import Rows, Table, table_from
+
+MOST_RULES = 1_000
+LONGEST_SECONDS = 3650 * 86_400
+_MOST_STARS = 6  # a server's regular expressions backtrack
+_LONGEST_PATTERN = 1_000
+_COLUMNS = ("pattern", "ttl", "longest_age", "weight")
+_ORIGIN = r"^[A-Za-z][A-Za-z0-9+.\-]*://([^/]*)"
+_REGEX_SIGNS = re.compile(r"^[\^~]|\\|\.[*+]$|/\.[*+]|\$$|\(.*\|.*\)|\{.*,.*\}")
+
+
+@dataclass(frozen=True)
+class UrlRule:
+    """Only `*` is special in a pattern. Times are in seconds; None takes the default."""
+
+    pattern: str
+    ttl: float | None = None
+    longest_age: float | None = None
+    weight: float = 1.0  # how much the age counts; 0 for a file that never changes
+
+    def __post_init__(self) -> None:
+        _check_pattern(self.pattern)
+        for name, seconds in (("ttl", self.ttl), ("longest_age", self.longest_age)):
+            if seconds is not None and not 0 <= seconds <= LONGEST_SECONDS:
+                raise InputError(f"{name} is {seconds:g} s; give a duration from 0 to 3650d")
+        if not 0 <= self.weight < math.inf:
+            raise InputError(f"weight is {self.weight:g}; give a finite number, 0 or more")
+        if self.ttl is not None and self.longest_age is not None and self.longest_age < self.ttl:
+            raise InputError(
+                f"longest_age ({format_duration(self.longest_age)}) is shorter than ttl "
+                f"({format_duration(self.ttl)}); raise it, or leave it empty"
+            )
+
+    @property
+    def host_regex(self) -> str | None:
+        """For the host in lower case, if the pattern names one."""
+        origin = re.match(_ORIGIN, self.pattern)
+        return f"^{_regex(origin[1].lower(), '.*')}$" if origin else None
+
+    @property
+    def url_regex(self) -> str:
+        """For the path and query. A pattern without a `?` takes no notice of the query."""
+        path = re.sub(_ORIGIN, "", self.pattern) or "*"
+        if "?" in path:
+            return f"^{_regex(path, '.*')}$"
+        return rf"^{_regex(path, '[^?]*')}(\?|$)"
+
+
+def read_rules(source: str | PathLike[str] | Rows) -> tuple[UrlRule, ...]:
+    """From a table in a file or in Python: `pattern, [ttl], [longest_age], [weight]`."""
+    table = table_from(source, "rules", _COLUMNS[:1], _COLUMNS[1:])
+    if not 0 < len(table) <= MOST_RULES:
+        raise InputError(f"{table.source}: {len(table):,} rules; give from 1 to {MOST_RULES:,}")
+    if not set(_COLUMNS[1:]) & set(table.frame.columns):
+        raise InputError(f"{table.source}: add a column 'ttl', 'longest_age' or 'weight'")
+    columns = (
+        table.unique_names("pattern"),
+        _durations(table, "ttl"),
+        _durations(table, "longest_age"),
+        table.numbers("weight", 1.0).tolist(),
+    )
+    rules = []
+    for row, (pattern, ttl, longest_age, weight) in enumerate(zip(*columns, strict=True)):
+        try:
+            rules.append(UrlRule(pattern.strip(), ttl, longest_age, weight))
+        except InputError as error:
+            table.fail(row, str(error))
+    return tuple(rules)
+
+
+def first_match(rules: Sequence[UrlRule], names: pl.Series) -> Ints:
+    """For each content name, the position of its first matching rule, or `len(rules)`."""
+    found = np.full(len(names), len(rules), np.int32)
+    if not rules:
+        return found
+    url = names.str.replace(_ORIGIN, "")
+    host = names.str.extract(_ORIGIN).str.to_lowercase().fill_null("")
+    for position, rule in reversed(list(enumerate(rules))):
+        matches = url.str.contains(rule.url_regex)
+        if rule.host_regex:
+            matches &= host.str.contains(rule.host_regex)
+        found[matches.to_numpy()] = position
+    return found
+
+
+def unused_rules(rules: Sequence[UrlRule], found: Ints) -> list[str]:
+    """A warning for each rule that is no content's first match. `found` is from `first_match`."""
+    matches = np.bincount(found, minlength=len(rules))
+    return [
+        f"the rule {rule.pattern!r} applies to no content: none matches it, or an earlier rule "
+        "takes them all" + (" (does the log name hosts?)" if rule.host_regex else "")
+        for rule, count in zip(rules, matches, strict=False)
+        if not count
+    ]
+
+
+def _durations(table: Table, column: str) -> list[float | None]:
+    """The number is read as in any other column, so `1,5 h` is right where commas are decimal."""
+    text = table.names(column, "").str.strip_chars()
+    marked = text.str.extract(r"^(\d+(?:[.,' \xa0\u202f]\d+)+)").alias(column)
+    numbers = replace(table, frame=marked.to_frame()).numbers(column, 0.0)
+    seconds = []
+    for row, (written, number) in enumerate(zip(text, marked, strict=True)):
+        plain = written.replace(number, f"{numbers[row]:f}", 1) if number else written
+        try:
+            seconds.append(parse_duration(plain, column) if plain else None)
+        except InputError as error:
+            table.fail(row, str(error))
+    return seconds
+
+
+def _check_pattern(pattern: str) -> None:
+    if not pattern or len(pattern) > _LONGEST_PATTERN or pattern.count("*") > _MOST_STARS:
+        raise InputError(
+            f"pattern is {pattern[:80]!r}; give 1 to {_LONGEST_PATTERN:,} characters, with at "
+            f"most {_MOST_STARS} stars"
+        )
+    if not pattern.isprintable():
+        raise InputError(f"pattern {pattern!r} holds a control character; remove it")
+    if _REGEX_SIGNS.search(pattern):
+        raise InputError(
+            f"pattern {pattern!r} looks like a regular expression, and only * is special here; "
+            "write a row for each choice, as in /static/* or *.jpg"
+        )
+
+
+def _regex(glob: str, star: str) -> str:
+    """Punctuation goes by its code, so the result is safe in a quoted string of any config."""
+
+    def literal(text: str) -> str:
+        return re.sub(r"[ -,.:-@\[-^`{-~]", lambda mark: rf"\x{ord(mark[0]):02x}", text)
+
+    return star.join(map(literal, glob.split("*")))

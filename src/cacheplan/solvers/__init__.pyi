@@ -1,0 +1,11 @@
+from .checking import BoundCheck as BoundCheck
+from .checking import check_bound as check_bound
+from .dispatch import METHODS as METHODS
+from .dispatch import solve as solve
+from .dispatch import solve_in_rounds as solve_in_rounds
+from .engine.kernels import FIRST_RUN_NOTE as FIRST_RUN_NOTE
+from .engine.kernels import must_compile as must_compile
+from .exact.compact import build_compact as build_compact
+from .exact.highs import write_mps as write_mps
+from .interface import Status as Status
+from .paper.printed import build_printed as build_printed

@@ -1,0 +1,60 @@
+"""Tables as Python holds them: data frames, dicts of columns, and lists of dicts or tuples."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from cacheplan.base import InputError
+
+
+def columns_of(rows: Any, source: str, columns: Sequence[str]) -> dict[str, Any]:
+    if isinstance(rows, pl.DataFrame):
+        return rows.to_dict()
+    if hasattr(rows, "isna") and hasattr(rows, "columns"):  # pandas
+        if rows.columns.has_duplicates:
+            raise InputError(f"{source}: two columns have the same name; remove or rename one")
+        return {str(name): values for name, values in rows.items()}
+    if isinstance(rows, Mapping) and all(_is_collection(values) for values in rows.values()):
+        return {str(name): v if hasattr(v, "__len__") else list(v) for name, v in rows.items()}
+    if isinstance(rows, Mapping) or not _is_collection(rows):
+        raise InputError(
+            f"{source}: give a data frame, a dict of columns, or a list of dicts or tuples, "
+            f"with the columns {', '.join(columns)}"
+        )
+    records = []
+    for number, row in enumerate(rows, start=1):
+        if hasattr(row, "_asdict"):
+            row = row._asdict()
+        elif not isinstance(row, Mapping):
+            if not isinstance(row, tuple | list | np.ndarray) or len(row) > len(columns):
+                raise InputError(f"{source}, row {number}: give a tuple ({', '.join(columns)})")
+            row = dict(zip(columns, row, strict=False))
+        records.append(row)
+    names = dict.fromkeys(name for record in records for name in record)
+    return {str(name): [record.get(name) for record in records] for name in names}
+
+
+def _is_collection(value: object) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, str | bytes)
+
+
+def series_of(name: str, values: Any) -> pl.Series:
+    if hasattr(values, "isna"):  # pandas, which marks an empty field with NaN
+        if values.hasnans:
+            values = values.astype(object).where(values.notna(), None)
+        values = values.to_numpy()
+    if isinstance(values, pl.Series) and values.dtype != pl.Object:
+        return values.alias(name)
+    if isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype.kind in "iuf":
+        return pl.Series(name, values)
+    # Going through text lets one column mix 1500 with "1.5GB", and "a|b" with ["a", "b"].
+    text = [value if type(value) is str else _as_text(value) for value in values]
+    return pl.Series(name, text, dtype=pl.String)
+
+
+def _as_text(value: Any) -> str | None:
+    if value is None:
+        return None
+    return "|".join(map(str, value)) if _is_collection(value) else str(value)

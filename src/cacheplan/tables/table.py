@@ -1,0 +1,278 @@
+"""Rows from a file or from Python, read column by column with errors that name the row."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NoReturn
+
+import numpy as np
+import polars as pl
+
+from cacheplan.base import (
+    MAX_NUMBER,
+    MAX_ROWS,
+    Clock,
+    Flags,
+    Floats,
+    InputError,
+    Ints,
+    Longs,
+    did_you_mean,
+)
+from cacheplan.tables.columns import match_columns, no_column, unmatched
+from cacheplan.tables.ignored import warn_of_ignored
+from cacheplan.tables.numbers import NUMBER, SIZE, Kind, ParsedNumbers, read_numbers
+from cacheplan.tables.python_rows import columns_of, series_of
+
+# A data frame (Polars or pandas), a dict of columns, or a list of dicts or of tuples.
+Rows = Any
+
+_MOST_NAMES_TO_SUGGEST_FROM = 5_000
+_LIKE_A_TIME = r"[0-9][-/:][0-9]|[0-9]\.[0-9]+\.[0-9]{4}"
+
+
+def numbered(unit: str, numbers: Longs | range) -> Callable[[int], str]:
+    """What to call each row in a message: its line in the file, say."""
+    return lambda row: f"{unit} {numbers[row]}"
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    frame: pl.DataFrame
+    source: str  # the file, or the argument's name
+    locate: Callable[[int], str] = lambda row: f"row {row + 1}"
+    decimal_mark: str = "."  # the usual one in this kind of file
+    ignored: tuple[str, ...] = ()  # the headings of a file's other columns
+    clock: Clock | None = None  # lets slots be written as times
+
+    def __len__(self) -> int:
+        return self.frame.height
+
+    def take(self, rows: Longs | range) -> "Table":
+        """Some of the rows, which keep their numbers."""
+        locate = self.locate
+        return replace(self, frame=self.frame[rows], locate=lambda row: locate(int(rows[row])))
+
+    def blocks(self, rows: int) -> Iterator["Table"]:
+        """Runs of at most `rows` rows, so that work on them needs little memory."""
+        for start in range(0, len(self), rows):
+            yield self.take(range(start, min(start + rows, len(self))))
+
+    def place(self, row: int) -> str:
+        return f"{self.source}, {self.locate(row)}"
+
+    def fail(self, row: int, message: str) -> NoReturn:
+        raise InputError(f"{self.place(row)}: {message}")
+
+    def reject(self, bad: Flags | pl.Series, message: Callable[[int], str]) -> None:
+        """Fail on the first row where `bad` holds."""
+        if bad.any():
+            row = int(np.argmax(np.asarray(bad)))
+            self.fail(row, message(row))
+
+    def column(self, name: str, *, optional: bool = False) -> pl.Series:
+        if name in self.frame.columns:
+            return self.frame[name]
+        if optional or not len(self):
+            return pl.repeat(None, len(self), dtype=pl.Null, eager=True)
+        raise InputError(f"{self.source}: {no_column(name, self.frame.columns)}")
+
+    def names(self, column: str, default: str | None = None) -> pl.Series:
+        names = self._text(self.column(column, optional=default is not None))
+        empty = (names == "").fill_null(True)
+        if default is not None:
+            return names.set(empty, default)
+        self.reject(empty, lambda _: f"{column} is empty; give it a name")
+        return names
+
+    def unique_names(self, column: str) -> pl.Series:
+        names = self.names(column)
+        if names.n_unique() < len(names):
+            self.reject(
+                ~names.is_first_distinct(),
+                lambda row: (
+                    f"{column} {names[row]!r} is already in "
+                    f"{self.locate(names.index_of(names[row]) or 0)}; rename or remove one"
+                ),
+            )
+        return names
+
+    def positions(self, column: str, known: pl.Series | pl.Enum) -> Ints:
+        """Where each name of `column` stands in `known`. An `Enum` is indexed only once."""
+        names = self.names(column)
+        found = positions_in(names, known)
+        self.reject(found < 0, lambda row: unknown_name(column, names[row], known))
+        return found
+
+    def numbers(
+        self, column: str, default: float | Ints | None = None, *, units: bool = False
+    ) -> Floats:
+        """Finite, non-negative numbers. With `units`, `1.5GB` is a number of bytes."""
+        return self.amounts(column, SIZE if units else NUMBER, default)[0]
+
+    def amounts(
+        self, column: str, kind: Kind, default: float | Ints | None = None
+    ) -> tuple[Floats, Flags]:
+        """`numbers` of any kind, and which of them are a price with a unit, or a rate."""
+        values, has_unit = self._floats(column, default, kind)
+        self.reject(
+            ~((values >= 0) & (values <= MAX_NUMBER)),
+            lambda row: (
+                f"{column} is {values[row]:g}; use a finite number from 0 to {MAX_NUMBER:g}"
+            ),
+        )
+        return values, has_unit
+
+    def filled(self, column: str) -> Flags:
+        """Marks the rows that have a value in an optional column."""
+        values = self.column(column, optional=True)
+        if _is_numeric(values):
+            return np.array(values.is_not_null().to_numpy())
+        return np.array((self._text(values).str.strip_chars() != "").fill_null(False).to_numpy())
+
+    def whole_numbers(
+        self, column: str, least: int, most: int, default: int | Ints | None = None
+    ) -> Ints:
+        values, _ = self._floats(column, default, NUMBER)
+        self.reject(
+            ~((values >= least) & (values <= most) & (values == np.floor(values))),
+            lambda row: (
+                f"{column} is {values[row]:.15g}; use a whole number from {least} to {most}"
+            ),
+        )
+        return values.astype(np.int32)
+
+    def slots(
+        self,
+        column: str,
+        least: int,
+        most: int,
+        default: int | Ints | None = None,
+        *,
+        not_before: bool = False,
+    ) -> Ints:
+        """`whole_numbers`, where a time stands for the slot that it falls in.
+
+        With `not_before`, it stands for the first slot that starts no earlier.
+        """
+        values = self.column(column, optional=default is not None)
+        if _is_numeric(values):
+            return self.whole_numbers(column, least, most, default)
+        text = self._text(values)
+        numbers = text.cast(pl.Int32, strict=False)
+        if numbers.null_count() > text.null_count():
+            numbers = self._times_as_slots(text, least, most, not_before)
+        table = replace(self, frame=numbers.to_frame(column))
+        return table.whole_numbers(column, least, most, default)
+
+    def _times_as_slots(
+        self, text: pl.Series, least: int, most: int, not_before: bool
+    ) -> pl.Series:
+        is_time = text.str.contains(_LIKE_A_TIME).fill_null(False)
+        if not is_time.any():
+            return text
+
+        def reject(bad: Flags | bool, mend: str) -> None:
+            bad = is_time.to_numpy() & bad
+            self.reject(bad, lambda row: f"{text.name} is {text[row][:80]!r}{mend}")
+
+        if not self.clock:
+            reject(True, "; write a slot number, or give the problem start and slot_seconds")
+            return text
+        position = self.clock.positions(text)
+        reject(np.isnan(position), "; write a slot number, or a time such as 2026-12-25T18:00Z")
+        slot = np.ceil(position).clip(least, most) if not_before else np.floor(position)
+        first = self.clock.start.isoformat()
+        reject(slot < least, f", before the first slot, which starts at {first}; correct it")
+        reject(slot > most, f", past the {most + 1:,} slots from {first}; correct it, or add slots")
+        return (
+            pl.Series(text.name, np.nan_to_num(slot), pl.Int32)
+            .cast(pl.String)
+            .zip_with(is_time, text)
+        )
+
+    def _floats(
+        self, column: str, default: float | Ints | None, kind: Kind
+    ) -> tuple[Floats, Flags]:
+        values = self.column(column, optional=default is not None)
+        has_unit = np.zeros(len(values), np.bool_)
+        if not _is_numeric(values):
+            values, _, marked = self._parse(self._text(values), kind)
+            has_unit = has_unit if marked is None else marked.to_numpy()
+        values = values.cast(pl.Float64)
+        if default is not None and values.has_nulls():
+            return np.where(values.is_null().to_numpy(), default, values.to_numpy()), has_unit
+        self.reject(values.is_null(), lambda _: f"{column} is empty; fill it in")
+        return np.array(values.to_numpy(), np.float64), has_unit
+
+    def _parse(self, text: pl.Series, kind: Kind) -> ParsedNumbers:
+        reading = kind.read(text, self.decimal_mark)
+        if reading.values.null_count() > text.null_count():
+            self.reject(
+                reading.values.is_null() & (text.str.strip_chars() != "").fill_null(False),
+                lambda row: f"{text.name} is {text[row][:80]!r}; write {kind.example}",
+            )
+        self.reject(
+            reading.ambiguous,
+            lambda row: (
+                f"{text.name} {text[row]!r} is ambiguous: its mark may be a decimal mark or a "
+                "thousands separator; remove the separator, or add a 0 to the decimals"
+            ),
+        )
+        return reading
+
+    def _text(self, values: pl.Series) -> pl.Series:
+        try:
+            return values.cast(pl.String)
+        except pl.exceptions.PolarsError:
+            raise InputError(
+                f"{self.source}: column {values.name!r} holds {values.dtype}; use text or numbers"
+            ) from None
+
+
+def _is_numeric(values: pl.Series) -> bool:
+    return values.dtype.is_numeric() or values.dtype == pl.Null
+
+
+def bytes_of(text: pl.Series) -> pl.Series:
+    """Sizes such as `1.5GB` as bytes; null where the text is no size, or an ambiguous one."""
+    values, ambiguous, _ = read_numbers(text, units=True)
+    return values.set(ambiguous, None)
+
+
+def positions_in(names: pl.Series, known: pl.Series | pl.Enum) -> Ints:
+    """Where each name stands in `known`, or -1."""
+    index = known if isinstance(known, pl.Enum) else pl.Enum(known.cast(pl.String))
+    position = pl.first().cast(pl.String).cast(index, strict=False).to_physical().cast(pl.Int32)
+    # The look-up is most of the time to read requests, and only this engine shares it among cores.
+    found = names.to_frame().lazy().select(position.fill_null(-1)).collect(engine="streaming")
+    return np.array(found.to_series().to_numpy(), np.int32)
+
+
+def unknown_name(kind: str, name: str, known: pl.Series | pl.Enum) -> str:
+    names = known.categories if isinstance(known, pl.Enum) else known
+    hint = did_you_mean(name, names.head(_MOST_NAMES_TO_SUGGEST_FROM))
+    return f"unknown {kind} {name!r}{hint}; correct it, or add it to the problem"
+
+
+def as_table(rows: Rows, source: str, columns: Sequence[str]) -> Table:
+    """`rows` as a table. Tuples follow the order of `columns`."""
+    if isinstance(rows, Table):
+        return rows
+    given = columns_of(rows.collect() if isinstance(rows, pl.LazyFrame) else rows, source, columns)
+    lengths = {len(values) for values in given.values()}
+    if len(lengths) > 1:
+        raise InputError(f"{source}: the columns differ in length; give each one value a row")
+    if max(lengths, default=0) > MAX_ROWS:
+        raise InputError(f"{source}: {max(lengths):,} rows; the limit is {MAX_ROWS:,}")
+    headings = list(given)
+    found = match_columns(headings, (), columns, source)
+    warn_of_ignored(source, unmatched(headings, found), [c for c in columns if c not in found])
+    names = {place: name for name, place in found.items()}
+    # Other columns stay, empty, only so that an error can list them.
+    series = [
+        series_of(names[place], values)
+        if place in names
+        else pl.repeat(None, len(values), eager=True).alias(heading)
+        for place, (heading, values) in enumerate(given.items())
+    ]
+    return Table(pl.DataFrame(series), source)
