@@ -5,8 +5,8 @@ import pytest
 from tiny import random_problem
 
 from cacheplan import Problem, Staleness, evaluate, read_problem, write_problem
+from cacheplan.model import fingerprint as module
 from cacheplan.model.evaluation import combine
-from cacheplan.model.fingerprint import fingerprint as module
 from cacheplan.model.fingerprint import fingerprint_of, request_checksum
 
 BASE = {

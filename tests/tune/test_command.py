@@ -63,14 +63,14 @@ def test_the_summary_ends_with_a_command_that_deploys_it(log, tmp_path):
     lines = run("tune", log, "--ttl", "2m", "-o", policy, "--choose", "same-traffic").splitlines()
     assert max(len(line) for line in lines if "cacheplan " not in line) <= 80
     assert "get older than they do today" in " ".join(lines)
-    assert read_policy(policy).rule.price == tune(log, ttl="2m").same_traffic.price
+    assert read_policy(policy).rules[0].price == tune(log, ttl="2m").same_traffic.price
     assert "vcl_hit" in run(*shlex.split(lines[-1].partition(" > ")[0])[1:])
 
 
 def test_a_mean_age_can_be_chosen(log):
     tuning = tune(log, ttl="2m", choose="20s")
     assert 19.8 < tuning.settings["chosen"].mean_age_seconds <= 20
-    assert tuning.policy_file.rule.price == tuning.settings["chosen"].price
+    assert tuning.policy_file.rules[0].price == tuning.settings["chosen"].price
 
 
 def test_what_freshness_costs_when_nothing_may_get_older(traffic):
@@ -132,7 +132,7 @@ def test_files_that_look_static_are_pointed_out(traffic):
 
 
 def test_a_log_without_sizes_gives_a_policy_that_ignores_them(traffic):
-    assert tune(traffic().drop("bytes"), ttl="2m").policy_file.rule.by == "requests"
+    assert tune(traffic().drop("bytes"), ttl="2m").policy_file.rules[0].by == "requests"
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ FROZEN = Path(__file__).parent / "format1"
 
 def test_the_frozen_priced_policy_opens_whole():
     policy = read_policy(FROZEN / "priced.toml")
-    rule = policy.rule
+    (rule,) = policy.rules
     assert policy.naming == Naming(False, ("utm_*",))
     assert (rule.price, rule.by, rule.usual_size, rule.slot_seconds) == (
         0.009861,
@@ -41,10 +41,10 @@ def test_the_frozen_fetching_policy_opens_whole():
 @pytest.mark.parametrize("name", ["priced.toml", "refresh-ahead.toml"])
 def test_what_is_written_reads_back(tmp_path, name):
     policy = read_policy(FROZEN / name)
-    if policy.rule:
+    if policy.rules:
         awkward = UrlRule('/a "b" # é\'s/*', 0.25)
         policy = replace(
-            policy, rule=replace(policy.rule, price=float("inf"), url_rules=(awkward,))
+            policy, rules=(replace(policy.rules[0], price=float("inf"), url_rules=(awkward,)),)
         )
     for _ in range(2):
         write_policy(policy, tmp_path / name)

@@ -89,7 +89,7 @@ def test_purging_each_slot_comes_close_to_the_rule(traffic):
     terms = {"weight": np.array([0, 1]), "longest_age": np.array([900, 480])}
     predicted = Replay(Workload(trace, url_rule), **terms, price=0.1).serve_until(len(trace.time))
 
-    policy = PolicyFile(policy="priced", rule=rule)
+    policy = PolicyFile(policy="priced", rules=(rule,))
     assumptions = policy.assumptions(trace.catalog.cell_names, trace.time[0])
     timeline = SlottedTrace(trace, replace(assumptions, slots=720))
     live, traffic, age = start_policy(policy, timeline.catalog, trace.time[0]), 0, 0

@@ -6,8 +6,8 @@ from cacheplan.scenario import LONGEST_SECONDS
 
 def longest_life(policy: PolicyFile) -> float:
     """For how many seconds the policy may count on a copy."""
-    if policy.rule:
-        return max(rule.longest_age or 0 for rule in policy.rule.completed_rules())
+    if policy.rules:
+        return max(url.longest_age or 0 for rule in policy.rules for url in rule.completed_rules())
     assumptions = policy.assumptions([], 0.0)
     if assumptions.max_age is None:
         return LONGEST_SECONDS

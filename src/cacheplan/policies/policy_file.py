@@ -32,15 +32,15 @@ _PRICED_NOTE = """\
 class PolicyFile:
     policy: str  # one of POLICIES
     naming: Naming = field(default_factory=Naming)
-    rule: PricedRule | None = None  # for "priced"
+    rules: tuple[PricedRule, ...] = ()  # for "priced": one for each class of lifetime
     caches: Mapping[str, Any] | None = None  # for the others: from `assumptions_data`
     window: int = 1  # for "refresh-ahead", in slots
 
     def assumptions(self, cell_names: Sequence[str], start: float) -> SiteConfig:
         """For a live loop over these cells, whose slot 0 begins at `start`."""
-        if self.rule:
+        if self.rules:
             # The servers evict for themselves, and the rule only purges.
-            slot, cells = self.rule.slot_seconds, tuple(cell_names)
+            slot, cells = min(rule.slot_seconds for rule in self.rules), tuple(cell_names)
             return SiteConfig(slot, start, 1, MAX_NUMBER, 0.0, 1.0, 1.0, None, cells)
         assert self.caches
         return site_config_from(self.caches, cell_names, start)
@@ -69,7 +69,7 @@ def read_policy(path: StrPath) -> PolicyFile:
             url_rules.append(_url_rule(table))
     with errors_with_line(path, text):
         if policy == "priced":
-            return PolicyFile(policy=policy, naming=naming, rule=_priced_rule(data, url_rules))
+            return PolicyFile(policy=policy, naming=naming, rules=(_priced_rule(data, url_rules),))
         caches, window = _needed(data, "caches"), data.get("window", 1)
         if type(window) is not int or not 0 < window < 2**30:
             raise InputError(f"window is {window!r}; give a whole number of slots, 1 or more")
@@ -95,7 +95,7 @@ def check_policy_output(path: StrPath) -> None:
 
 def write_policy(policy: PolicyFile, path: StrPath) -> None:
     check_policy_output(path)
-    naming, rule = policy.naming, policy.rule
+    naming, rule = policy.naming, next(iter(policy.rules), None)
     lines = [
         *_assignments(format=FORMAT, policy=policy.policy),
         "",

@@ -26,6 +26,10 @@ class PricedRule:
     usual_size: float = 1.0  # for an answer that shows no size
     slot_seconds: float  # between the purges of a live loop
     url_rules: tuple[UrlRule, ...] = ()
+    # Patterns for the URLs that had this lifetime in the log, or None for all URLs. They are for
+    # `run`, which cannot see an answer's own lifetime.
+    urls: tuple[str, ...] | None = None
+    grace: float = 0.0  # for how long the server served an expired copy while it refreshed it
 
     def completed_rules(self) -> tuple[UrlRule, ...]:
         """The URL rules with both their times filled in, and last a rule for all other contents."""

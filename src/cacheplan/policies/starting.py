@@ -11,8 +11,8 @@ from cacheplan.replay import Policy, Simulation, Site
 
 def runnable_policy(policy: PolicyFile, site: Site) -> Policy:
     """Real servers evict by LRU, so that is the only partner of the hybrid and refresh-ahead."""
-    if policy.rule:
-        return PricedPurging(policy.rule)
+    if policy.rules:
+        return PricedPurging(policy.rules[0])
     if policy.policy == "refresh-ahead":
         return RefreshAhead(policy.window)
     return RollingPlan(site) if policy.policy == "plan" else Hybrid(site, partners=("lru",))

@@ -29,6 +29,7 @@ class UrlRule:
     ttl: float | None = None
     longest_age: float | None = None
     weight: float = 1.0  # how much the age counts; 0 for a file that never changes
+    leave_alone: bool = False  # no policy touches these URLs
 
     def __post_init__(self) -> None:
         _check_pattern(self.pattern)

@@ -39,7 +39,7 @@ class Decisions:
         self.acted_until = -math.inf  # for the caller to set
         self._demand, self._state = demand, state
         self._default_size = default_size
-        self._usual_size = default_size or (policy.rule.usual_size if policy.rule else 1.0)
+        self._usual_size = default_size or (policy.rules[0].usual_size if policy.rules else 1.0)
         self._pins = policy.policy == "plan"
         slot_seconds = policy.assumptions(demand.cell_names, 0.0).slot_seconds
         # For how many slots a content that is not held is remembered. Only a forecast needs that.

@@ -38,14 +38,14 @@ def varnish_config(
         policy = read_policy(policy)
     trimming = query_trimming(policy.naming) if policy else ""
     naming = _filled("naming", TRIM_QUERY=trimming) if trimming else ""
-    if not (policy and policy.rule) or hybrid:
+    if not (policy and policy.rules) or hybrid:
         return _controlled(origin, store, hybrid, policy, naming, ignore_cookie, ignore_vary)
     if ignore_cookie or ignore_vary or (origin is None and store is not None):
         raise InputError(
             "the priced rule leaves cookies, Vary and the store to your own set-up; leave out "
             "--ignore-cookie, --ignore-vary and --store"
         )
-    text = _filled("priced", NAMING=naming, **priced_values(policy.rule))
+    text = _filled("priced", NAMING=naming, **priced_values(policy.rules[0]))
     if origin is None:
         return text
     return _filled("alone", ORIGIN=_backend(origin), PRICED=text, **_store_values(store))

@@ -118,7 +118,7 @@ def tune(
     return Tuning(
         **vars(findings),
         verdict=judge(findings),
-        policy_file=PolicyFile(policy="priced", naming=naming, rule=findings.rule),
+        policy_file=PolicyFile(policy="priced", naming=naming, rules=(findings.rule,)),
         accounting=accounting,
         assumed=[*defaults, *accounting.assumed],
     )
