@@ -8,7 +8,11 @@ from .capacity import Sweep as Sweep
 from .capacity import avoidable_cost as avoidable_cost
 from .capacity import estimate_savings as estimate_savings
 from .capacity import sweep_capacity as sweep_capacity
-from .conclusion import Conclusion as Conclusion
+from .common import Conclusion as Conclusion
+from .common import Progress as Progress
+from .common import Verdict as Verdict
+from .common import silent as silent
+from .common import wrapped as wrapped
 from .paper.experiments import chosen_experiments as chosen_experiments
 from .paper.generator import generate as generate
 from .paper.generator import shape_of as shape_of
@@ -16,10 +20,6 @@ from .paper.journal import JOURNAL as JOURNAL
 from .paper.study import OwnMethod as OwnMethod
 from .paper.study import checked_methods as checked_methods
 from .paper.study import run_study as run_study
-from .progress import Progress as Progress
-from .progress import silent as silent
 from .tuning.outcome import SETTING_TITLES as SETTING_TITLES
 from .tuning.outcome import Tuning as Tuning
 from .tuning.study import tune as tune
-from .verdict import Verdict as Verdict
-from .verdict import wrapped as wrapped

@@ -11,8 +11,7 @@ from cacheplan.logs import as_datetime
 from cacheplan.policies import REACTIVE
 from cacheplan.replay import Score
 from cacheplan.scenario import SiteConfig
-from cacheplan.studies.conclusion import Conclusion
-from cacheplan.studies.verdict import saving
+from cacheplan.studies.common import Conclusion, saving
 
 # The built-in policies, in the order in which they are shown.
 POLICY_TITLES = {

@@ -6,7 +6,7 @@ from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import NamedTuple
 
 from cacheplan.replay import Entry, Policy, Score, Simulation, Site, SlottedTrace, score
-from cacheplan.studies.progress import Progress
+from cacheplan.studies.common import Progress
 
 _MOST_THREADS = 3  # three policies take nearly all the time
 _MANY_REQUESTS = 30_000_000  # past this, memory is worth more than a third thread

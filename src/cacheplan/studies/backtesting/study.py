@@ -22,8 +22,13 @@ from cacheplan.studies.backtesting.oracle import Oracle
 from cacheplan.studies.backtesting.outcome import POLICY_TITLES, Backtest, BacktestScores
 from cacheplan.studies.backtesting.replays import Entrant, replay_all
 from cacheplan.studies.backtesting.verdict import WORTH_A_CHANGE, judge
-from cacheplan.studies.progress import Progress, read_with_progress, silent
-from cacheplan.studies.warm_up import given_warm_up, warm_up_seconds
+from cacheplan.studies.common import (
+    Progress,
+    given_warm_up,
+    read_with_progress,
+    silent,
+    warm_up_seconds,
+)
 
 RUNNABLE = ("refresh-ahead", "plan", "hybrid")
 _OFTEN = 0.05

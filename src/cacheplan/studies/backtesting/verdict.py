@@ -16,7 +16,7 @@ from cacheplan.studies.backtesting.outcome import (
     break_even,
     price_ratio,
 )
-from cacheplan.studies.verdict import FEW_REQUESTS, Verdict, compared, saving
+from cacheplan.studies.common import FEW_REQUESTS, Verdict, compared, saving
 
 WORTH_A_CHANGE = 0.01  # a smaller saving does not repay changing a working cache
 _NEARLY_ALL = 0.8

@@ -9,11 +9,11 @@ import numpy as np
 import polars as pl
 
 from cacheplan.replay import Totals
+from cacheplan.studies.common import saving
 from cacheplan.studies.tuning.bound import Tangent, least_traffic
 from cacheplan.studies.tuning.outcome import HeldOut
 from cacheplan.studies.tuning.search import furthest_within, rounded
 from cacheplan.studies.tuning.trials import Trials
-from cacheplan.studies.verdict import saving
 
 _TTL_FACTORS = (0.25, 0.5, 0.75, 1.0, 1.5, 2.0, 3.0)
 _PRICE_FACTORS = (1 / 27, 1 / 9, 1 / 3, 1.0, 3.0, 9.0, 27.0)

@@ -8,8 +8,7 @@ from typing import Any
 import polars as pl
 
 from cacheplan.policies import PricedRule
-from cacheplan.studies.conclusion import Conclusion
-from cacheplan.studies.verdict import saving
+from cacheplan.studies.common import Conclusion, saving
 
 SETTING_TITLES = {
     "current": "Your TTL",

@@ -21,7 +21,13 @@ from cacheplan.logs import (
 from cacheplan.policies import PolicyFile, PricedRule
 from cacheplan.replay import Workload
 from cacheplan.scenario import Duration, first_match, site_options_of, unused_rules
-from cacheplan.studies.progress import Progress, read_with_progress, silent
+from cacheplan.studies.common import (
+    Progress,
+    given_warm_up,
+    read_with_progress,
+    silent,
+    warm_up_seconds,
+)
 from cacheplan.studies.tuning.bound import Tangent, TrafficBound, least_traffic
 from cacheplan.studies.tuning.contents import content_table
 from cacheplan.studies.tuning.curves import Curves
@@ -29,7 +35,6 @@ from cacheplan.studies.tuning.options import capacity_of, choice_of, rule_of
 from cacheplan.studies.tuning.outcome import SETTING_TITLES, Findings, Tuning
 from cacheplan.studies.tuning.trials import Trials
 from cacheplan.studies.tuning.verdict import judge
-from cacheplan.studies.warm_up import given_warm_up, warm_up_seconds
 
 _MOST_THREADS = 4  # each holds the state of every copy
 _FAR_PRICES = (1 / 25, 1 / 5, 5, 25)  # times the bound's best, to draw the rest of its curve

@@ -6,8 +6,8 @@ import polars as pl
 
 from cacheplan.base import format_duration, format_share
 from cacheplan.scenario import format_amount
+from cacheplan.studies.common import FEW_REQUESTS, Verdict, compared, saving
 from cacheplan.studies.tuning.outcome import Findings
-from cacheplan.studies.verdict import FEW_REQUESTS, Verdict, compared, saving
 
 # Some copies get older, so a smaller gain does not repay the change.
 WORTH_A_CHANGE = 0.05

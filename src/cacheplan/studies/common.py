@@ -1,0 +1,133 @@
+"""What `tune` and `backtest` share: reading the logs, the warm-up, the verdict and the result."""
+
+import html
+import textwrap
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any
+
+import polars as pl
+
+from cacheplan.base import InputError, format_duration, format_share, parse_duration
+from cacheplan.logs import Accounting, ReadOptions, Trace, read_trace
+from cacheplan.policies import PolicyFile, write_policy
+from cacheplan.tables import StrPath
+
+FEW_REQUESTS = 1_000  # a verdict on fewer says that it may be chance
+_LINE_WIDTH = 80
+_WEEK = 7 * 86_400
+
+Progress = Callable[[str, float | None], None]  # what is going on, and the share done if known
+
+
+def silent(text: str, done: float | None) -> None:
+    pass
+
+
+def read_with_progress(read_options: ReadOptions, progress: Progress) -> Trace:
+    """Read the logs into memory, and report how far the reading has come."""
+    return read_trace(read_options, lambda done, rows: progress(f"reading, {rows:,} rows", done))
+
+
+def given_warm_up(given: str | float | timedelta | None) -> float | None:
+    """The `--warm-up` option in seconds. Unlike other durations, it may be 0."""
+    if isinstance(given, timedelta):
+        given = given.total_seconds()
+    return None if given is None else parse_duration(str(given), "--warm-up")
+
+
+def warm_up_seconds(given: float | None, span: float) -> float:
+    """How much of the start of a log is replayed but not scored.
+
+    The default is a week, or a third of a `span` that is shorter than two weeks.
+    """
+    if given is None:
+        return _WEEK if span >= 2 * _WEEK else span / 3
+    if given and given >= span:
+        raise InputError(
+            f"--warm-up is {format_duration(given)} and the logs span {format_duration(span)}, "
+            "which leaves nothing to score; give a shorter one, or leave it out"
+        )
+    return given
+
+
+@dataclass(frozen=True, kw_only=True)
+class Verdict:
+    """What a study of a log concludes, in plain words."""
+
+    policy: str  # the one to run
+    headline: str  # one sentence, such as "Keep your LRU."
+    assumes: str  # what the headline rests on
+    reasons: tuple[str, ...]  # whole sentences
+
+    @property
+    def sentences(self) -> str:
+        return " ".join([self.headline, self.assumes, *self.reasons])
+
+    def __str__(self) -> str:
+        reasons = [wrapped(reason, "- ") for reason in self.reasons]
+        return "\n".join([wrapped(self.headline), wrapped(self.assumes), "", *reasons]).rstrip()
+
+    def html(self, table: pl.DataFrame) -> str:
+        """The verdict and its `table` as HTML, for a notebook."""
+        reasons = "".join(f"<li>{html.escape(reason)}</li>" for reason in self.reasons)
+        with pl.Config(tbl_rows=-1, tbl_hide_dataframe_shape=True, tbl_hide_column_data_types=True):
+            shown = table._repr_html_()
+        opening = f"<b>{html.escape(self.headline)}</b> {html.escape(self.assumes)}"
+        return f"<p>{opening}</p>{shown}<ul>{reasons}</ul>"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Conclusion(ABC):
+    """The base class of the results of `tune` and `backtest`."""
+
+    verdict: Verdict
+    policy_file: PolicyFile
+    accounting: Accounting
+    assumed: list[str]
+
+    @property
+    @abstractmethod
+    def table(self) -> pl.DataFrame:
+        """A row for each policy or setting that was scored."""
+
+    @abstractmethod
+    def summary(self) -> dict[str, Any]:
+        """What the command prints with `--json`."""
+
+    def write_policy(self, path: StrPath) -> None:
+        """Write the policy file that `cacheplan run` and `cacheplan varnish-config` read."""
+        write_policy(self.policy_file, path)
+
+    def __repr__(self) -> str:
+        return str(self.verdict)
+
+    def _repr_html_(self) -> str:
+        return self.verdict.html(self.table)
+
+
+def wrapped(text: str, bullet: str = "") -> str:
+    """`text` broken into lines for a terminal, and indented under its `bullet`."""
+    return textwrap.fill(
+        text,
+        _LINE_WIDTH,
+        initial_indent=bullet,
+        subsequent_indent=" " * len(bullet),
+        break_on_hyphens=False,
+        break_long_words=False,
+    )
+
+
+def saving(amount: float, baseline: float) -> float:
+    """The share of `baseline` that `amount` saves. It is negative if `amount` is larger."""
+    return 1 - amount / baseline if baseline else 0.0
+
+
+def compared(amount: float, baseline: float) -> str:
+    """`amount` against `baseline` in words: "12.5% less", "3.0% more" or "the same"."""
+    gain = saving(amount, baseline)
+    if abs(gain) < 0.0005:
+        return "the same"
+    return f"{format_share(abs(gain))} {'less' if gain > 0 else 'more'}"
