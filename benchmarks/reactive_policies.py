@@ -36,8 +36,8 @@ def generated(contents=500_000, requests=5_000_000):
 
 
 def ours(rule, content, size, capacity):
-    assumptions = SiteConfig(1, 0, 1, capacity, 0, 11, 1, None, ("edge",))
-    site = Site(assumptions, Catalog(pl.Series(), size, ["edge"], [(0,)]))
+    config = SiteConfig(1, 0, 1, capacity, 0, 11, 1, None, ("edge",))
+    site = Site(config, Catalog(pl.Series(), size, ["edge"], [(0,)]))
     batch = SlotRequests(content, np.zeros_like(content), size[content], np.zeros(len(content)))
     caches, began = Caches(site, rule), time.perf_counter()
     missed = caches.serve(batch)

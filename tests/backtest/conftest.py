@@ -24,13 +24,13 @@ class Log:
         path.write_text("\n".join(["time,url,bytes,cells", *lines]))
         self.path = path
         self.trace = read_trace(ReadOptions([path]))
-        self.assumptions = resolve_defaults(
+        self.config = resolve_defaults(
             SiteOptions(**{"slot": HOUR} | wishes), self.trace.extent, self.trace.catalog.cell_names
         )
-        self.timeline = SlottedTrace(self.trace, self.assumptions)
+        self.timeline = SlottedTrace(self.trace, self.config)
         self.catalog = self.timeline.catalog
-        self.site = Site(self.assumptions, self.catalog)
-        self.batches = [self.timeline.batch(slot) for slot in range(self.assumptions.slots)]
+        self.site = Site(self.config, self.catalog)
+        self.batches = [self.timeline.batch(slot) for slot in range(self.config.slots)]
 
     def entries(self, policy):
         simulation = Simulation(self.site, policy)

@@ -116,7 +116,7 @@ def test_a_policy_file_runs_as_it_was_scored(log, traffic, tmp_path, policy):
     scored = figures["policies"].get(policy) or figures["refresh_ahead"]
     if policy == "hybrid":
         scored = figures["hybrid_on_lru"] or scored
-    live, cost = start_policy(read_policy(file), made.catalog, made.assumptions.start), 0
+    live, cost = start_policy(read_policy(file), made.catalog, made.config.start), 0
     for batch in made.batches:
         live.decide()
         live.observe(batch)

@@ -11,7 +11,7 @@ HOUR = 3600
 
 
 def requests_of(made, slots=24):
-    return forecast_problem(made.trace, made.assumptions, slots).problem.requests
+    return forecast_problem(made.trace, made.config, slots).problem.requests
 
 
 def total(requests, *conditions, **equal):
@@ -71,8 +71,8 @@ def test_demand_that_cannot_pay_for_a_fetch_is_left_out(log, traffic):
 @pytest.mark.parametrize(("until", "hour"), [(None, 5), (5, 5), (7, 7), (7.5, 8), (500, 5)])
 def test_the_forecast_starts_where_the_logs_end(log, traffic, until, hour):
     made = log(traffic(range(5)))
-    end = until and made.assumptions.start + until * HOUR
-    problem = forecast_problem(made.trace, made.assumptions, 6, end).problem
+    end = until and made.config.start + until * HOUR
+    problem = forecast_problem(made.trace, made.config, 6, end).problem
     assert (problem.start, problem.slots) == (datetime(2026, 1, 5, hour, tzinfo=UTC), 6)
 
 
@@ -85,9 +85,9 @@ def test_a_slot_that_has_barely_begun_is_not_taken_for_a_lull(log, traffic):
 def test_limits(log, traffic, monkeypatch):
     made = log(traffic(range(5)))
     with pytest.raises(InputError, match="--horizon needs 24,000 slots"):
-        forecasting.horizon_slots(1000 * 24 * HOUR, made.assumptions)
+        forecasting.horizon_slots(1000 * 24 * HOUR, made.config)
     monkeypatch.setattr(forecasting, "MOST_ROWS", 100)
-    problem, warnings = forecast_problem(made.trace, made.assumptions, 4)
+    problem, warnings = forecast_problem(made.trace, made.config, 4)
     assert 0 < len(problem.requests) <= 100
     assert "/c0" in problem.contents["content"]
     assert "stops at 100 rows" in warnings[0]

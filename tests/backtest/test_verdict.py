@@ -24,9 +24,7 @@ def verdict(scores, requests=10_000, prices_given=True):
     usual = {name: score(100) for name in POLICY_TITLES if name != "hybrid-on-lru"}
     daily = SiteConfig(86_400, 0, 6, 10, 5, 11, 1, 0, ("a",), prices_given=prices_given)
     facts = {"warm_up_slots": 0, "cells": 1, "in_bytes": True, "hybrid_left_lru": left_lru}
-    return judge(
-        BacktestScores(scores=usual | scores, assumptions=daily, requests=requests, **facts)
-    )
+    return judge(BacktestScores(scores=usual | scores, config=daily, requests=requests, **facts))
 
 
 @pytest.mark.parametrize(

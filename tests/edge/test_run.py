@@ -124,7 +124,7 @@ def server_for(policies, origin, launch, request):
 def simulated(policy_file, log, slots):
     """The copies held and the fetches made in each slot, when the backtest's code reads `log`."""
     policy, trace = read_policy(policy_file), read_trace(read_options_of(log))
-    timeline = SlottedTrace(trace, policy.assumptions(trace.catalog.cell_names, START))
+    timeline = SlottedTrace(trace, policy.site_config(trace.catalog.cell_names, START))
     simulation, names = (
         start_policy(policy, timeline.catalog, START),
         timeline.catalog.content_names,

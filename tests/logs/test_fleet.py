@@ -28,9 +28,9 @@ def settled(extent=EXTENT, **options):
     return resolve_defaults(site_options_of(**options), extent, CELLS)
 
 
-def problem_of(assumptions):
+def problem_of(config):
     catalog = Catalog(pl.Series(["/a"]), np.ones(1), CELLS, [(0,)])
-    return build_problem(assumptions, catalog, Requests(*[no_ints()] * 3, np.zeros(0)))
+    return build_problem(config, catalog, Requests(*[no_ints()] * 3, np.zeros(0)))
 
 
 def test_a_fleet_reaches_the_problem(run, write):
@@ -51,10 +51,10 @@ def test_a_fleet_reaches_the_problem(run, write):
 
 
 def test_capacities_alone_leave_the_problem_in_format_1():
-    assumptions = settled(cells=[("north", 10), ("east", 30)])
-    assert problem_of(assumptions).format == 1
-    assert (assumptions.cache_capacity, assumptions.prices_given) == (20, False)
-    assert not any("--cache" in sentence for sentence in assumptions.assumed)
+    config = settled(cells=[("north", 10), ("east", 30)])
+    assert problem_of(config).format == 1
+    assert (config.cache_capacity, config.prices_given) == (20, False)
+    assert not any("--cache" in sentence for sentence in config.assumed)
 
 
 def test_a_sample_shrinks_every_capacity_and_no_price():
@@ -101,9 +101,9 @@ def test_terms_and_problems_equal_a_plain_reading_of_the_calendar(seed):
         start, end = (time(half // 2, half % 2 * 30) for half in rng.sample(range(48), 2))
         cell = rng.choice([None, *CELLS])
         calendar.append({"cell": cell, "from": start, "to": end, "update_price": price})
-    assumptions = settled(calendar=calendar, timezone=zone, slot=timedelta(minutes=30))
+    config = settled(calendar=calendar, timezone=zone, slot=timedelta(minutes=30))
     later = rng.choice([0, 7 * 48 + 5, 210 * 48, 218 * 48, 1234 * 48])
-    coming = replace(assumptions, start=MIDNIGHT + later * 1800, slots=150)
+    coming = replace(config, start=MIDNIGHT + later * 1800, slots=150)
     in_problem = problem_of(coming).terms.update_price
     for slot in range(150):
         now = datetime.fromtimestamp(coming.start + slot * 1800, ZoneInfo(zone)).time()
@@ -111,7 +111,7 @@ def test_terms_and_problems_equal_a_plain_reading_of_the_calendar(seed):
         for cell, start, end, price in map(dict.values, calendar):
             if start <= now < end or (end < start and not end <= now < start):
                 expected |= dict.fromkeys([cell] if cell else CELLS, price)
-        assert assumptions.terms(later + slot).update_price.tolist() == list(expected.values())
+        assert config.terms(later + slot).update_price.tolist() == list(expected.values())
         assert in_problem[:, slot].tolist() == list(expected.values())
 
 
@@ -146,7 +146,7 @@ def test_a_bad_option_is_named(options, message):
         settled(**options)
 
 
-def test_assumptions_survive_a_toml_file():
+def test_site_settings_survive_a_toml_file():
     options = {
         "cache": "3GB",
         "cells": [("east", "1GB", "1Gbps", "0.01/GB")],

@@ -90,8 +90,8 @@ def test_purging_each_slot_comes_close_to_the_rule(traffic):
     predicted = Replay(Workload(trace, url_rule), **terms, price=0.1).serve_until(len(trace.time))
 
     policy = PolicyFile(policy="priced", rules=(rule,))
-    assumptions = policy.assumptions(trace.catalog.cell_names, trace.time[0])
-    timeline = SlottedTrace(trace, replace(assumptions, slots=720))
+    config = policy.site_config(trace.catalog.cell_names, trace.time[0])
+    timeline = SlottedTrace(trace, replace(config, slots=720))
     live, traffic, age = start_policy(policy, timeline.catalog, trace.time[0]), 0, 0
     names, fetched = timeline.catalog.content_names.to_list(), {}
     for batch in map(timeline.batch, range(720)):

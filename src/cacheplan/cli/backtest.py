@@ -51,7 +51,7 @@ def backtest(
 def _print_findings(result: "Backtest") -> None:
     from cacheplan.studies import POLICY_TITLES
 
-    slot_seconds = result.assumptions.slot_seconds
+    slot_seconds = result.config.slot_seconds
     slots = f"{result.slots:,} slots of {format_duration(slot_seconds)}"
     scored = f"{result.requests:,} requests in {slots}, from {result.start:%F %R} UTC"
     findings.print_opening(result.accounting, result.cells, scored, result.assumed)
@@ -87,8 +87,8 @@ def _print_next(result: "Backtest", options: LogOptions, output: Path | None) ->
             f"\nTo run {result.policy_file.policy!r}, {first}start the live loop:",
             f"  {findings.run_command(policy)}",
         )
-    elif (max_age := result.assumptions.max_age) is not None:
-        ttl = format_duration((max_age + 1) * result.assumptions.slot_seconds).replace(" ", "")
+    elif (max_age := result.config.max_age) is not None:
+        ttl = format_duration((max_age + 1) * result.config.slot_seconds).replace(" ", "")
         findings.print_lines(
             "\nChoosing when to refresh may save more, on the servers that you have. Try:",
             f"  cacheplan tune {findings.log_arguments(options)} --ttl {ttl.replace(',', '')}",

@@ -29,7 +29,7 @@ def problem_figures(made: "Imported", table_warnings: list[str]) -> dict[str, An
         "cells": len(arrays.cell_names),
         "contents": len(arrays.size),
         "request_rows": len(arrays.request_count),
-        **made.assumptions.summary(),
+        **made.config.summary(),
         "assumed": made.assumed,
         "warnings": [*table_warnings, *made.accounting.warnings],
     }
@@ -47,7 +47,7 @@ def _description(made: "Imported") -> list[tuple[str, str]]:
     from cacheplan.logs import format_time
     from cacheplan.scenario import format_amount
 
-    settled, arrays, terms = made.assumptions, made.problem.arrays, made.problem.terms
+    settled, arrays, terms = made.config, made.problem.arrays, made.problem.terms
 
     def size(amount: float) -> str:
         return format_amount(amount, made.in_bytes)

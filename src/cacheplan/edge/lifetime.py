@@ -8,7 +8,7 @@ def longest_life(policy: PolicyFile) -> float:
     """For how many seconds the policy may count on a copy."""
     if policy.rules:
         return max(url.longest_age or 0 for rule in policy.rules for url in rule.completed_rules())
-    assumptions = policy.assumptions([], 0.0)
-    if assumptions.max_age is None:
+    config = policy.site_config([], 0.0)
+    if config.max_age is None:
         return LONGEST_SECONDS
-    return (assumptions.max_age + 1) * assumptions.slot_seconds
+    return (config.max_age + 1) * config.slot_seconds

@@ -56,15 +56,15 @@ def run_forecast(
     notes, extent = trace.accounting, trace.extent
     if events and not extent.in_bytes and events.in_bytes:
         raise InputError("the logs give no sizes, but --events does; add --default-size")
-    assumptions = resolve_defaults(wishes, extent, trace.catalog.cell_names)
-    slots = None if seconds is None else horizon_slots(seconds, assumptions)
+    config = resolve_defaults(wishes, extent, trace.catalog.cell_names)
+    slots = None if seconds is None else horizon_slots(seconds, config)
     problem, warnings = forecast_problem(
-        trace, assumptions, slots, reading.until, learning_progress, events=events, earlier=earlier
+        trace, config, slots, reading.until, learning_progress, events=events, earlier=earlier
     )
     problem = aged(problem, ageing, extent.usual_size, notes)
     if events:
         warnings += reach_warnings(problem, events)
-    notes.warnings += (*assumptions.warnings, *warnings)
+    notes.warnings += (*config.warnings, *warnings)
     assert problem.start
-    coming = replace(assumptions, start=problem.start.timestamp(), slots=problem.slots)
+    coming = replace(config, start=problem.start.timestamp(), slots=problem.slots)
     return Imported(problem, coming, notes, extent.in_bytes)

@@ -38,11 +38,11 @@ class Forecast(NamedTuple):
     warnings: list[str]
 
 
-def horizon_slots(seconds: float, assumptions: SiteConfig) -> int:
-    slots = math.ceil(seconds / assumptions.slot_seconds - 1e-9)
+def horizon_slots(seconds: float, config: SiteConfig) -> int:
+    slots = math.ceil(seconds / config.slot_seconds - 1e-9)
     if slots > MAX_SLOTS:
         raise InputError(
-            f"--horizon needs {slots:,} slots of {format_duration(assumptions.slot_seconds)}, and "
+            f"--horizon needs {slots:,} slots of {format_duration(config.slot_seconds)}, and "
             f"the limit is {MAX_SLOTS:,}; give a shorter one, or a longer --slot"
         )
     return max(1, slots)
@@ -50,7 +50,7 @@ def horizon_slots(seconds: float, assumptions: SiteConfig) -> int:
 
 def forecast_problem(
     trace: Trace,
-    assumptions: SiteConfig,
+    config: SiteConfig,
     slots: int | None,
     until: float | None = None,
     progress: Callable[[str, float], None] = lambda *_: None,
@@ -60,7 +60,7 @@ def forecast_problem(
 ) -> Forecast:
     """The next `slots` after the logs end, or after `until` if they were cut there."""
     warnings = []
-    length = assumptions.slot_seconds
+    length = config.slot_seconds
     if until is not None and until > trace.extent.last + max(DAY, length):
         warnings.append(
             f"the logs end at {format_time(trace.extent.last)}, long before --until; the forecast "
@@ -68,12 +68,12 @@ def forecast_problem(
         )
         until = None
     end = max(trace.extent.last, until or -math.inf)
-    first = max(assumptions.slots, math.ceil((end - assumptions.start) / length - 1e-9))
-    coming = replace(assumptions, start=assumptions.start + first * length)
+    first = max(config.slots, math.ceil((end - config.start) / length - 1e-9))
+    coming = replace(config, start=config.start + first * length)
     slots = slots or max(_DEFAULT_SLOTS, slots_to_cover(events, coming) if events else 0)
     coming = replace(coming, slots=slots)
     _check_size(first, slots, len(trace.catalog.areas), length)
-    timeline = SlottedTrace(trace, assumptions)
+    timeline = SlottedTrace(trace, config)
     known = _known_demand(events, trace, timeline.catalog, coming)
     warnings += horizon_warnings(events, coming) if events else []
     if len(renewed := np.flatnonzero(known.release_slot[: len(timeline.catalog.size)])):
@@ -89,7 +89,7 @@ def forecast_problem(
     current = (held_content >= 0) & (known.release_slot[held_content] == 0)
 
     # A slot that has barely begun would pass for a quiet one.
-    learnt = first - (first > 2 and end - assumptions.start < (first - 0.5) * length)
+    learnt = first - (first > 2 and end - config.start < (first - 0.5) * length)
     forecaster = Forecaster(len(timeline.catalog.size), length)
     for slot in range(learnt):
         progress(f"slot {slot + 1:,} of {learnt:,}", slot / learnt)

@@ -33,11 +33,11 @@ class Hybrid(Policy):
         self._site = site
         self._shadows = {name: Caches(site, name) for name in partners}
         self._smaller = Caches(site, "lru", _SMALLER)
-        slot_seconds = site.assumptions.slot_seconds
+        slot_seconds = site.config.slot_seconds
         self._forecaster = Forecaster(0, slot_seconds, of_misses=True)
         self.planner = RollingPlanner(site, self._forecaster, _LARGEST)
         self._fade, self._slow_fade = 0.5 ** (1 / half_lives(slot_seconds)[-2:])
-        self._credit_fade = 0.5 ** (1 / (2 * planned_stay(site.assumptions)))
+        self._credit_fade = 0.5 ** (1 / (2 * planned_stay(site.config)))
         self._credit = 0.0
         # Fading sums
         self._lead = np.zeros((len(partners), len(partners)))  # of the column over the row
@@ -54,7 +54,7 @@ class Hybrid(Policy):
             caution=self._caution(),
         ).fetch
         cell, content = fetch.T
-        price = self._site.assumptions.terms(caches.slot).update_price[cell]
+        price = self._site.config.terms(caches.slot).update_price[cell]
         return Orders(fetch[np.cumsum(price * self._forecaster.size[content]) <= self._credit])
 
     def observe(self, requests: SlotRequests, caches: Caches) -> None:
@@ -96,13 +96,13 @@ class Hybrid(Policy):
 
     def _dearest_miss(self, slot: int) -> float:
         """Of the contents seen that fit a cell. A smaller lead may be one stroke of luck."""
-        terms, size = self._site.assumptions.terms(slot), self._forecaster.size
+        terms, size = self._site.config.terms(slot), self._forecaster.size
         largest = size.max(initial=0, where=size <= terms.cache_capacity.max())
         return float(terms.cloud_price.max() * largest)
 
     def _room_price(self, slot: int) -> float:
         """What LRU loses with a unit less of room, per unit of activity."""
-        room = self._site.assumptions.terms(slot).cache_capacity.sum()
+        room = self._site.config.terms(slot).cache_capacity.sum()
         exposure = float((1 - _SMALLER) * room * self._activity)
         return max(0.0, self._cost_of_less_room) / exposure if exposure else 0.0
 
@@ -113,7 +113,7 @@ class Hybrid(Policy):
         return min(_MOST_CAUTION, _LEAST_CAUTION * (1 + min(loss, _MOST_CAUTION)) ** 2)
 
     def _cover(self, caches: Caches) -> Cover:
-        copies, max_age = caches.held(), self._site.assumptions.max_age
+        copies, max_age = caches.held(), self._site.config.max_age
         life = (_FOR_EVER if max_age is None else max_age + 1) - copies.age
         area_start, area_cells = pack_areas(self._site.catalog.areas)
 

@@ -33,10 +33,10 @@ class PolicyFile:
     policy: str  # one of POLICIES
     naming: Naming = field(default_factory=Naming)
     rules: tuple[PricedRule, ...] = ()  # for "priced": one for each class of lifetime
-    caches: Mapping[str, Any] | None = None  # for the others: from `assumptions_data`
+    caches: Mapping[str, Any] | None = None  # for the others: from `site_config_data`
     window: int = 1  # for "refresh-ahead", in slots
 
-    def assumptions(self, cell_names: Sequence[str], start: float) -> SiteConfig:
+    def site_config(self, cell_names: Sequence[str], start: float) -> SiteConfig:
         """For a live loop over these cells, whose slot 0 begins at `start`."""
         if self.rules:
             # The servers evict for themselves, and the rule only purges.

@@ -18,7 +18,7 @@ class PricedPurging(Policy):
         rule, catalog, copies = self._rule, caches.site.catalog, caches.held()
         names = catalog.content_names.gather(copies.content)
         weight, longest_age = self._terms[first_match(rule.url_rules, names)].T
-        half = caches.site.assumptions.slot_seconds / 2
+        half = caches.site.config.slot_seconds / 2
         age = caches.time - copies.fetched
         hits = copies.hits * (1 + half / np.maximum(age, half))  # at the rate so far
         cost = catalog.size[copies.content] if rule.by == "size" else 1.0

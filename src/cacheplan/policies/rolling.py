@@ -28,10 +28,10 @@ _ROWS_AT_FULL_EFFORT, _LEAST_EFFORT = 8_000, 0.4
 _SHORTEST_DAY, _LONGEST_STAY = 12, 288  # slots
 
 
-def planned_stay(assumptions: SiteConfig) -> int:
+def planned_stay(config: SiteConfig) -> int:
     """Over how many slots a fetch must pay: a copy's life, or a day if that is shorter."""
-    day = min(max(round(DAY / assumptions.slot_seconds), _SHORTEST_DAY), _LONGEST_STAY)
-    return day if assumptions.max_age is None else min(assumptions.max_age + 1, day)
+    day = min(max(round(DAY / config.slot_seconds), _SHORTEST_DAY), _LONGEST_STAY)
+    return day if config.max_age is None else min(config.max_age + 1, day)
 
 
 class RollingPlanner:
@@ -41,9 +41,9 @@ class RollingPlanner:
         """No content above `share_of_cell` of the largest cache is planned."""
         self.slots_cut_short = 0
         self._site, self._forecaster, self._share_of_cell = site, forecaster, share_of_cell
-        self._stay = planned_stay(site.assumptions)
+        self._stay = planned_stay(site.config)
         steps = min(self._stay + 1, _MOST_STEPS)
-        if site.assumptions.calendar:  # It must see a copy expire before the next fill window.
+        if site.config.calendar:  # It must see a copy expire before the next fill window.
             steps = min(self._stay + max(2, self._stay // 2), _MOST_STEPS_WITH_CALENDAR)
         self._leads: Longs = np.arange(steps)
         self._empty = empty_problem(site, len(self._leads))
@@ -117,7 +117,7 @@ class RollingPlan(Policy):
     eviction = None
 
     def __init__(self, site: Site) -> None:
-        self._forecaster = Forecaster(0, site.assumptions.slot_seconds)
+        self._forecaster = Forecaster(0, site.config.slot_seconds)
         self.planner = RollingPlanner(site, self._forecaster)
 
     def decide(self, caches: Caches) -> Orders:

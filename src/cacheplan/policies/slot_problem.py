@@ -12,16 +12,16 @@ from cacheplan.scenario import Requests
 
 def terms_of(site: Site, first_slot: int, slots: int) -> LimitsAndPrices:
     """By cell, then slot."""
-    by_slot = (site.assumptions.terms(first_slot + slot) for slot in range(slots))
+    by_slot = (site.config.terms(first_slot + slot) for slot in range(slots))
     return LimitsAndPrices(*map(np.column_stack, zip(*by_slot, strict=True)))
 
 
 def empty_problem(site: Site, slots: int) -> Problem:
     return Problem(
         slots=slots,
-        cloud_price=site.assumptions.cloud_price,
-        update_price=site.assumptions.update_price,
-        staleness=Staleness("none", max_age=site.assumptions.max_age),
+        cloud_price=site.config.cloud_price,
+        update_price=site.config.update_price,
+        staleness=Staleness("none", max_age=site.config.max_age),
         cells=[(str(cell), 0, 0) for cell in range(site.cells)],
         contents=[],
         requests=[],

@@ -20,5 +20,5 @@ def runnable_policy(policy: PolicyFile, site: Site) -> Policy:
 
 def start_policy(policy: PolicyFile, catalog: Catalog, start: float) -> Simulation:
     """Slot 0 begins at `start`. The catalog needs all the cells, and may have no contents yet."""
-    site = Site(policy.assumptions(catalog.cell_names, start), catalog)
+    site = Site(policy.site_config(catalog.cell_names, start), catalog)
     return Simulation(site, runnable_policy(policy, site))

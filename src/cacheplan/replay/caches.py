@@ -25,7 +25,7 @@ _LONG_AGO = -(2**31)
 class Site:
     """A live loop replaces `catalog` as contents and areas appear. The cells stay the same."""
 
-    assumptions: SiteConfig
+    config: SiteConfig
     catalog: Catalog
 
     @property
@@ -73,7 +73,7 @@ class Caches:
     @property
     def time(self) -> float:
         """When the coming slot starts, in epoch seconds."""
-        return self.site.assumptions.start + self.slot * self.site.assumptions.slot_seconds
+        return self.site.config.start + self.slot * self.site.config.slot_seconds
 
     def held(self) -> Copies:
         """The copies that can serve in the coming slot."""
@@ -153,7 +153,7 @@ class Caches:
         self._set_terms()
 
     def _set_terms(self) -> None:
-        terms, cells = self.site.assumptions.terms(self.slot), self._store.cells
+        terms, cells = self.site.config.terms(self.slot), self._store.cells
         cells["capacity"] = terms.cache_capacity * self._share_of_room
         cells["limit"] = cells["capacity"] * (1 + CAPACITY_TOLERANCE)
         cells["backhaul"] = terms.backhaul_capacity * (1 + CAPACITY_TOLERANCE)
@@ -173,7 +173,7 @@ class Caches:
         rehash(self._store)
 
     def _first_live_slot(self) -> int:
-        max_age = self.site.assumptions.max_age
+        max_age = self.site.config.max_age
         return _LONG_AGO if max_age is None else self.slot - max_age
 
     def _copies(self, *, live: bool) -> Copies:

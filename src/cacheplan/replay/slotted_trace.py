@@ -23,7 +23,7 @@ class SlotRequests(NamedTuple):
 class SlottedTrace:
     """Contents and areas are numbered as they first appear, so no number depends on the future."""
 
-    def __init__(self, trace: Trace, assumptions: SiteConfig) -> None:
+    def __init__(self, trace: Trace, config: SiteConfig) -> None:
         catalog = trace.catalog
         self._content, contents = _by_first_appearance(trace.content, len(catalog.size))
         self._area, areas = _by_first_appearance(trace.area, len(catalog.areas))
@@ -33,7 +33,7 @@ class SlottedTrace:
             size=catalog.size[contents],
             areas=[catalog.areas[area] for area in areas],
         )
-        self.assumptions = assumptions
+        self.config = config
         self._trace = trace
         steps = trace.size_steps
         self._step_content, self._step_size = self._content[steps.content], steps.size
@@ -57,7 +57,7 @@ class SlottedTrace:
 
     def _first_in(self, times: Floats, slot: int) -> int:
         """By the arithmetic of `slot_of`, so that the two agree at a boundary."""
-        start, length = self.assumptions.start, self.assumptions.slot_seconds
+        start, length = self.config.start, self.config.slot_seconds
         return bisect_left(times, slot, key=lambda time: (time - start) // length)
 
 

@@ -20,7 +20,7 @@ _SAVING_COLOURS = {"Less than LRU": theme.BLUE, "More than LRU": theme.VERMILION
 def write_backtest_page(name: str, backtest: Backtest, path: StrPath) -> None:
     """`name` heads the page."""
     check_page_output(path)
-    seconds, runnable = backtest.assumptions.slot_seconds, backtest.runnable
+    seconds, runnable = backtest.config.slot_seconds, backtest.runnable
     labels = Labels(backtest.in_bytes, backtest.slots, seconds, backtest.start)
     span = labels.round_step(backtest.slots, _MOST_BARS)
     titles = {policy: POLICY_TITLES.get(policy, policy) for policy in backtest.scores}

@@ -21,13 +21,13 @@ _MANY_REQUEST_ROWS = 5_000_000
 @dataclass(frozen=True, eq=False)
 class Imported:
     problem: Problem
-    assumptions: SiteConfig
+    config: SiteConfig
     accounting: Accounting
     in_bytes: bool
 
     @property
     def assumed(self) -> list[str]:
-        return [*self.assumptions.assumed, *self.accounting.assumed]
+        return [*self.config.assumed, *self.accounting.assumed]
 
     def with_warnings(self) -> Problem:
         """For Python callers, who see no summary."""
@@ -64,14 +64,12 @@ def run_import(
     del content
     slot, area, count = slot[ending.kept], area[ending.kept], count[ending.kept]
     requests = Requests(ending.content, slot, area, count).in_order()
-    assumptions = resolve_defaults(
-        wishes, ending.extent, ending.catalog.cell_names, slot_seconds=length
-    )
-    stream.accounting.warnings += assumptions.warnings
-    problem = build_problem(assumptions, ending.catalog, requests)
+    config = resolve_defaults(wishes, ending.extent, ending.catalog.cell_names, slot_seconds=length)
+    stream.accounting.warnings += config.warnings
+    problem = build_problem(config, ending.catalog, requests)
     problem = aged(problem, ageing, ending.extent.usual_size, stream.accounting)
     _advise(problem, stream.accounting, ending.extent.in_bytes)
-    return Imported(problem, assumptions, stream.accounting, ending.extent.in_bytes)
+    return Imported(problem, config, stream.accounting, ending.extent.in_bytes)
 
 
 def _counted(stream: LogStream, lengths: list[float], origin: float) -> Groups:

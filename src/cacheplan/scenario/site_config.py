@@ -167,15 +167,15 @@ def resolve_defaults(
     )
 
 
-def build_problem(assumptions: SiteConfig, catalog: Catalog, requests: Requests) -> Problem:
-    """For another horizon, first `dataclasses.replace` the assumptions' `start` and `slots`."""
-    check_slots(assumptions.slots, assumptions.slot_seconds)
-    network = assumptions.network(
+def build_problem(config: SiteConfig, catalog: Catalog, requests: Requests) -> Problem:
+    """For another horizon, first `dataclasses.replace` the config' `start` and `slots`."""
+    check_slots(config.slots, config.slot_seconds)
+    network = config.network(
         catalog.cell_names,
-        assumptions.slot_times(),
+        config.slot_times(),
         contents={"content": catalog.content_names, "size": catalog.size},
-        start=local_time(assumptions.start, assumptions.timezone),
-        slot_seconds=assumptions.slot_seconds,
+        start=local_time(config.start, config.timezone),
+        slot_seconds=config.slot_seconds,
     )
     area_start, area_cells = pack_areas(catalog.areas)
     arrays = replace(

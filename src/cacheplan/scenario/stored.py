@@ -14,15 +14,15 @@ _REQUIRED = ("slot_seconds", *LimitsAndPrices._fields)
 _OPTIONAL = ("max_age", "fleet", "calendar", "timezone", "prices_given")
 
 
-def site_config_data(assumptions: SiteConfig) -> dict[str, Any]:
+def site_config_data(config: SiteConfig) -> dict[str, Any]:
     """What holds beyond the logs: no horizon, and capacities as they were before sampling."""
 
     def at_full_scale(terms: Mapping[str, Any]) -> dict[str, Any]:
         capacities = {name for name in terms if name.endswith("_capacity")}
-        return {**terms, **{n: float(f"{terms[n] / assumptions.sample:.15g}") for n in capacities}}
+        return {**terms, **{n: float(f"{terms[n] / config.sample:.15g}") for n in capacities}}
 
-    data = at_full_scale(assumptions.summary())
-    data["prices_given"] = assumptions.prices_given
+    data = at_full_scale(config.summary())
+    data["prices_given"] = config.prices_given
     data["fleet"] = {cell: at_full_scale(terms) for cell, terms in data["fleet"].items()}
     data["calendar"] = list(map(at_full_scale, data["calendar"]))
     return {key: data[key] for key in (*_REQUIRED, *_OPTIONAL) if data[key] not in (None, {}, [])}

@@ -41,7 +41,7 @@ class Decisions:
         self._default_size = default_size
         self._usual_size = default_size or (policy.rules[0].usual_size if policy.rules else 1.0)
         self._pins = policy.policy == "plan"
-        slot_seconds = policy.assumptions(demand.cell_names, 0.0).slot_seconds
+        slot_seconds = policy.site_config(demand.cell_names, 0.0).slot_seconds
         # For how many slots a content that is not held is remembered. Only a forecast needs that.
         forecasts = policy.policy in ("plan", "hybrid")
         self._memory = min(HISTORY_SLOTS, math.ceil(_WEEK / slot_seconds)) if forecasts else 0
@@ -49,7 +49,7 @@ class Decisions:
         self._contents = Contents()
         self._simulation = start_policy(policy, self._catalog(), self.timeline.start)
         self._caches = self._simulation.caches
-        for warning in self._simulation.site.assumptions.warnings:
+        for warning in self._simulation.site.config.warnings:
             warn_of_input(warning)
         self._copies = (PlannedCopies if self._pins else OrdinaryCopies)(self._caches, site)
         self._shows_sizes = self._is_acting = False

@@ -31,8 +31,8 @@ class State(NamedTuple):
 
 
 def state_of(caches: Caches) -> State:
-    held, catalog, assumptions = caches.held(), caches.site.catalog, caches.site.assumptions
-    middle = assumptions.start + (held.last_hit + 0.5) * assumptions.slot_seconds
+    held, catalog, config = caches.held(), caches.site.catalog, caches.site.config
+    middle = config.start + (held.last_hit + 0.5) * config.slot_seconds
     columns = (
         pl.Series(catalog.cell_names).gather(held.cell),
         catalog.content_names.gather(held.content),
@@ -46,14 +46,12 @@ def state_of(caches: Caches) -> State:
 
 def restore(caches: Caches, state: State, content: Ints) -> None:
     """`content` has the number of each saved copy's content."""
-    saved, assumptions = state.copies, caches.site.assumptions
+    saved, config = state.copies, caches.site.config
     cell = positions_in(saved["cell"], pl.Series(caches.site.catalog.cell_names))
     fetched, last_hit = saved["fetched"].to_numpy(), saved["last_hit"].to_numpy()
     # A slot's own start must not be rounded into the slot before.
-    age = caches.slot - assumptions.slot_of(fetched + assumptions.slot_seconds / 1000)
-    last_slot = assumptions.slot_of(
-        np.fmax(last_hit, assumptions.start - assumptions.slot_seconds / 2)
-    )
+    age = caches.slot - config.slot_of(fetched + config.slot_seconds / 1000)
+    last_slot = config.slot_of(np.fmax(last_hit, config.start - config.slot_seconds / 2))
     copies = Copies(cell, content, age.clip(0), fetched, saved["hits"].to_numpy(), last_slot)
     caches.restore(Copies._make(column[cell >= 0] for column in copies), caches.eviction)
 

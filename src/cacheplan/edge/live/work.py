@@ -56,14 +56,14 @@ class PlannedCopies:
             yield self._target(cell, held, before[cell])
 
     def _target(self, cell: int, held: list[Copy], before: list[Copy]) -> Target:
-        slot, assumptions = self._caches.slot, self._caches.site.assumptions
+        slot, config = self._caches.slot, self._caches.site.config
         return Target(
             self._caches.site.catalog.cell_names[cell],
             slot,
             *by_key(held, self._site),
-            backhaul_capacity=float(assumptions.terms(slot).backhaul_capacity[cell]),
+            backhaul_capacity=float(config.terms(slot).backhaul_capacity[cell]),
             plan=self._run,
-            live=Timeline(assumptions.start, assumptions.slot_seconds),
+            live=Timeline(config.start, config.slot_seconds),
             before=lambda: by_key(before, self._site)[0],
         )
 

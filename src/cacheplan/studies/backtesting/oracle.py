@@ -36,7 +36,7 @@ class Oracle(Policy):
     def _plan_from(self, caches: Caches) -> None:
         site, parts, rows = self._site, [], 0
         self._first = self._end = caches.slot
-        while self._end < site.assumptions.slots and rows < MOST_ROWS:
+        while self._end < site.config.slots and rows < MOST_ROWS:
             parts.append(self._requests(self._end))
             rows, self._end = rows + len(parts[-1].content), self._end + 1
         self.stays = no_stays()

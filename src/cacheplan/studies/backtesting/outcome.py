@@ -32,7 +32,7 @@ _VARIANTS = ("refresh-ahead", "hybrid-on-lru")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class BacktestScores:
     scores: dict[str, Score]  # keyed and ordered as TITLES, then the user's own policies
-    assumptions: SiteConfig
+    config: SiteConfig
     warm_up_slots: int
     requests: int
     cells: int
@@ -43,22 +43,22 @@ class BacktestScores:
 
     @property
     def slots(self) -> int:
-        return self.assumptions.slots - self.warm_up_slots
+        return self.config.slots - self.warm_up_slots
 
     @property
     def start(self) -> datetime:
         """Of the first scored slot."""
-        assumptions = self.assumptions
-        return as_datetime(assumptions.start + self.warm_up_slots * assumptions.slot_seconds)
+        config = self.config
+        return as_datetime(config.start + self.warm_up_slots * config.slot_seconds)
 
     @property
     def measure(self) -> str:
         """What the verdict goes by. Prices that the user never gave decide nothing."""
-        return "cost" if self.assumptions.prices_given else "origin traffic"
+        return "cost" if self.config.prices_given else "origin traffic"
 
     def by_slot(self, name: str) -> Floats:
         score = self.scores[name]
-        return score.cost_by_slot if self.assumptions.prices_given else score.origin_by_slot
+        return score.cost_by_slot if self.config.prices_given else score.origin_by_slot
 
     def saving(self, name: str, baseline: str = "lru") -> float:
         return saving(float(self.by_slot(name).sum()), float(self.by_slot(baseline).sum()))
@@ -94,7 +94,7 @@ class Backtest(Conclusion, BacktestScores):
         policy = self.verdict.policy
         return {
             **self.accounting.summary(),
-            **self.assumptions.summary(),
+            **self.config.summary(),
             "requests": self.requests,
             "start": self.start.isoformat(),
             "slots": self.slots,
@@ -103,7 +103,7 @@ class Backtest(Conclusion, BacktestScores):
             **variants,
             "best_reactive": self.best_reactive,
             "hybrid_saving": saving(scores["hybrid"]["cost"], scores[self.best_reactive]["cost"]),
-            "judged_by": "cost" if self.assumptions.prices_given else "origin_size",
+            "judged_by": "cost" if self.config.prices_given else "origin_size",
             "break_even_price_ratio": break_even(self)[1],
             # Always a key of `policies`. Refresh-ahead is an addition to LRU.
             "recommended": "lru" if policy == "refresh-ahead" else policy,

@@ -30,7 +30,7 @@ def replay_all(
 
     Each leaves `entrants` as it starts, so that its memory is free once it has ended.
     """
-    slots, stop = site.assumptions.slots, threading.Event()
+    slots, stop = site.config.slots, threading.Event()
     ledgers: dict[str, list[Entry]] = {name: [] for name in entrants}
 
     def replay(name: str) -> None:

@@ -54,18 +54,18 @@ def backtest(
     _check_policies(policy, own or {})
     reading, wishes = read_and_site_options(source, **options)
     trace = read_with_progress(reading, progress)
-    assumptions = resolve_defaults(wishes, trace.extent, trace.catalog.cell_names)
-    for warning in assumptions.warnings:
+    config = resolve_defaults(wishes, trace.extent, trace.catalog.cell_names)
+    for warning in config.warnings:
         trace.accounting.warn(warning)
-    check_slots(assumptions, len(trace.catalog.areas))
-    if policy == "refresh-ahead" and assumptions.max_age is None:
+    check_slots(config, len(trace.catalog.areas))
+    if policy == "refresh-ahead" and config.max_age is None:
         raise InputError("--policy refresh-ahead renews expiring copies; give a --max-age")
-    unscored = _warm_up_slots(seconds, assumptions)
-    assumed = [*assumptions.assumed, *trace.accounting.assumed]
+    unscored = _warm_up_slots(seconds, config)
+    assumed = [*config.assumed, *trace.accounting.assumed]
     if seconds is None:
-        length = format_duration(unscored * assumptions.slot_seconds)
+        length = format_duration(unscored * config.slot_seconds)
         assumed.append(f"The warm-up lasts {length} (--warm-up).")
-    evidence = gather_evidence(trace, assumptions, unscored, policy, own or {}, progress)
+    evidence = gather_evidence(trace, config, unscored, policy, own or {}, progress)
     verdict = judge(evidence)
     runnable = evidence.runnable
     if policy is None:
@@ -74,7 +74,7 @@ def backtest(
     policy_file = PolicyFile(
         policy=policy,
         naming=Naming(reading.drop_query, reading.ignore_param),
-        caches=site_config_data(assumptions),
+        caches=site_config_data(config),
         window=evidence.window,
     )
     notes: dict[str, Any] = {"accounting": trace.accounting, "assumed": assumed}
@@ -83,19 +83,19 @@ def backtest(
 
 def gather_evidence(
     trace: Trace,
-    assumptions: SiteConfig,
+    config: SiteConfig,
     warm_up: int,
     wanted: str | None,
     own: Mapping[str, Policy],
     progress: Progress,
 ) -> BacktestScores:
     """`warm_up` slots are replayed but not scored."""
-    timeline = SlottedTrace(trace, assumptions)
-    site = Site(assumptions, timeline.catalog)
+    timeline = SlottedTrace(trace, config)
+    site = Site(config, timeline.catalog)
     # Caches that only a plan fills need no more warming than one stay.
-    first_planned = max(0, warm_up - planned_stay(assumptions))
-    first_hybrid = max(0, warm_up - _STAYS_TO_SETTLE * planned_stay(assumptions))
-    hybrid, max_age = Hybrid(site), assumptions.max_age
+    first_planned = max(0, warm_up - planned_stay(config))
+    first_hybrid = max(0, warm_up - _STAYS_TO_SETTLE * planned_stay(config))
+    hybrid, max_age = Hybrid(site), config.max_age
     windows = [] if max_age is None else sorted({1, max(1, max_age)})
     entrants = {
         "hybrid": Entrant(hybrid, first_hybrid, _PLANNER_EFFORT),
@@ -114,14 +114,14 @@ def gather_evidence(
     shown = [*POLICY_TITLES, *own]
     evidence = BacktestScores(
         scores={name: scores[name] for name in shown if name in scores},
-        assumptions=assumptions,
+        config=config,
         warm_up_slots=warm_up,
         requests=len(trace.time) - timeline.first_row(warm_up),
         cells=site.cells,
         in_bytes=trace.extent.in_bytes,
         window=window,
         hybrid_left_lru=hybrid.changed_partner,
-        cut_short=hybrid.planner.slots_cut_short > _OFTEN * assumptions.slots,
+        cut_short=hybrid.planner.slots_cut_short > _OFTEN * config.slots,
     )
     promising = evidence.saving("hybrid", evidence.best_reactive) >= WORTH_A_CHANGE
     if hybrid.changed_partner and (promising or wanted == "hybrid"):
@@ -142,8 +142,8 @@ def _check_policies(policy: str | None, own: Mapping[str, Policy]) -> None:
             raise InputError(f"own[{name!r}] is no cacheplan.Policy; give an object of a subclass")
 
 
-def _warm_up_slots(seconds: float | None, assumptions: SiteConfig) -> int:
-    length = assumptions.slot_seconds
-    slots = warm_up_seconds(seconds, assumptions.slots * length) / length
+def _warm_up_slots(seconds: float | None, config: SiteConfig) -> int:
+    length = config.slot_seconds
+    slots = warm_up_seconds(seconds, config.slots * length) / length
     whole = math.floor(slots + 1e-9) if seconds is None else math.ceil(slots - 1e-9)
-    return min(whole, assumptions.slots - 1)
+    return min(whole, config.slots - 1)

@@ -67,7 +67,7 @@ def _clearly_beats(evidence: BacktestScores, name: str, baseline: str) -> bool:
 
 
 def _record(evidence: BacktestScores, name: str, baseline: str) -> _Record:
-    slots, slot_seconds = evidence.slots, evidence.assumptions.slot_seconds
+    slots, slot_seconds = evidence.slots, evidence.config.slot_seconds
     length = max(1, min(round(DAY / slot_seconds), slots // _FEWEST_PERIODS))
     before, after, demand = (
         np.add.reduceat(evidence.by_slot(each), np.arange(0, slots, length))
@@ -101,15 +101,15 @@ def _headline(evidence: BacktestScores, policy: str, chosen: str) -> str:
 
 
 def _assumes(evidence: BacktestScores) -> str:
-    assumptions = evidence.assumptions
-    terms = [assumptions.terms(slot) for slot in range(assumptions.slots)]
+    config = evidence.config
+    terms = [config.terms(slot) for slot in range(config.slots)]
     room, _, update, cloud = (np.array(term) for term in zip(*terms, strict=True))
     ends = (format_amount(end, evidence.in_bytes) for end in (room.min(), room.max()))
     life = "for ever"
-    if assumptions.max_age is not None:
-        life = f"for {format_duration((assumptions.max_age + 1) * assumptions.slot_seconds)}"
+    if config.max_age is not None:
+        life = f"for {format_duration((config.max_age + 1) * config.slot_seconds)}"
     caches = f"each cell holds {' to '.join(dict.fromkeys(ends))} and a copy serves {life}"
-    if not assumptions.prices_given:
+    if not config.prices_given:
         return f"You gave no prices, so this goes by origin traffic. It assumes that {caches}."
     if np.ptp(update) or np.ptp(cloud):
         prices = "at your prices by cell and time of day"
@@ -126,7 +126,7 @@ def _about_choice(evidence: BacktestScores, policy: str, chosen: str) -> Iterato
         return
     yield f"It beat LRU in {_record(evidence, chosen, 'lru').won}."
     if policy == "refresh-ahead":
-        span = format_duration(evidence.window * evidence.assumptions.slot_seconds)
+        span = format_duration(evidence.window * evidence.config.slot_seconds)
         yield f"Refresh-ahead fetches an expiring copy again if it was hit in its last {span}."
     if policy in REACTIVE:
         other = _best_runnable(evidence, "lru")
@@ -138,7 +138,7 @@ def _about_choice(evidence: BacktestScores, policy: str, chosen: str) -> Iterato
 
 
 def _about_prices(evidence: BacktestScores, chosen: str) -> Iterator[str]:
-    scores, assumptions = evidence.scores, evidence.assumptions
+    scores, config = evidence.scores, evidence.config
     score, lru = scores[chosen], scores["lru"]
     if score.fetched_size:
         if score.origin_size > lru.origin_size:
@@ -154,7 +154,7 @@ def _about_prices(evidence: BacktestScores, chosen: str) -> Iterator[str]:
         yield "Fetching ahead prevented too few misses to pay at any price."
         return
     best = evidence.best_reactive
-    hint = "" if assumptions.prices_given else " Give yours with --cloud-price and --update-price."
+    hint = "" if config.prices_given else " Give yours with --cloud-price and --update-price."
     yield (
         f"Fetching ahead would start to pay at prices of {ratio:,.1f} for a miss to 1 for a "
         f"planned fetch, where {_NAMES[name]} breaks even with {POLICY_TITLES[best]}.{hint}"
@@ -163,12 +163,12 @@ def _about_prices(evidence: BacktestScores, chosen: str) -> Iterator[str]:
         (key for key in scores if key in _NAMES and key != "oracle"),
         key=lambda key: scores[key].cost,
     )
-    if not assumptions.prices_given and saving(scores[cheapest].cost, score.cost) >= WORTH_A_CHANGE:
+    if not config.prices_given and saving(scores[cheapest].cost, score.cost) >= WORTH_A_CHANGE:
         other = scores[cheapest]
         if other.origin_size > score.origin_size:
             yield (
                 f"The cost column favours {_NAMES[cheapest]}, but only at the paper's prices of "
-                f"{assumptions.cloud_price:g} to {assumptions.update_price:g}: it draws "
+                f"{config.cloud_price:g} to {config.update_price:g}: it draws "
                 f"{compared(other.origin_size, score.origin_size)} from the origin."
             )
 
