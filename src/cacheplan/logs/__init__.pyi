@@ -1,6 +1,7 @@
 from .accounting import MEANINGS as MEANINGS
 from .accounting import Accounting as Accounting
 from .accounting import printable as printable
+from .cache_status import CacheStatus as CacheStatus
 from .catalog import Catalog as Catalog
 from .catalog import Extent as Extent
 from .clean.naming import Naming as Naming

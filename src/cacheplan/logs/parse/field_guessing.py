@@ -60,6 +60,7 @@ class Guess:
     def __post_init__(self) -> None:
         self.named |= {"time_local": self.time, "request": self.request}
         self._find_status_and_size()
+        self._find_cache_status()
         self._find_client()
         self._find_headers()
         self._find_host()
@@ -126,6 +127,11 @@ class Guess:
             and not self._sizes(other, "304")
             and median(self._sizes(other, "20")) > median(self._sizes(size, "20"))
         )
+
+    def _find_cache_status(self) -> None:
+        for at in [*self._after(), *self._before()]:
+            if self.fields[at].share(f"{_CACHE_RESULT}|updating|revalidated") > 0.5:
+                self.named.setdefault("cache_status", at)
 
     def _find_client(self) -> None:
         def likelihood(at: int) -> tuple[bool, int]:

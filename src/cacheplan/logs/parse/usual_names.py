@@ -47,6 +47,10 @@ USUAL_NAMES = {
     "count": """count requests request_count num_requests n_requests total_requests req_count
         number_of_requests op_count cnt hits hit_count views view_count num_views page_views
         downloads download_count plays play_count accesses access_count frequency freq""",
+    "cache_status": "upstream_cache_status cache_status",
+    "age": "age",
+    "cache_control": "cache_control",
+    "ttl": "ttl",
 }
 # Columns that only add to another role.
 HELPER_NAMES = {
