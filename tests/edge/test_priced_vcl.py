@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 from edge.servers import Varnish
 
-from cacheplan.logs.clean.naming import Naming
+from cacheplan.logs.urls import Naming
 from cacheplan.scenario.url_rules import UrlRule, first_match
 
 # At this price a copy of 100 bytes may serve 0.1 s of age, so one pause makes it due.

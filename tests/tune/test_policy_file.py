@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 from cacheplan import InputError
-from cacheplan.logs.clean.naming import Naming
+from cacheplan.logs.urls import Naming
 from cacheplan.policies.policy_file import read_policy, write_policy
 from cacheplan.scenario.url_rules import UrlRule, first_match, read_rules
 

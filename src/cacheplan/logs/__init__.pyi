@@ -4,7 +4,6 @@ from .accounting import printable as printable
 from .cache_status import CacheStatus as CacheStatus
 from .catalog import Catalog as Catalog
 from .catalog import Extent as Extent
-from .clean.naming import Naming as Naming
 from .clean.times import TimeStyle as TimeStyle
 from .clean.times import as_datetime as as_datetime
 from .clean.times import checked_zone as checked_zone
@@ -27,3 +26,4 @@ from .settings import ReadOptions as ReadOptions
 from .stream import LogStream as LogStream
 from .trace import Trace as Trace
 from .trace import read_trace as read_trace
+from .urls import Naming as Naming

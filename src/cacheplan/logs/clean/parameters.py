@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from cacheplan.base import Floats
-from cacheplan.logs.clean.naming import Naming
+from cacheplan.logs.urls import Naming
 
 _LEAST_NAMES = 4
 _STRETCHES, _NAMES_A_STRETCH = 40, 500

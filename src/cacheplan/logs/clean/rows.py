@@ -16,12 +16,12 @@ from cacheplan.logs.clean.fields import (
     statuses_of,
     text_of,
 )
-from cacheplan.logs.clean.naming import Naming
 from cacheplan.logs.clean.times import TimeStyle
 from cacheplan.logs.clean.urls import method_and_name
 from cacheplan.logs.settings import ReadOptions
 from cacheplan.logs.source import Format
 from cacheplan.logs.unwrap.lines import excerpt
+from cacheplan.logs.urls import Naming
 
 _COMPLETE, _RANGE = [200, 203], 206
 _DEMAND = [*_COMPLETE, _RANGE, 304]

@@ -4,7 +4,7 @@ import polars as pl
 
 from cacheplan.logs.clean.contents import HOST_MARK
 from cacheplan.logs.clean.fields import column_of, text_of
-from cacheplan.logs.clean.naming import Naming
+from cacheplan.logs.urls import Naming
 
 _REQUEST_LINE = r"^(?P<method>[A-Z]{3,10}) +(?P<target>(?:/|\*|\S+:).*?)(?: +HTTP/[0-9.]+)?$"
 _URL_PARTS = {"host", "likely_host", "request"}
