@@ -149,7 +149,7 @@ def test_patterns_match_as_in_the_replay_and_inject_nothing(start, origin):
     varnish = start(rules(*((pattern, "weight = 0") for pattern in patterns)))
     paths = ["/a.jpg", "/a.jpg?w=1", "/ajpg", "/?a.jpg", "/a?x=1", "/a", "/h/1", "/%22+(x", "/q"]
     names = pl.Series([f"http://www.b.test{path}" for path in paths])
-    found = first_match([UrlRule(pattern) for pattern in patterns], names)
+    found = first_match([UrlRule(pattern) for pattern in patterns], names, None)
     unmatched = {path for path, rule in zip(paths, found, strict=True) if rule == len(patterns)}
     assert unmatched == {"/ajpg", "/?a.jpg", "/a", "/q"}
     assert refreshed(varnish, origin, paths, {"Host": "WWW.b.test"}) == unmatched

@@ -90,7 +90,7 @@ def test_an_edit_gone_wrong_names_its_line(tmp_path, old, new, words):
     ],
 )
 def test_patterns(pattern, name, matches):
-    assert (first_match([UrlRule(pattern)], pl.Series([name]))[0] == 0) == matches
+    assert (first_match([UrlRule(pattern)], pl.Series([name]), None)[0] == 0) == matches
 
 
 def test_a_rules_table_as_a_spreadsheet_saves_it(tmp_path):
@@ -98,7 +98,7 @@ def test_a_rules_table_as_a_spreadsheet_saves_it(tmp_path):
     (tmp_path / "rules.csv").write_text(text, encoding="utf-16")
     rules = read_rules(tmp_path / "rules.csv")
     assert rules == (UrlRule("/a/*", 5400, None, 0.5), UrlRule("*", None, 86_400))
-    assert first_match(rules, pl.Series(["/a/1", "/b"])).tolist() == [0, 1]
+    assert first_match(rules, pl.Series(["/a/1", "/b"]), None).tolist() == [0, 1]
 
 
 @pytest.mark.parametrize(

@@ -85,7 +85,7 @@ def test_purging_each_slot_comes_close_to_the_rule(traffic):
     rule = PricedRule(
         price=0.1, by="size", ttl=120, longest_age=480, slot_seconds=10, url_rules=rules
     )
-    url_rule = first_match(rules, trace.catalog.content_names)
+    url_rule = first_match(rules, trace.catalog.content_names, None)
     terms = {"weight": np.array([0, 1]), "longest_age": np.array([900, 480])}
     predicted = Replay(Workload(trace, url_rule), **terms, price=0.1).serve_until(len(trace.time))
 

@@ -1,16 +1,15 @@
 """From a content's name to the key under which a server holds it."""
 
-import re
 import string
 from dataclasses import dataclass, field
 from urllib.parse import quote
 
 from cacheplan.base import InputError
 from cacheplan.edge.addresses import parse_address
+from cacheplan.logs import split_url
 
 LONGEST_KEY = 6000  # a key must fit one header, and Varnish allows 8 kB by default
 
-_URL = re.compile(r"([a-z][a-z0-9+.-]*)://(?:[^/?#]*@)?([^/?#]*)([^#]*)", re.IGNORECASE)
 # Keys are matched byte for byte, so only what cannot stand in a request line is encoded.
 _KEPT_AS_IS = string.punctuation.replace("#", "")
 
@@ -49,9 +48,9 @@ def site_of(host: str | None) -> Key:
 def key_of(name: str, site: Key = ANY_SITE) -> Key:
     """The key of a URL, a path or a bare name. The last two belong to `site`."""
     path = name
-    if url := _URL.match(name):
-        scheme, host, path = url.groups()
-        root = _root(host, scheme) if scheme.lower() in ("http", "https") else None
+    if url := split_url(name):
+        scheme, host, path = url
+        root = _root(host, scheme) if scheme in ("http", "https") else None
         if root is None:
             raise UnusableName("the name is no path, and no valid http or https URL")
         site = root
@@ -68,4 +67,4 @@ def _root(host: str, scheme: str = "") -> Key | None:
         return None
     if address is None:
         return None
-    return Key(f"host:{address.authority}", "/", address.tls or scheme.lower() == "https")
+    return Key(f"host:{address.authority}", "/", address.tls or scheme == "https")

@@ -61,7 +61,7 @@ def run_forecast(
     problem, warnings = forecast_problem(
         trace, config, slots, reading.until, learning_progress, events=events, earlier=earlier
     )
-    problem = aged(problem, ageing, extent.usual_size, notes)
+    problem = aged(problem, ageing, extent.usual_size, trace.catalog.host, notes)
     if events:
         warnings += reach_warnings(problem, events)
     notes.warnings += (*config.warnings, *warnings)

@@ -26,4 +26,9 @@ from .settings import ReadOptions as ReadOptions
 from .stream import LogStream as LogStream
 from .trace import Trace as Trace
 from .trace import read_trace as read_trace
+from .urls import HOST_ENDING as HOST_ENDING
 from .urls import Naming as Naming
+from .urls import canonical_host as canonical_host
+from .urls import hosts_of as hosts_of
+from .urls import split_url as split_url
+from .urls import targets_of as targets_of

@@ -18,6 +18,7 @@ class Catalog:
     size: Floats  # the largest complete answer for each content
     cell_names: list[str]
     areas: list[tuple[int, ...]]  # each is a set of candidate cells, ascending
+    host: str | None = None  # of the names that are paths, if the logs name just one
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,13 @@ import polars as pl
 from cacheplan.base import InputError
 from cacheplan.logs.accounting import Accounting, SkipReason
 from cacheplan.logs.batches import fitted_cleaner, unreadable_rows
-from cacheplan.logs.clean.contents import with_hosts
 from cacheplan.logs.clean.rows import Cleaner
 from cacheplan.logs.open.inputs import cell_names
 from cacheplan.logs.parse.text_formats import TextReader, text_reader
 from cacheplan.logs.place.placing import Placer
 from cacheplan.logs.settings import ReadOptions
 from cacheplan.logs.unwrap.lines import Block, lines_of, without_comments
+from cacheplan.logs.urls import SchemeByHost
 
 _REQUESTS = pl.DataFrame(
     schema={"time": pl.Float64, "name": pl.String, "size": pl.Float64, "area": pl.Int32}
@@ -40,6 +40,7 @@ class LogFeed:
         self._reading = reading
         self._placer = Placer(reading, self.accounting, cells)
         self._cell_of = cell_names(reading.paths) if reading.cell_per_log else {}
+        self._schemes = SchemeByHost()
         self._logs: dict[Path, _Followed] = {}
 
     @property
@@ -77,7 +78,7 @@ class LogFeed:
             return _REQUESTS
         requests = pl.concat([_REQUESTS, *map(_requests, placed)])
         self.accounting.requests += int(requests["requests"].sum())
-        return requests
+        return requests.with_columns(name=self._schemes.names(requests["name"]))
 
     def _cleaned(self, log: _Followed, block: Block, path: Path) -> list[pl.DataFrame]:
         if log.reader is None:
@@ -98,4 +99,4 @@ class LogFeed:
 def _requests(rows: pl.DataFrame) -> pl.DataFrame:
     rows = rows.filter(pl.col("requests") > 0)
     size = pl.col("size").fill_null(float("nan"))
-    return rows.with_columns(size, name=with_hosts(rows["name"])).select(_REQUESTS.columns)
+    return rows.with_columns(size).select(_REQUESTS.columns)

@@ -7,12 +7,12 @@ from typing import Any, Unpack
 import polars as pl
 
 from cacheplan.logs.accounting import Accounting, SkipReason, printable
-from cacheplan.logs.clean.contents import with_hosts
 from cacheplan.logs.clean.times import format_time
 from cacheplan.logs.log_set import LogSet, OpenLog
 from cacheplan.logs.options import LogSource, ReadKeywords, read_options_of
 from cacheplan.logs.parse.columns import ROLES
 from cacheplan.logs.place.placing import Placer
+from cacheplan.logs.urls import as_urls
 
 _LOGS, _ROWS = 3, 10
 _SHOWN = ("line", "time", "client", "method", "status", "content", "size", "requests", "cells")
@@ -74,7 +74,7 @@ def _readable(rows: pl.DataFrame, placer: Placer) -> pl.DataFrame:
 
     return rows.with_columns(
         time=text([None if time is None else format_time(time) for time in rows["time"]]),
-        content=with_hosts(rows["name"]),
+        content=as_urls(rows["name"]),
         cells=text([None if n < 0 else "|".join(cells[c] for c in areas[n]) for n in rows["area"]]),
         skipped=text([SkipReason(fate).name.lower() if fate else None for fate in rows["fate"]]),
     )

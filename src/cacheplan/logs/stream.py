@@ -122,7 +122,13 @@ class LogStream:
         self._remark()
         self._list_rejected(window, (size > 0)[place])
         cells, areas = list(self._areas.cells), list(self._areas.areas)
-        catalog = Catalog(names.filter(asked).alias("content"), size[asked], cells, areas)
+        catalog = Catalog(
+            names.filter(asked).alias("content"),
+            size[asked],
+            cells,
+            areas,
+            self._contents.sole_host,
+        )
         remark_on_names(catalog, self.accounting)
         remark_on_bytes(catalog, self._requests, self._bytes_sent, self.accounting)
         return catalog, np.where(asked, np.cumsum(asked, dtype=np.int32) - 1, -1)[place]

@@ -17,7 +17,7 @@ class PricedPurging(Policy):
         """Expire what the rule would refresh by mid-slot, or would pass its longest age in it."""
         rule, catalog, copies = self._rule, caches.site.catalog, caches.held()
         names = catalog.content_names.gather(copies.content)
-        weight, longest_age = self._terms[first_match(rule.url_rules, names)].T
+        weight, longest_age = self._terms[first_match(rule.url_rules, names, catalog.host)].T
         half = caches.site.config.slot_seconds / 2
         age = caches.time - copies.fetched
         hits = copies.hits * (1 + half / np.maximum(age, half))  # at the rate so far

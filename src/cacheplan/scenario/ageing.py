@@ -49,7 +49,9 @@ def growth_of(text: str, flag: str) -> Growth | None:
     return Growth(kind.lower(), read_amount(cost, NUMBER, flag)[0], seconds_of(age, flag))
 
 
-def aged(problem: Problem, ageing: Ageing, usual_size: float, notes: Accounting) -> Problem:
+def aged(
+    problem: Problem, ageing: Ageing, usual_size: float, host: str | None, notes: Accounting
+) -> Problem:
     """`problem`, whose one profile has only a maximum age, with the profiles of `ageing`."""
     if ageing == Ageing():
         return problem
@@ -64,8 +66,9 @@ def aged(problem: Problem, ageing: Ageing, usual_size: float, notes: Accounting)
             return Staleness("linear", slope=weight * cost * rate, max_age=max_age)
         return Staleness("exp", scale=weight * cost, rate=rate, max_age=max_age)
 
-    found = first_match(ageing.rules, problem.arrays.content_names)
-    for warning in unused_rules(ageing.rules, found):
+    names = problem.arrays.content_names
+    found = first_match(ageing.rules, names, host)
+    for warning in unused_rules(ageing.rules, found, names, host):
         notes.warn(warning)
     profiles, uncached = {}, []
     for number, rule in enumerate(ageing.rules):

@@ -67,7 +67,9 @@ def run_import(
     config = resolve_defaults(wishes, ending.extent, ending.catalog.cell_names, slot_seconds=length)
     stream.accounting.warnings += config.warnings
     problem = build_problem(config, ending.catalog, requests)
-    problem = aged(problem, ageing, ending.extent.usual_size, stream.accounting)
+    problem = aged(
+        problem, ageing, ending.extent.usual_size, ending.catalog.host, stream.accounting
+    )
     _advise(problem, stream.accounting, ending.extent.in_bytes)
     return Imported(problem, config, stream.accounting, ending.extent.in_bytes)
 

@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from cacheplan.base import InputError, Ints, format_duration, parse_duration
+from cacheplan.logs import HOST_ENDING, canonical_host, hosts_of, targets_of
 from cacheplan.tables import Rows, Table, table_from
 
 MOST_RULES = 1_000
@@ -46,13 +47,13 @@ class UrlRule:
 
     @property
     def host_regex(self) -> str | None:
-        """For the host in lower case, if the pattern names one."""
+        """A regular expression for a Host header in lower case, if the pattern names a host."""
         origin = re.match(_ORIGIN, self.pattern)
-        return f"^{_regex(origin[1].lower(), '.*')}$" if origin else None
+        return f"^{_regex(canonical_host(origin[1]), '.*')}{HOST_ENDING}$" if origin else None
 
     @property
     def url_regex(self) -> str:
-        """For the path and query. A pattern without a `?` takes no notice of the query."""
+        """A regular expression for the path and query. Without a `?`, any query matches."""
         path = re.sub(_ORIGIN, "", self.pattern) or "*"
         if "?" in path:
             return f"^{_regex(path, '.*')}$"
@@ -81,29 +82,39 @@ def read_rules(source: str | PathLike[str] | Rows) -> tuple[UrlRule, ...]:
     return tuple(rules)
 
 
-def first_match(rules: Sequence[UrlRule], names: pl.Series) -> Ints:
-    """For each content name, the position of its first matching rule, or `len(rules)`."""
+def first_match(rules: Sequence[UrlRule], names: pl.Series, host: str | None) -> Ints:
+    """For each content name, the position of its first matching rule, or `len(rules)`.
+
+    A name that is only a path belongs to `host`, which is the `Catalog`'s.
+    """
     found = np.full(len(names), len(rules), np.int32)
     if not rules:
         return found
-    url = names.str.replace(_ORIGIN, "")
-    host = names.str.extract(_ORIGIN).str.to_lowercase().fill_null("")
+    targets, hosts = targets_of(names), hosts_of(names).fill_null(host or "")
     for position, rule in reversed(list(enumerate(rules))):
-        matches = url.str.contains(rule.url_regex)
+        matches = targets.str.contains(rule.url_regex)
         if rule.host_regex:
-            matches &= host.str.contains(rule.host_regex)
+            matches &= hosts.str.contains(rule.host_regex)
         found[matches.to_numpy()] = position
     return found
 
 
-def unused_rules(rules: Sequence[UrlRule], found: Ints) -> list[str]:
+def unused_rules(
+    rules: Sequence[UrlRule], found: Ints, names: pl.Series, host: str | None
+) -> list[str]:
     """A warning for each rule that is no content's first match. `found` is from `first_match`."""
     matches = np.bincount(found, minlength=len(rules))
+    unused = [rule for rule, count in zip(rules, matches, strict=False) if not count]
+    without_hosts = bool(unused) and not host and hosts_of(names).null_count() == len(names)
     return [
-        f"the rule {rule.pattern!r} applies to no content: none matches it, or an earlier rule "
-        "takes them all" + (" (does the log name hosts?)" if rule.host_regex else "")
-        for rule, count in zip(rules, matches, strict=False)
-        if not count
+        f"the rule {rule.pattern!r} applies to no content: "
+        + (
+            "it names a host and the logs do not, although a server would obey it; write the "
+            "pattern as a path, or log the host"
+            if rule.host_regex and without_hosts
+            else "none matches it, or an earlier rule takes them all"
+        )
+        for rule in unused
     ]
 
 

@@ -6,10 +6,7 @@ import numpy as np
 import polars as pl
 
 from cacheplan.base import Floats, Ints
-
-# Starts a name made of a host field and a path. The host is kept only if the logs have several.
-HOST_MARK = "\0"
-_HOST_AND_PATH = f"(?s)^(?:{HOST_MARK}|https?://)([^/]*)(/.*)"
+from cacheplan.logs.urls import merge_spellings
 
 
 class SizeSource(IntEnum):
@@ -25,6 +22,7 @@ class Contents:
         # Polars forgets the categories once no column uses them.
         self._anchor = pl.Series(dtype=pl.Categorical(pl.Categories.random()))
         self._count = 0
+        self.sole_host: str | None = None
         self._largest = np.zeros((len(SizeSource), 0))
 
     def numbers(self, names: pl.Series) -> Ints:
@@ -40,7 +38,7 @@ class Contents:
     def settle(self) -> tuple[pl.Series, Floats, Ints]:
         """The names in order, their sizes (0 if unknown), and each number's place among them."""
         numbers = pl.int_range(self._count, dtype=pl.UInt32, eager=True)
-        names = _spelled_out(numbers.cat.to(self._anchor.dtype).cast(pl.String))
+        names, self.sole_host = merge_spellings(numbers.cat.to(self._anchor.dtype).cast(pl.String))
         place = (names.rank("dense") - 1).to_numpy().astype(np.int32)
         number_at = np.zeros(place.max() + 1, np.int32)
         number_at[place] = np.arange(len(place))
@@ -49,21 +47,3 @@ class Contents:
             np.maximum.at(merged, place, sizes[: len(place)])
         best = np.take_along_axis(largest, (largest > 0).argmax(axis=0)[None], axis=0)[0]
         return names.gather(number_at), best, place
-
-
-def with_hosts(names: pl.Series) -> pl.Series:
-    return names.str.replace(f"^{HOST_MARK}", "http://")
-
-
-def _spelled_out(names: pl.Series) -> pl.Series:
-    """One spelling for each URL, which a server may log with or without its host and scheme."""
-    marked, whole = names.str.starts_with(HOST_MARK), names.str.contains("^https?://")
-    if not (marked.any() or whole.any()):
-        return names
-    host, path = names.str.extract_groups(_HOST_AND_PATH).struct.unnest()
-    sites = host.filter(marked if marked.any() else whole).drop_nulls().unique()
-    if len(sites) == 1 and (marked.any() or path.is_in(names.implode()).any()):
-        return path.zip_with((host == sites[0]).fill_null(False), names)
-    names = with_hosts(names)
-    plain = names.str.replace("^https://", "http://")
-    return plain.zip_with(plain.is_in(names.implode()), names)

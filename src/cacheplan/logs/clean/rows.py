@@ -21,7 +21,7 @@ from cacheplan.logs.clean.urls import method_and_name
 from cacheplan.logs.settings import ReadOptions
 from cacheplan.logs.source import Format
 from cacheplan.logs.unwrap.lines import excerpt
-from cacheplan.logs.urls import Naming
+from cacheplan.logs.urls import Naming, targets_of
 
 _COMPLETE, _RANGE = [200, 203], 206
 _DEMAND = [*_COMPLETE, _RANGE, 304]
@@ -148,9 +148,13 @@ def _fate(reading: ReadOptions) -> pl.Expr:
 
 
 def _sampled(names: pl.Series, share: float) -> pl.Series | bool:
-    """By a hash of the name that no version or machine changes; a larger share only adds."""
+    """Choose names by a hash that no version or machine changes. A larger share only adds.
+
+    The host is not hashed, because one content may be logged both with it and without.
+    """
     if share >= 1:
         return True
+    names = targets_of(names)
     distinct = names.drop_nulls().unique()
     hashes = np.fromiter(map(zlib.crc32, distinct.cast(pl.Binary).to_list()), np.uint64)
     return names.is_in(distinct.filter(hashes * _GOLDEN_RATIO < share * 2.0**64).implode())

@@ -2,9 +2,8 @@
 
 import polars as pl
 
-from cacheplan.logs.clean.contents import HOST_MARK
 from cacheplan.logs.clean.fields import column_of, text_of
-from cacheplan.logs.urls import Naming
+from cacheplan.logs.urls import Naming, canonical_hosts, canonical_names
 
 _REQUEST_LINE = r"^(?P<method>[A-Z]{3,10}) +(?P<target>(?:/|\*|\S+:).*?)(?: +HTTP/[0-9.]+)?$"
 _URL_PARTS = {"host", "likely_host", "request"}
@@ -26,7 +25,7 @@ def method_and_name(fields: pl.DataFrame, naming: Naming) -> tuple[pl.Series, pl
         if "target" in fields.columns:
             name = _as_requested(name, request)
     host = _host(fields)
-    if not (name.str.starts_with("/").all() or name.null_count() == len(name)):
+    if host is not None and not name.str.starts_with("/").all():
         name = _rooted(name, host)
     if "query" in fields.columns:
         query = text_of(fields, "query").str.strip_prefix("?")
@@ -34,10 +33,7 @@ def method_and_name(fields: pl.DataFrame, naming: Naming) -> tuple[pl.Series, pl
         name = (name + "?" + query).zip_with(lacking.fill_null(False), name)
     if "encoded_again" in fields.columns:
         name = name.str.replace_many(_ENCODED_AGAIN)
-    name = naming.of(name)
-    if host is not None:
-        name = (HOST_MARK + host + name).fill_null(name).zip_with(name.str.starts_with("/"), name)
-    return method, name
+    return method, canonical_names(name, host, naming)
 
 
 def _as_requested(name: pl.Series, request: pl.Series) -> pl.Series:
@@ -51,17 +47,13 @@ def _host(fields: pl.DataFrame) -> pl.Series | None:
     role = next((role for role in ("host", "likely_host") if role in fields.columns), None)
     if role is None:
         return None
-    host = text_of(fields, role).str.to_lowercase().str.replace(r"\.?(?::80|:443)?$", "")
+    host = canonical_hosts(text_of(fields, role))
     # Without a dot, a plain `host` is rather the machine that wrote the line.
     return host if role == "host" else host.str.extract(r"^(.*\..*)$")
 
 
-def _rooted(name: pl.Series, host: pl.Series | None) -> pl.Series:
-    """Without a default port, and with the first slash of a path, which Akamai and S3 omit."""
-    if name.str.contains(":", literal=True).any():
-        name = name.str.replace(r"^(https?://[^/?]*):(?:80|443)(/|$)", "${1}${2}")
-    if host is None:
-        return name
+def _rooted(name: pl.Series, host: pl.Series) -> pl.Series:
+    """Add the first slash of a path, which Akamai and S3 omit."""
     rooted = name.str.starts_with("/") | name.str.contains(_ABSOLUTE) | host.is_null()
     path = "/" + name.str.strip_prefix(host + "/")
     return name.zip_with(rooted.fill_null(True), path)

@@ -65,8 +65,8 @@ def tune(
     capacity = capacity_of(wishes, extent)
     first, last = float(trace.time[0]), float(trace.time[-1])
     start = first + warm_up_seconds(unscored, last - first)
-    url_rule = first_match(rule.url_rules, catalog.content_names)
-    for warning in unused_rules(rule.url_rules, url_rule):
+    url_rule = first_match(rule.url_rules, catalog.content_names, catalog.host)
+    for warning in unused_rules(rule.url_rules, url_rule, catalog.content_names, catalog.host):
         accounting.warn(warning)
 
     progress("replaying", None)
