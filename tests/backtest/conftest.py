@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
 
-from cacheplan.logs.settings import ReadOptions
+from cacheplan.logs.options import ReadOptions
 from cacheplan.logs.trace import read_trace
 from cacheplan.replay.caches import Site
 from cacheplan.replay.ledger import score
 from cacheplan.replay.simulation import Simulation
 from cacheplan.replay.slotted_trace import SlottedTrace
+from cacheplan.scenario.options import site_options_of
 from cacheplan.scenario.site_config import resolve_defaults
-from cacheplan.scenario.site_options import SiteOptions
 
 MIDNIGHT = 1_767_571_200
 HOUR = 3600
@@ -17,7 +17,7 @@ HOUR = 3600
 class Log:
     """Rows of (hours from midnight, content, size, cells), read as a user's log would be."""
 
-    def __init__(self, path, rows, **wishes):
+    def __init__(self, path, rows, **options):
         lines = (
             f"{MIDNIGHT + hour * HOUR:.3f},{c},{size},{cells}" for hour, c, size, cells in rows
         )
@@ -25,7 +25,9 @@ class Log:
         self.path = path
         self.trace = read_trace(ReadOptions([path]))
         self.config = resolve_defaults(
-            SiteOptions(**{"slot": HOUR} | wishes), self.trace.extent, self.trace.catalog.cell_names
+            site_options_of(**{"slot": HOUR} | options),
+            self.trace.extent,
+            self.trace.catalog.cell_names,
         )
         self.timeline = SlottedTrace(self.trace, self.config)
         self.catalog = self.timeline.catalog
@@ -45,7 +47,7 @@ class Log:
 
 @pytest.fixture
 def log(tmp_path):
-    return lambda rows, **wishes: Log(tmp_path / "log.csv", rows, **wishes)
+    return lambda rows, **options: Log(tmp_path / "log.csv", rows, **options)
 
 
 @pytest.fixture

@@ -10,10 +10,10 @@ from typer.testing import CliRunner
 
 from cacheplan import InputError, solve
 from cacheplan.cli import app
-from cacheplan.logs.settings import ReadOptions
+from cacheplan.logs.options import ReadOptions
 from cacheplan.logs.trace import read_trace
+from cacheplan.scenario.options import SiteOptions
 from cacheplan.scenario.site_config import resolve_defaults
-from cacheplan.scenario.site_options import SiteOptions
 
 MIDNIGHT = 1_772_323_200  # 2026-03-01T00:00:00Z
 HOUR, DAY = 3600, 86_400

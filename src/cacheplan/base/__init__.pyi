@@ -45,6 +45,11 @@ from .limits import MAX_ROWS as MAX_ROWS
 from .limits import MAX_SHEET_CELLS as MAX_SHEET_CELLS
 from .limits import MAX_SLOTS as MAX_SLOTS
 from .limits import MAX_WORKBOOK_BYTES as MAX_WORKBOOK_BYTES
+from .options import Option as Option
+from .options import check_keywords as check_keywords
+from .options import flag_of as flag_of
+from .options import options_in as options_in
+from .options import parse_options as parse_options
 from .units import counted as counted
 from .units import format_cost as format_cost
 from .units import format_duration as format_duration

@@ -7,6 +7,7 @@ import gc
 import io
 import os
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Annotated, NoReturn
 
@@ -31,27 +32,38 @@ from cacheplan.cli import (
 )
 from cacheplan.cli.common import note
 from cacheplan.cli.input_warnings import showing_input_warnings
+from cacheplan.cli.options import Command, Commands
 
 app = typer.Typer(
+    cls=Commands,
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-app.command("solve")(solve.solve)
-app.command("check")(check.check)
-app.command("generate")(generate.generate)
-app.command("export")(export.export)
-app.command("reproduce")(reproduce.reproduce)
-app.command("import")(import_logs.import_logs)
-app.command("forecast")(forecast.forecast)
-app.command("backtest")(backtest.backtest)
-app.command("tune")(tune.tune)
-app.command("report")(report.report)
-app.command("varnish-config")(varnish_config.varnish_config)
-app.command("apply")(apply.apply)
-app.command("run")(run.run)
+_COMMANDS: dict[str, dict[str, Callable[..., None]]] = {
+    "If you study caching": {
+        "generate": generate.generate,
+        "solve": solve.solve,
+        "check": check.check,
+        "report": report.report,
+        "export": export.export,
+        "reproduce": reproduce.reproduce,
+    },
+    "If you run a cache": {
+        "tune": tune.tune,
+        "backtest": backtest.backtest,
+        "run": run.run,
+        "varnish-config": varnish_config.varnish_config,
+        "import": import_logs.import_logs,
+        "forecast": forecast.forecast,
+        "apply": apply.apply,
+    },
+}
+for _section, _commands in _COMMANDS.items():
+    for _name, _function in _commands.items():
+        app.command(_name, cls=Command, rich_help_panel=_section)(_function)
 
 
 def _print_version(asked: bool) -> None:

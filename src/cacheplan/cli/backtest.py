@@ -1,15 +1,20 @@
 """`cacheplan backtest`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from cacheplan.base import InputError, format_duration, format_share
 from cacheplan.cli import findings
 from cacheplan.cli.common import JsonOption, print_json, print_table, progress, warn
 from cacheplan.cli.findings import PolicyOutputOption, ReportOption, WarmUpOption
-from cacheplan.cli.log_options import LogOptions
-from cacheplan.cli.option_groups import option, takes_groups
-from cacheplan.cli.planning_options import PlanningOptions
+from cacheplan.cli.options import (
+    LogsArgument,
+    ReadFlags,
+    SiteFlags,
+    option,
+    takes_groups,
+)
+from cacheplan.logs import ReadKeywords
 
 if TYPE_CHECKING:
     from cacheplan.studies import Backtest
@@ -17,8 +22,9 @@ if TYPE_CHECKING:
 
 @takes_groups
 def backtest(
-    planning: PlanningOptions,
-    options: LogOptions,
+    logs: LogsArgument,
+    site_flags: SiteFlags,
+    read_flags: ReadFlags,
     warm_up: WarmUpOption = None,
     output: PolicyOutputOption = None,
     policy: Annotated[
@@ -31,21 +37,22 @@ def backtest(
     """Say whether planning would beat LRU on your logs."""
     if policy and not output:
         raise InputError("--policy chooses what -o writes; add -o policy.toml")
-    findings.check_outputs(options, output, report)
+    findings.check_outputs(read_flags, output, report)
     findings.announce_compiling("slotted")
     with progress("Backtest") as show:
         from cacheplan.studies import backtest as run_backtest
 
-        given: dict[str, Any] = {**planning.keywords(), **options.keywords()}
-        result = run_backtest(options.logs, warm_up=warm_up, policy=policy, progress=show, **given)
-    findings.write_outputs(result, options, output, report)
+        result = run_backtest(
+            logs, warm_up=warm_up, policy=policy, progress=show, **site_flags, **read_flags
+        )
+    findings.write_outputs(result, logs, output, report)
     if output and (written := result.policy_file.policy) != result.verdict.policy:
         warn(f"{written!r} is not what the verdict recommends")
     if as_json:
         print_json(result.summary())
     else:
         _print_findings(result)
-        _print_next(result, options, output)
+        _print_next(result, logs, read_flags, output)
 
 
 def _print_findings(result: "Backtest") -> None:
@@ -79,7 +86,9 @@ def _print_findings(result: "Backtest") -> None:
     findings.print_verdict(result.verdict)
 
 
-def _print_next(result: "Backtest", options: LogOptions, output: Path | None) -> None:
+def _print_next(
+    result: "Backtest", logs: list[Path], read_flags: ReadKeywords, output: Path | None
+) -> None:
     if result.verdict.policy in result.runnable or output:
         policy = findings.quoted(output or Path("policy.toml"))
         first = "" if output else "add -o policy.toml and "
@@ -89,7 +98,8 @@ def _print_next(result: "Backtest", options: LogOptions, output: Path | None) ->
         )
     elif (max_age := result.config.max_age) is not None:
         ttl = format_duration((max_age + 1) * result.config.slot_seconds).replace(" ", "")
+        arguments = findings.log_arguments(logs, read_flags)
         findings.print_lines(
             "\nChoosing when to refresh may save more, on the servers that you have. Try:",
-            f"  cacheplan tune {findings.log_arguments(options)} --ttl {ttl.replace(',', '')}",
+            f"  cacheplan tune {arguments} --ttl {ttl.replace(',', '')}",
         )

@@ -15,6 +15,9 @@ import typer
 JsonOption = Annotated[
     bool, typer.Option("--json", help="Print the figures as one JSON object, and nothing else.")
 ]
+PROBLEM_OUTPUT = typer.Option(
+    "-o", "--output", metavar="PROBLEM", help="The problem folder to write."
+)
 ProblemArgument = Annotated[Path, typer.Argument(metavar="PROBLEM", help="A problem folder.")]
 
 _SECONDS_BETWEEN_LOG_LINES = 10

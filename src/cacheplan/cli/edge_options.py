@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from cacheplan.cli.option_groups import option
+from cacheplan.cli.options import option
 
 EdgesOption = Annotated[
     Path, option("TABLE", "Each cell's server: columns cell, url, [kind] and [purge].")

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cacheplan.base import InputError, format_size
+from cacheplan.base import InputError, flag_of, format_size
 from cacheplan.cli.common import note, print_table, printable, warn
-from cacheplan.cli.log_options import LogOptions
+from cacheplan.logs import ReadKeywords
 
 if TYPE_CHECKING:
     from cacheplan.logs import Accounting
@@ -30,9 +30,9 @@ PolicyOutputOption = Annotated[
 ]
 
 
-def check_outputs(options: LogOptions, policy: Path | None, page: Path | None) -> None:
+def check_outputs(read_flags: ReadKeywords, policy: Path | None, page: Path | None) -> None:
     """Before the logs are read, so that a slip costs no time."""
-    outputs = [path.resolve() for path in (policy, page, options.rejected) if path]
+    outputs = [Path(path).resolve() for path in (policy, page, read_flags.get("rejected")) if path]
     if len(set(outputs)) < len(outputs):
         raise InputError("-o, --report and --rejected name the same file; give each its own")
     if policy:
@@ -54,7 +54,7 @@ def announce_compiling(module: str) -> None:
 
 
 def write_outputs(
-    found: "Conclusion", options: LogOptions, policy: Path | None, page: Path | None
+    found: "Conclusion", logs: list[Path], policy: Path | None, page: Path | None
 ) -> None:
     for warning in found.accounting.warnings:
         warn(warning)
@@ -64,7 +64,7 @@ def write_outputs(
     if page:
         from cacheplan.report import write_report
 
-        write_report(options.logs, found, page)
+        write_report(logs, found, page)
         note(f"Wrote {page}.")
 
 
@@ -86,13 +86,13 @@ def print_lines(*lines: str) -> None:
     print(printable("\n".join(lines)))
 
 
-def log_arguments(options: LogOptions) -> str:
+def log_arguments(logs: list[Path], read_flags: ReadKeywords) -> str:
     """The logs and their reading options, to repeat in another command."""
-    words = [str(path) for path in options.logs]
-    for name, value in options.keywords().items():
+    words = [str(path) for path in logs]
+    for name, value in read_flags.items():
         for each in value if isinstance(value, list | tuple) else [value]:
             if each and name != "rejected":
-                words += ["--" + name.replace("_", "-"), *([] if each is True else [str(each)])]
+                words += [flag_of(name), *([] if each is True else [str(each)])]
     return shlex.join(words)
 
 

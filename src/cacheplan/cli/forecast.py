@@ -1,23 +1,30 @@
 """`cacheplan forecast`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from cacheplan.base import format_cost
-from cacheplan.cli.common import JsonOption, print_json, progress
+from cacheplan.cli.common import PROBLEM_OUTPUT, JsonOption, print_json, progress
 from cacheplan.cli.input_warnings import showing_input_warnings
-from cacheplan.cli.log_options import LogOptions
-from cacheplan.cli.option_groups import option, takes_groups
-from cacheplan.cli.planning_options import OUTPUT, AgeingOptions, PlanningOptions
+from cacheplan.cli.options import (
+    AgeingFlags,
+    LogsArgument,
+    ReadFlags,
+    SiteFlags,
+    option,
+    takes_groups,
+)
 from cacheplan.cli.problem_summary import print_problem, print_warnings, problem_figures
+from cacheplan.logs import ReadOptions
 
 
 @takes_groups
 def forecast(
-    planning: PlanningOptions,
-    ageing: AgeingOptions,
-    options: LogOptions,
-    output: Annotated[Path, OUTPUT],
+    logs: LogsArgument,
+    site_flags: SiteFlags,
+    ageing_flags: AgeingFlags,
+    read_flags: ReadFlags,
+    output: Annotated[Path, PROBLEM_OUTPUT],
     horizon: Annotated[
         str | None,
         option(
@@ -40,13 +47,19 @@ def forecast(
     """Turn access logs into a problem for the coming slots."""
     from cacheplan.folders import check_problem_output, write_problem
     from cacheplan.forecasting import run_forecast
+    from cacheplan.scenario import ProblemKeywords
 
-    options.reading().spare_inputs(output, check_problem_output(output))
-    keywords: Any = {**options.keywords(), **planning.keywords(), **vars(ageing)}
-    keywords |= {"horizon": horizon, "events": events, "held": held}
+    ReadOptions.parse(logs, read_flags).spare_inputs(output, check_problem_output(output))
+    keywords: ProblemKeywords = {**read_flags, **site_flags, **ageing_flags}
     with showing_input_warnings() as shown, progress("Forecasting") as show:
         made = run_forecast(
-            options.logs, keywords, lambda done, rows: show(f"read {rows:,} rows", done), show
+            logs,
+            keywords,
+            horizon,
+            events,
+            held,
+            lambda done, rows: show(f"read {rows:,} rows", done),
+            show,
         )
     write_problem(made.problem, output)
     print_warnings(made)

@@ -1,28 +1,36 @@
 """`cacheplan import`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from cacheplan.base import InputError
-from cacheplan.cli.common import JsonOption, print_json, print_table
+from cacheplan.cli.common import PROBLEM_OUTPUT, JsonOption, print_json, print_table, progress, warn
 from cacheplan.cli.input_warnings import showing_input_warnings
-from cacheplan.cli.log_options import LogOptions, print_preview, reading_progress
-from cacheplan.cli.option_groups import takes_groups
-from cacheplan.cli.planning_options import OUTPUT, AgeingOptions, PlanningOptions
+from cacheplan.cli.options import (
+    AgeingFlags,
+    LogsArgument,
+    ReadFlags,
+    SiteFlags,
+    takes_groups,
+)
 from cacheplan.cli.problem_summary import print_problem, print_warnings, problem_figures
+from cacheplan.logs import ReadKeywords, ReadOptions
 
 if TYPE_CHECKING:
     from cacheplan.logs import Accounting
 
+_WIDEST_VALUE = 70
+
 
 @takes_groups
 def import_logs(
-    planning: PlanningOptions,
-    ageing: AgeingOptions,
-    options: LogOptions,
-    output: Annotated[Path | None, OUTPUT] = None,
+    logs: LogsArgument,
+    site_flags: SiteFlags,
+    ageing_flags: AgeingFlags,
+    read_flags: ReadFlags,
+    output: Annotated[Path | None, PROBLEM_OUTPUT] = None,
     preview: Annotated[
         bool,
         typer.Option(
@@ -33,18 +41,18 @@ def import_logs(
 ) -> None:
     """Turn access logs into a problem, and say what was assumed."""
     if preview:
-        print_preview(options, as_json)
+        _print_preview(logs, read_flags, as_json)
         return
     if output is None:
         raise InputError("name the problem folder to write with --output (-o), or add --preview")
 
     from cacheplan.folders import check_problem_output, write_problem
-    from cacheplan.scenario import run_import
+    from cacheplan.scenario import ProblemKeywords, run_import
 
-    options.reading().spare_inputs(output, check_problem_output(output))
-    keywords: Any = {**options.keywords(), **planning.keywords(), **vars(ageing)}
-    with showing_input_warnings() as shown, reading_progress() as progress:
-        made = run_import(options.logs, keywords, progress)
+    ReadOptions.parse(logs, read_flags).spare_inputs(output, check_problem_output(output))
+    keywords: ProblemKeywords = {**read_flags, **site_flags, **ageing_flags}
+    with showing_input_warnings() as shown, progress("Reading logs") as show:
+        made = run_import(logs, keywords, lambda done, rows: show(f"{rows:,} rows", done))
     write_problem(made.problem, output)
     print_warnings(made)
     if as_json:
@@ -73,3 +81,34 @@ def _print_accounting(accounting: "Accounting") -> None:
         ],
         align="<><",
     )
+
+
+def _print_preview(logs: list[Path], read_flags: ReadKeywords, as_json: bool) -> None:
+    from cacheplan.logs import preview_logs
+
+    preview = preview_logs(logs, **read_flags)
+    for warning in preview.warnings:
+        warn(warning)
+    if as_json:
+        print_json(preview.summary())
+        return
+    for log in preview.logs:
+        print_table(
+            [
+                ("log", log.path),
+                ("format", " in ".join([log.format, *reversed(log.wrappers)])),
+                ("columns", ", ".join(f"{role}={name}" for role, name in log.columns.items())),
+                ("not used", ", ".join(log.unused_columns) or "-"),
+            ]
+        )
+        print()
+        print_table([log.rows.columns, *(list(map(_shown, row)) for row in log.rows.rows())])
+        print()
+    if preview.assumed:
+        print_table([["Assumed:"], *([f"  {sentence}"] for sentence in preview.assumed)])
+
+
+def _shown(value: str | float | None) -> str:
+    if isinstance(value, str):
+        return value if len(value) <= _WIDEST_VALUE else value[: _WIDEST_VALUE - 3] + "..."
+    return "-" if value is None else f"{value:.15g}"

@@ -16,18 +16,27 @@ from cacheplan.cli.edge_options import (
     HostOption,
     TimeoutOption,
 )
-from cacheplan.cli.log_options import LogOptions
-from cacheplan.cli.option_groups import option, takes_groups
+from cacheplan.cli.options import (
+    Flags,
+    LogsArgument,
+    option,
+    takes_groups,
+)
+from cacheplan.logs import ReadKeywords, ReadOptions
 
 if TYPE_CHECKING:
     from cacheplan.edge import SlotReport
 
 _MOST_NAMED = 3
+LiveReadFlags = Annotated[
+    ReadKeywords, Flags(ReadOptions, hidden=("since", "until", "sample", "rejected"))
+]
 
 
 @takes_groups
 def run(
-    reading: LogOptions,
+    logs: LogsArgument,
+    read_flags: LiveReadFlags,
     policy: Annotated[Path, option("FILE", "A policy from `tune -o` or `backtest -o`.")],
     edges: EdgesOption,
     dry_run: Annotated[
@@ -61,7 +70,7 @@ def run(
         from cacheplan.edge import run_policy
 
         run_policy(
-            reading.logs,
+            logs,
             policy,
             edges,
             dry_run=dry_run,
@@ -74,7 +83,7 @@ def run(
             metrics=metrics,
             report=lambda report: _print(report, as_json, dry_run),
             stop=stop,
-            **reading.keywords(),
+            **read_flags,
         )
     finally:
         for number, handler in previous.items():

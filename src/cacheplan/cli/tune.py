@@ -7,8 +7,12 @@ from cacheplan.base import format_duration
 from cacheplan.cli import findings
 from cacheplan.cli.common import JsonOption, print_json, print_table, progress
 from cacheplan.cli.findings import PolicyOutputOption, ReportOption, WarmUpOption, change
-from cacheplan.cli.log_options import LogOptions
-from cacheplan.cli.option_groups import option, takes_groups
+from cacheplan.cli.options import (
+    LogsArgument,
+    ReadFlags,
+    option,
+    takes_groups,
+)
 
 if TYPE_CHECKING:
     from cacheplan.studies import Tuning
@@ -16,7 +20,8 @@ if TYPE_CHECKING:
 
 @takes_groups
 def tune(
-    options: LogOptions,
+    logs: LogsArgument,
+    read_flags: ReadFlags,
     ttl: Annotated[str, option("DURATION", "How long a copy lives today, such as 1h.")],
     longest_age: Annotated[
         str | None, option("DURATION", "No copy may get older. [default: four times the TTL]")
@@ -48,11 +53,11 @@ def tune(
     """Find when to refresh, for the same freshness with less origin traffic."""
     from cacheplan.studies import tune as run_tune
 
-    findings.check_outputs(options, output, report)
+    findings.check_outputs(read_flags, output, report)
     findings.announce_compiling("continuous")
     with progress("Tuning") as show:
         tuning = run_tune(
-            options.logs,
+            logs,
             ttl=ttl,
             longest_age=longest_age,
             cache=cache,
@@ -61,9 +66,9 @@ def tune(
             warm_up=warm_up,
             choose=choose,
             progress=show,
-            **options.keywords(),
+            **read_flags,
         )
-    findings.write_outputs(tuning, options, output, report)
+    findings.write_outputs(tuning, logs, output, report)
     if as_json:
         print_json(tuning.summary())
     else:

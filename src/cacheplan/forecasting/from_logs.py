@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Unpack
 
 from cacheplan.base import InputError
 from cacheplan.forecasting.events import reach_warnings, read_events
@@ -13,39 +13,41 @@ from cacheplan.model import Problem, Result
 from cacheplan.scenario import (
     Duration,
     Imported,
-    ProblemOptions,
+    ProblemKeywords,
     aged,
-    problem_settings,
+    problem_options,
     resolve_defaults,
     seconds_of,
 )
 from cacheplan.tables import Rows, StrPath
 
 
-class ForecastOptions(ProblemOptions, total=False):
-    horizon: Duration | None
-    events: StrPath | Rows
-    held: Result | StrPath | None
-
-
-def forecast(source: LogSource, **options: Unpack[ForecastOptions]) -> Problem:
+def forecast(
+    source: LogSource,
+    *,
+    horizon: Duration | None = None,
+    events: StrPath | Rows = None,
+    held: Result | StrPath | None = None,
+    **options: Unpack[ProblemKeywords],
+) -> Problem:
     """A problem for the slots that follow some access logs: paths, or a data frame.
 
     The options are those of `cacheplan forecast`, with the same names and units. A table may be
     a path or rows, and `held` a `Result` or its folder.
     """
-    return run_forecast(source, options).with_warnings()
+    return run_forecast(source, options, horizon, events, held).with_warnings()
 
 
 def run_forecast(
     source: LogSource,
-    options: ForecastOptions,
+    options: ProblemKeywords,
+    horizon: Duration | None,
+    events: StrPath | Rows,
+    held: Result | StrPath | None,
     reading_progress: Progress | None = None,
     learning_progress: Callable[[str, float], None] = lambda *_: None,
 ) -> Imported:
-    given: Any = dict(options)
-    horizon, events, held = (given.pop(name, None) for name in ("horizon", "events", "held"))
-    reading, wishes, ageing = problem_settings(source, **given)
+    reading, wishes, ageing = problem_options(source, options)
     seconds = None if horizon is None else seconds_of(horizon, "--horizon")
     events = None if events is None else read_events(events, wishes.timezone)
     earlier = None if held is None else read_earlier_plan(held)

@@ -11,9 +11,9 @@ from cacheplan.base import InputError
 from cacheplan.logs.accounting import Accounting, SkipReason, printable
 from cacheplan.logs.clean.rows import Cleaned, Cleaner
 from cacheplan.logs.open.chunks import Chunks
+from cacheplan.logs.options import ReadOptions
 from cacheplan.logs.parse.detection import open_log
 from cacheplan.logs.remarks import remark_on_columns
-from cacheplan.logs.settings import ReadOptions
 from cacheplan.logs.source import Format, Job
 
 _THREADS = min(4, os.cpu_count() or 1)

@@ -11,9 +11,9 @@ from cacheplan.logs.accounting import Accounting, SkipReason
 from cacheplan.logs.batches import fitted_cleaner, unreadable_rows
 from cacheplan.logs.clean.rows import Cleaner
 from cacheplan.logs.open.inputs import cell_names
+from cacheplan.logs.options import ReadOptions
 from cacheplan.logs.parse.text_formats import TextReader, text_reader
 from cacheplan.logs.place.placing import Placer
-from cacheplan.logs.settings import ReadOptions
 from cacheplan.logs.unwrap.lines import Block, lines_of, without_comments
 from cacheplan.logs.urls import SchemeByHost
 

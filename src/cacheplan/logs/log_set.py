@@ -9,7 +9,7 @@ from cacheplan.logs.accounting import Accounting
 from cacheplan.logs.batches import LogBatches, unreadable_rows
 from cacheplan.logs.open import inputs
 from cacheplan.logs.open.chunks import Chunks, Log
-from cacheplan.logs.settings import ReadOptions
+from cacheplan.logs.options import ReadOptions
 
 _FRAME = Log(Path("the data frame"), Path())
 

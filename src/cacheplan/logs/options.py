@@ -1,121 +1,82 @@
-"""Reading options, from the text of flags or from Python values, checked once for both."""
+"""The options that say which logs to read, how to read them, and where cells come from.
+
+`--help` imports this module, so whatever needs Polars is imported where it is used.
+"""
 
 import os
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from datetime import date
 from pathlib import Path
-from typing import Any, TypedDict, Unpack
+from typing import TYPE_CHECKING, Annotated, Any, Self, TypedDict, Unpack
 
-from cacheplan.base import InputError, did_you_mean, parse_share, parse_size
-from cacheplan.logs.clean.times import checked_zone, parse_time
+from cacheplan.base import (
+    InputError,
+    Option,
+    check_keywords,
+    did_you_mean,
+    parse_options,
+    parse_share,
+    parse_size,
+)
 from cacheplan.logs.parse.columns import ROLES
 from cacheplan.logs.parse.format_strings import is_format_string
-from cacheplan.logs.parse.frames import as_polars, is_frame
-from cacheplan.logs.place.coverage_by_distance import parse_distance
-from cacheplan.logs.settings import FORMATS, ReadOptions
+from cacheplan.logs.parse.vendors import VENDORS
+
+if TYPE_CHECKING:
+    import polars as pl
 
 PathLike = str | os.PathLike[str]
 # A path, several paths, or a Polars or pandas data frame.
 LogSource = Any
 
+# Each format, with other names that it goes by.
+FORMATS = {
+    "combined": ("common", "clf", "apache", "nginx", "ncsa", "varnishncsa", "ingress-nginx"),
+    "w3c": ("cloudfront", "iis"),
+    "jsonl": ("json", "ndjson"),
+    "pairs": ("logfmt", "ltsv"),
+    "table": ("csv", "tsv", "xlsx"),
+    "parquet": (),
+    "text": ("txt",),
+    "oracle-general": ("oraclegeneral", "oracle"),
+    "lcs": (),
+    **dict.fromkeys(VENDORS, ()),
+}
+
+# Called with the share of the input read so far (None for a pipe), and the rows read.
+Progress = Callable[[float | None, int], None]
+
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
+_METRES_PER_UNIT = {None: 1.0, "m": 1.0, "km": 1000.0}
+_LAYOUT, _REQUESTS, _CELLS = "Reading the logs", "Choosing and naming requests", "Finding cells"
 
 
-class ReadKeywords(TypedDict, total=False):
-    """Each is the flag of the same name. None leaves it to its default."""
-
-    coverage: PathLike | None
-    cell_per_log: bool
-    sites: PathLike | None
-    clients: PathLike | None
-    radius: str | float | None  # a number is metres
-    since: str | float | date | None  # a number is epoch seconds
-    until: str | float | date | None
-    sample: str | float | None
-    drop_query: bool
-    ignore_param: str | Iterable[str] | None
-    default_size: str | float | None  # a number is bytes
-    format: str | None
-    separator: str | None
-    column: Mapping[str, str | int] | str | Iterable[str] | None
-    time_format: str | None
-    timezone: str | None
-    rejected: PathLike | None
-
-
-def read_options_of(source: LogSource, **options: Unpack[ReadKeywords]) -> ReadOptions:
-    given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
-    for name in options.keys() - ReadKeywords.__optional_keys__:
-        hint = did_you_mean(name, ReadKeywords.__optional_keys__)
-        raise TypeError(f"unexpected keyword argument {name!r}{hint}")
-
-    def parsed(name: str, parse: Callable[[str, str], Any]) -> Any:
-        return parse(str(given[name]), "--" + name.replace("_", "-")) if name in given else None
-
-    zone = parsed("timezone", lambda text, _: checked_zone(text))
-    since, until = (
-        parsed(name, lambda text, flag: parse_time(text, flag, zone)) for name in ("since", "until")
-    )
-    if since is not None and until is not None and until <= since:
-        raise InputError(
-            f"--until {given['until']} is not after --since {given['since']}; swap them"
-        )
-    if "separator" in given and parsed("format", _format) not in (None, "table"):
-        raise InputError("--separator is for tables; leave it out, or leave out --format")
-    files = ("coverage", "sites", "clients", "rejected")
-    paths: dict[str, Any] = {name: _path(given[name], name) for name in files if name in given}
-    return ReadOptions(
-        paths=[] if is_frame(source) else _log_paths(source),
-        frame=as_polars(source) if is_frame(source) else None,
-        format=parsed("format", _format),
-        separator=parsed("separator", _separator),
-        columns=dict(map(_role_and_name, _column_choices(given.get("column", ())))),
-        time_format=given.get("time_format"),
-        timezone=zone,
-        since=since,
-        until=until,
-        sample=parsed("sample", _sample) or 1.0,
-        drop_query=bool(given.get("drop_query")),
-        ignore_param=tuple(_several(given.get("ignore_param", ()))),
-        default_size=parsed("default_size", _default_size),
-        cell_per_log=bool(given.get("cell_per_log")),
-        radius=parsed("radius", parse_distance),
-        **paths,
-    )
-
-
-def _several(value: Any) -> list[Any]:
+def _as_list(value: Any) -> list[Any]:
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
-def _path(value: object, name: str) -> Path:
-    if not isinstance(value, str | os.PathLike):
-        raise InputError(f"{name} is of type {type(value).__name__}; give the path of a file")
-    return Path(value)
+def _switch(given: object, flag: str) -> bool:
+    return bool(given)
 
 
-def _log_paths(source: LogSource) -> list[Path]:
-    paths = _several(source)
-    if not paths or isinstance(source, Mapping):
-        raise InputError("no logs are given; give a path, several paths or a data frame")
-    return [_path(path, "a log") for path in paths]
+def _text(given: object, flag: str) -> str:
+    return str(given)
 
 
-def _sample(text: str, flag: str) -> float:
-    share = parse_share(text, flag)
-    if not 0 < share <= 1:
-        raise InputError(f"{flag} is {text!r}; give more than 0, and a share up to 100%")
-    return share
+def _globs(given: object, flag: str) -> tuple[str, ...]:
+    return tuple(_as_list(given))
 
 
-def _default_size(text: str, flag: str) -> float:
-    if size := parse_size(text, flag):
-        return size
-    raise InputError(f"{flag} is {text!r}; give more than 0")
+def _path(given: object, flag: str) -> Path:
+    if not isinstance(given, str | os.PathLike):
+        raise InputError(f"{flag} is of type {type(given).__name__}; give the path of a file")
+    return Path(given)
 
 
-def _format(text: str, flag: str) -> str:
+def _format(given: object, flag: str) -> str:
+    text = str(given)
     if is_format_string(text):
         return text
     for known, other_names in FORMATS.items():
@@ -128,23 +89,261 @@ def _format(text: str, flag: str) -> str:
     )
 
 
-def _separator(text: str, flag: str) -> str:
+def _separator(given: object, flag: str, log_format: str | None) -> str:
+    if log_format not in (None, "table"):
+        raise InputError(f"{flag} is for tables; leave it out, or leave out --format")
+    text = str(given)
     separator = _SEPARATORS.get(text.lower(), text)
     if not separator or re.search(r'["\r\n0-9A-Za-z]', separator):
         raise InputError(f"{flag} is {text!r}; give marks such as ';' or '::', or tab or space")
     return separator
 
 
-def _column_choices(column: Any) -> list[str]:
-    if isinstance(column, Mapping):
-        return [f"{role}={'' if name is None else name}" for role, name in column.items()]
-    return list(map(str, _several(column)))
+def _columns(given: object, flag: str) -> dict[str, str]:
+    if isinstance(given, Mapping):
+        given = [f"{role}={'' if name is None else name}" for role, name in given.items()]
+    columns = {}
+    for text in map(str, _as_list(given)):
+        role, equals, name = text.partition("=")
+        role = role.strip().lower()
+        role = {"cells": "cell", "url": "content", "bytes": "size"}.get(role, role)
+        if not equals or role not in ROLES:
+            raise InputError(f"{flag} is {text!r}; write ROLE=NAME, with one of {', '.join(ROLES)}")
+        columns[role] = name.strip()
+    return columns
 
 
-def _role_and_name(text: str) -> tuple[str, str]:
-    role, equals, name = text.partition("=")
-    role = role.strip().lower()
-    role = {"cells": "cell", "url": "content", "bytes": "size"}.get(role, role)
-    if not equals or role not in ROLES:
-        raise InputError(f"--column is {text!r}; write ROLE=NAME, with one of {', '.join(ROLES)}")
-    return role, name.strip()
+def _zone(given: object, flag: str) -> str:
+    from cacheplan.logs.clean.times import checked_zone
+
+    return checked_zone(str(given))
+
+
+def _time(given: object, flag: str, zone: str | None) -> float:
+    from cacheplan.logs.clean.times import parse_time
+
+    return parse_time(str(given), flag, zone)
+
+
+def _sample(given: object, flag: str) -> float:
+    share = parse_share(str(given), flag)
+    if not 0 < share <= 1:
+        raise InputError(f"{flag} is {str(given)!r}; give more than 0, and a share up to 100%")
+    return share
+
+
+def _default_size(given: object, flag: str) -> float:
+    if size := parse_size(str(given), flag):
+        return size
+    raise InputError(f"{flag} is {str(given)!r}; give more than 0")
+
+
+def _metres(given: object, flag: str) -> float:
+    text = str(given)
+    found = re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*(k?m)?", text.strip().lower())
+    if not found or not float(found[1]):
+        raise InputError(f"{flag} is {text!r}; write a distance above 0, such as 150m or 1.2km")
+    return float(found[1]) * _METRES_PER_UNIT[found[2]]
+
+
+@dataclass(frozen=True, eq=False)
+class ReadOptions:
+    """Which logs to read, which of their rows to keep, and where cells come from.
+
+    None leaves a setting to be detected, or to its default. Times are in epoch seconds.
+    """
+
+    paths: Sequence[Path]
+    frame: "pl.LazyFrame | None" = None  # in place of paths
+
+    format: Annotated[
+        str | None,  # a key of `FORMATS`, or a server's format string
+        Option(
+            _LAYOUT,
+            "FORMAT",
+            "The server's own format string, as in nginx's log_format or Apache's LogFormat, or "
+            f"one of {', '.join(FORMATS)}. [default: detected]",
+            _format,
+        ),
+    ] = None
+    separator: Annotated[
+        str | None,
+        Option(
+            _LAYOUT,
+            "MARK",
+            "What separates a table's columns: ';', '::', tab or space. [default: detected]",
+            _separator,
+            needs="format",
+        ),
+    ] = None
+    columns: Annotated[
+        Mapping[str, str],  # the log's name for each role
+        Option(
+            _LAYOUT,
+            "ROLE=NAME",
+            f"The column, by name or number, for one of {', '.join(ROLES)}. Repeatable.",
+            _columns,
+            takes=list,
+            keyword="column",
+        ),
+    ] = field(default_factory=dict)
+    time_format: Annotated[
+        str | None,
+        Option(
+            _LAYOUT,
+            "FORMAT",
+            "s, ms, us, ns, excel, or a strftime pattern. [default: detected]",
+            _text,
+        ),
+    ] = None
+    timezone: Annotated[
+        str | None,
+        Option(_LAYOUT, "ZONE", "The zone of the times that name none. [default: UTC]", _zone),
+    ] = None
+    default_size: Annotated[
+        float | None,
+        Option(
+            _LAYOUT,
+            "SIZE",
+            "The size of the contents that show none. [default: skip them]",
+            _default_size,
+        ),
+    ] = None
+    rejected: Annotated[
+        Path | None,
+        Option(
+            _LAYOUT,
+            "FILE",
+            "List each skipped row's file, line and reason in this CSV.",
+            _path,
+            takes=Path,
+        ),
+    ] = None
+
+    since: Annotated[
+        float | None,
+        Option(
+            _REQUESTS,
+            "TIME",
+            "Keep requests from this time on: 2026-12-20T06:00.",
+            _time,
+            needs="timezone",
+        ),
+    ] = None
+    until: Annotated[
+        float | None,
+        Option(_REQUESTS, "TIME", "Keep requests before this time.", _time, needs="timezone"),
+    ] = None
+    sample: Annotated[
+        float,
+        Option(
+            _REQUESTS, "SHARE", "Keep this share of the contents, and of the capacities.", _sample
+        ),
+    ] = 1.0
+    drop_query: Annotated[
+        bool,
+        Option(_REQUESTS, None, "Treat /page?a=1 and /page?a=2 as /page.", _switch, takes=bool),
+    ] = False
+    ignore_param: Annotated[
+        Sequence[str],
+        Option(
+            _REQUESTS,
+            "GLOB",
+            "Leave this query parameter out of the names: 'utm_*'. Repeatable.",
+            _globs,
+            takes=list,
+        ),
+    ] = ()
+
+    cell_per_log: Annotated[
+        bool, Option(_CELLS, None, "One cell for each server's log.", _switch, takes=bool)
+    ] = False
+    coverage: Annotated[
+        Path | None,
+        Option(
+            _CELLS,
+            "TABLE",
+            "Cells by client: a 'client, cells' table; CIDR ranges work.",
+            _path,
+            takes=Path,
+        ),
+    ] = None
+    sites: Annotated[
+        Path | None,
+        Option(
+            _CELLS,
+            "TABLE",
+            "Cells by distance: 'cell, latitude, longitude' of each site.",
+            _path,
+            takes=Path,
+        ),
+    ] = None
+    clients: Annotated[
+        Path | None,
+        Option(
+            _CELLS, "TABLE", "With --sites: '[client], latitude, longitude'.", _path, takes=Path
+        ),
+    ] = None
+    radius: Annotated[
+        float | None,  # in metres
+        Option(_CELLS, "DISTANCE", "With --sites: how far a site reaches, such as 150m.", _metres),
+    ] = None
+
+    @classmethod
+    def parse(cls, source: LogSource, keywords: Mapping[str, object]) -> Self:
+        """The options for reading `source`. Keywords of other groups are passed over."""
+        from cacheplan.logs.parse.frames import as_polars, is_frame
+
+        if is_frame(source):
+            options = parse_options(cls, keywords, paths=[], frame=as_polars(source))
+        else:
+            options = parse_options(cls, keywords, paths=_log_paths(source))
+        since, until = options.since, options.until
+        if since is not None and until is not None and until <= since:
+            raise InputError(
+                f"--until {keywords['until']} is not after --since {keywords['since']}; swap them"
+            )
+        return options
+
+    def spare_inputs(self, output: Path, replaced: Sequence[str]) -> None:
+        """Refuse an `output` folder whose `replaced` files include one of the inputs."""
+        doomed = {(output / name).resolve() for name in replaced}
+        tables = self.coverage, self.sites, self.clients, self.rejected
+        for path in filter(None, (*self.paths, *tables)):
+            if path.resolve() in doomed:
+                raise InputError(f"the problem would overwrite {path}; choose another output")
+
+
+class ReadKeywords(TypedDict, total=False):
+    """What Python callers may give for each option of `ReadOptions`. None is the default."""
+
+    format: str | None
+    separator: str | None
+    column: Mapping[str, str | int] | str | Iterable[str] | None
+    time_format: str | None
+    timezone: str | None
+    default_size: str | float | None  # a number is bytes
+    rejected: PathLike | None
+    since: str | float | date | None  # a number is epoch seconds
+    until: str | float | date | None
+    sample: str | float | None
+    drop_query: bool
+    ignore_param: str | Iterable[str] | None
+    cell_per_log: bool
+    coverage: PathLike | None
+    sites: PathLike | None
+    clients: PathLike | None
+    radius: str | float | None  # a number is metres
+
+
+def read_options_of(source: LogSource, **keywords: Unpack[ReadKeywords]) -> ReadOptions:
+    """Check and parse the keywords of a call that takes logs and no other group of options."""
+    check_keywords(keywords, ReadOptions)
+    return ReadOptions.parse(source, keywords)
+
+
+def _log_paths(source: LogSource) -> list[Path]:
+    paths = _as_list(source)
+    if not paths or isinstance(source, Mapping):
+        raise InputError("no logs are given; give a path, several paths or a data frame")
+    return [_path(path, "a log") for path in paths]

@@ -16,11 +16,11 @@ from cacheplan.logs.clean.contents import Contents, SizeSource
 from cacheplan.logs.clean.times import format_time
 from cacheplan.logs.clean.wild_times import DailyCounts
 from cacheplan.logs.log_set import LogSet
+from cacheplan.logs.options import Progress, ReadOptions
 from cacheplan.logs.parse.columns import column_flag
 from cacheplan.logs.place.client_watch import ClientWatch
 from cacheplan.logs.place.placing import Placer
 from cacheplan.logs.remarks import remark_on_bytes, remark_on_names
-from cacheplan.logs.settings import Progress, ReadOptions
 from cacheplan.logs.surplus import ExtraRequestCounts
 
 _DAY = 86_400

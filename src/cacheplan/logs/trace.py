@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from cacheplan.base import Floats, InputError, Ints, Longs, occurrences, pieces, spread
 from cacheplan.logs.accounting import Accounting
 from cacheplan.logs.catalog import Catalog, Extent
-from cacheplan.logs.settings import Progress, ReadOptions
+from cacheplan.logs.options import Progress, ReadOptions
 from cacheplan.logs.size_steps import SizeSteps, StepFinder
 from cacheplan.logs.stream import LogStream
 

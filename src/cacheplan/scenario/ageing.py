@@ -1,52 +1,19 @@
 """What age costs: a staleness that grows with it, and URL rules that give contents their own."""
 
 import math
-import re
-from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from cacheplan.base import InputError, counted, format_cost, format_duration
+from cacheplan.base import counted, format_cost, format_duration
 from cacheplan.logs import Accounting
 from cacheplan.model import Problem, Staleness
-from cacheplan.scenario.site_options import seconds_of
+from cacheplan.scenario.options import Ageing, Growth
 from cacheplan.scenario.slots import slots_served
-from cacheplan.scenario.url_rules import UrlRule, first_match, unused_rules
-from cacheplan.tables import NUMBER, read_amount
+from cacheplan.scenario.url_rules import first_match, unused_rules
 
 # In the paper, a miss of a content of size 1 costs 11 times the unit of staleness.
 _STALENESS_UNITS_IN_A_MISS = 11
-
-
-class Growth(NamedTuple):
-    """A request pays `cost * age / seconds`, or `cost * e^(age / seconds)`. None is a default."""
-
-    kind: str
-    cost: float | None = None
-    seconds: float | None = None
-
-
-@dataclass(frozen=True)
-class Ageing:
-    growth: Growth | None = None
-    rules: tuple[UrlRule, ...] = ()
-
-
-def growth_of(text: str, flag: str) -> Growth | None:
-    """From `none`, `linear`, `exp`, `linear:0.001/h` or `exp:1/30m`."""
-    found = re.fullmatch(r"(?i)none|(linear|exp)(?:\s*:\s*\$?([^/]+)/(.+))?", str(text).strip())
-    if not found:
-        raise InputError(
-            f"{flag} is {text!r}; write none, linear or exp, or give the cost that a request "
-            "pays for an age, as in linear:0.001/h"
-        )
-    kind, cost, age = found.groups()
-    if not cost:
-        return Growth(kind.lower()) if kind else None
-    age = f"1{age}" if age.strip().isalpha() else age
-    return Growth(kind.lower(), read_amount(cost, NUMBER, flag)[0], seconds_of(age, flag))
 
 
 def aged(

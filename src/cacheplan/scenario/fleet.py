@@ -9,7 +9,8 @@ from cacheplan.base import InputError, counted, did_you_mean, format_cost, forma
 from cacheplan.logs import Extent
 from cacheplan.model import LimitsAndPrices
 from cacheplan.scenario.daily_calendar import Window
-from cacheplan.scenario.site_options import BACKHAUL_RATE, SiteOptions, SomeTerms
+from cacheplan.scenario.limit_tables import BACKHAUL_RATE, Overrides
+from cacheplan.scenario.options import SiteOptions
 
 _CACHE_SHARE = 0.1
 _PAPER_PRICES = {"cloud_price": 11.0, "update_price": 1.0}
@@ -20,7 +21,7 @@ _MOST_CELLS_NAMED = 5
 
 class Fleet(NamedTuple):
     usual: dict[str, float]  # what most cells take; the mean, where every cell has its own
-    own: dict[str, SomeTerms]  # by cell: its terms that differ from those
+    own: dict[str, Overrides]  # by cell: its terms that differ from those
     calendar: tuple[Window, ...]
     prices_given: bool
     assumed: list[str]
@@ -39,20 +40,13 @@ def resolve_fleet(
             f"name the size with --column size=NAME, or give {plain}"
         )
 
-    def in_a_slot(terms: SomeTerms) -> dict[str, float]:
+    def in_a_slot(terms: Overrides) -> dict[str, float]:
         sized = dict(terms)
         if BACKHAUL_RATE in sized:
             sized["backhaul_capacity"] = sized.pop(BACKHAUL_RATE) * slot
         return {k: v if k in _PRICED else v * extent.sample for k, v in sized.items()}
 
-    flags = {
-        "cache_capacity": wishes.cache,
-        "backhaul_capacity": wishes.backhaul,
-        BACKHAUL_RATE: wishes.backhaul_rate,
-        "update_price": wishes.update_price,
-        "cloud_price": wishes.cloud_price,
-    }
-    common = in_a_slot({name: value for name, value in flags.items() if value is not None})
+    common = in_a_slot(wishes.for_every_cell)
     listed = {cell: in_a_slot(wishes.fleet.get(cell, {})) for cell in cell_names}
     calendar = tuple(
         window._replace(terms=in_a_slot(window.terms))
@@ -74,7 +68,7 @@ def resolve_fleet(
         values = [cell[name] for cell, own in pairs if name not in own] or [c[name] for c in cells]
         usual[name] = values[0] if len(set(values)) == 1 else fmean(values)
     differences = ({k: v for k, v in cell.items() if v != usual[k]} for cell in cells)
-    own: dict[str, SomeTerms] = {c: d for c, d in zip(cell_names, differences, strict=True) if d}
+    own: dict[str, Overrides] = {c: d for c, d in zip(cell_names, differences, strict=True) if d}
     return Fleet(usual, own, calendar, bool(given & set(_PRICED)), assumed, warnings)
 
 

@@ -11,7 +11,7 @@ from cacheplan.model import Problem, compact
 from cacheplan.scenario.ageing import aged
 from cacheplan.scenario.daily_calendar import HOUR
 from cacheplan.scenario.groups import Groups
-from cacheplan.scenario.options import ProblemOptions, problem_settings
+from cacheplan.scenario.options import ProblemKeywords, problem_options
 from cacheplan.scenario.site_config import Requests, SiteConfig, build_problem, resolve_defaults
 from cacheplan.scenario.slots import MOST_DEFAULT_SLOTS, check_slots, default_slot, slot_choices
 
@@ -36,7 +36,7 @@ class Imported:
         return self.problem
 
 
-def import_logs(source: LogSource, **options: Unpack[ProblemOptions]) -> Problem:
+def import_logs(source: LogSource, **options: Unpack[ProblemKeywords]) -> Problem:
     """The requests of some access logs as a problem. `source` is paths, or a data frame.
 
     The options are those of `cacheplan import`, with the same names and units. A table may be a
@@ -46,9 +46,9 @@ def import_logs(source: LogSource, **options: Unpack[ProblemOptions]) -> Problem
 
 
 def run_import(
-    source: LogSource, options: ProblemOptions, progress: Progress | None = None
+    source: LogSource, options: ProblemKeywords, progress: Progress | None = None
 ) -> Imported:
-    reading, wishes, ageing = problem_settings(source, **options)
+    reading, wishes, ageing = problem_options(source, options)
     stream = LogStream(reading, progress)
     origin = reading.since or 0.0
     groups = _counted(stream, slot_choices(wishes), origin)

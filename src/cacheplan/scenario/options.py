@@ -1,185 +1,371 @@
-"""Planning options, from the text of flags or from Python values, checked once for both."""
+"""The options that say what a log cannot tell: slots, capacities, prices and what age costs.
 
-from collections.abc import Callable, Sequence
+`--help` imports this module, so whatever needs NumPy or Polars is imported where it is used.
+"""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from datetime import timedelta
-from typing import Any, TypedDict, Unpack
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple, TypedDict, Unpack
 
-import numpy as np
-import polars as pl
+from cacheplan.base import (
+    InputError,
+    Option,
+    check_keywords,
+    parse_duration,
+    parse_options,
+    parse_share,
+    parse_size,
+)
+from cacheplan.logs import LogSource, ReadKeywords, ReadOptions
 
-from cacheplan.base import MAX_CELLS, InputError, did_you_mean, parse_share, parse_size
-from cacheplan.logs import LogSource, ReadKeywords, ReadOptions, checked_zone, read_options_of
-from cacheplan.model import LimitsAndPrices, term_column
-from cacheplan.scenario.ageing import Ageing, growth_of
-from cacheplan.scenario.daily_calendar import (
-    MOST_WINDOWS,
-    Window,
-    outside_fill_window,
-    window_of,
-)
-from cacheplan.scenario.site_options import (
-    BACKHAUL_RATE,
-    SiteOptions,
-    SomeTerms,
-    max_age_of,
-    seconds_of,
-)
-from cacheplan.scenario.url_rules import read_rules
-from cacheplan.tables import PRICE, SIZE_OR_RATE, Rows, StrPath, Table, read_amount, table_from
+if TYPE_CHECKING:
+    from cacheplan.scenario.daily_calendar import Window
+    from cacheplan.scenario.limit_tables import LimitTable, Overrides, UnitsUsed
+    from cacheplan.scenario.url_rules import UrlRule
+    from cacheplan.tables import Rows, StrPath
 
 Duration = str | float | timedelta  # a number is seconds
 
+_SHORTEST, _LONGEST = 0.001, 3650 * 86_400
+_CACHES, _AGES = "Caches and prices", "Ages"
 
-class PlanningOptions(TypedDict, total=False):
-    """Each is the flag of the same name. None leaves it to its default."""
+
+class Amount(NamedTuple):
+    """A capacity or a price, and the kind of unit that it was written with."""
+
+    value: float
+    unit: Literal["bytes", "bytes a second", "share", "per byte"] | None = None
+
+
+class Growth(NamedTuple):
+    """A request pays `cost * age / seconds`, or `cost * e^(age / seconds)`. None is a default."""
+
+    kind: str
+    cost: float | None = None
+    seconds: float | None = None
+
+
+def seconds_of(duration: Duration, name: str) -> float:
+    """A duration as a flag's text, as seconds or as a `timedelta`; `name` is for errors."""
+    text = str(duration.total_seconds() if isinstance(duration, timedelta) else duration)
+    seconds = parse_duration(text, name)
+    if not _SHORTEST <= seconds <= _LONGEST:
+        raise InputError(f"{name} is {text!r}; give a duration from 1ms to 3650d")
+    return seconds
+
+
+def max_age_of(duration: Duration, name: str) -> float:
+    """Like `seconds_of`, but `none` is infinite."""
+    ageless = str(duration).strip().lower() in ("none", "never", "inf")
+    return math.inf if ageless else seconds_of(duration, name)
+
+
+def _cache(given: object, flag: str) -> Amount:
+    text = str(given)
+    if text.strip().endswith("%"):
+        return Amount(parse_share(text, flag), "share")
+    size = parse_size(text, flag)
+    if 0 < size < 1:  # other options take 0.1 for 10%, and no log has a content that small
+        raise InputError(f"{flag} is {given!r}; write {size * 100:g}% for a share, or a size: 5MB")
+    return Amount(size, "bytes" if "b" in text.lower() else None)
+
+
+def _backhaul(given: object, flag: str) -> Amount:
+    from cacheplan.tables import SIZE_OR_RATE, read_amount
+
+    size, is_rate = read_amount(given, SIZE_OR_RATE, flag)
+    if is_rate:
+        return Amount(size, "bytes a second")
+    return Amount(size, "bytes" if "b" in str(given).lower() else None)
+
+
+def _price(given: object, flag: str) -> Amount:
+    from cacheplan.tables import PRICE, read_amount
+
+    price, has_unit = read_amount(given, PRICE, flag)
+    return Amount(price, "per byte" if has_unit else None)
+
+
+def _cells(source: "StrPath | Rows", flag: str) -> "LimitTable[dict[str, Overrides]]":
+    from cacheplan.scenario.limit_tables import read_cell_table
+
+    return read_cell_table(source)
+
+
+def _calendar(source: "StrPath | Rows", flag: str) -> "LimitTable[tuple[Window, ...]]":
+    from cacheplan.scenario.limit_tables import read_calendar_table
+
+    return read_calendar_table(source)
+
+
+def _closed_hours(given: str | Sequence[object], flag: str) -> "Window":
+    from cacheplan.scenario.daily_calendar import outside_fill_window
+
+    return outside_fill_window(given, flag)
+
+
+def _growth(given: object, flag: str) -> Growth | None:
+    from cacheplan.tables import NUMBER, read_amount
+
+    found = re.fullmatch(r"(?i)none|(linear|exp)(?:\s*:\s*\$?([^/]+)/(.+))?", str(given).strip())
+    if not found:
+        raise InputError(
+            f"{flag} is {given!r}; write none, linear or exp, or give the cost that a request "
+            "pays for an age, as in linear:0.001/h"
+        )
+    kind, cost, age = found.groups()
+    if not cost:
+        return Growth(kind.lower()) if kind else None
+    age = f"1{age}" if age.strip().isalpha() else age
+    return Growth(kind.lower(), read_amount(cost, NUMBER, flag)[0], seconds_of(age, flag))
+
+
+def _rules(source: "StrPath | Rows", flag: str) -> "tuple[UrlRule, ...]":
+    from cacheplan.scenario.url_rules import read_rules
+
+    return read_rules(source)
+
+
+@dataclass(frozen=True)
+class SiteOptions:
+    """What the user says of their caches. None leaves a setting to its default.
+
+    Durations are in seconds. `resolve_defaults` completes these options as a `SiteConfig`.
+    """
+
+    slot: Annotated[
+        float | None,
+        Option(
+            _CACHES,
+            "DURATION",
+            "The length of a slot. [default: 1h, if it suits the logs]",
+            seconds_of,
+        ),
+    ] = None
+    cache: Annotated[
+        Amount | None,
+        Option(
+            _CACHES,
+            "SIZE",
+            "Each cell's cache: 5MB, or a share of the distinct contents that a cell is asked for. "
+            "[default: about 10%]",
+            _cache,
+        ),
+    ] = None
+    backhaul: Annotated[
+        Amount | None,
+        Option(
+            _CACHES,
+            "SIZE",
+            "What a cell can fetch in a slot, or a rate: 1Gbps. [default: half the cache a slot]",
+            _backhaul,
+        ),
+    ] = None
+    cloud_price: Annotated[
+        Amount | None,
+        Option(
+            _CACHES,
+            "PRICE",
+            "The cost of a miss: 0.08/GB, or per unit of size. [default: 11]",
+            _price,
+        ),
+    ] = None
+    update_price: Annotated[
+        Amount | None,
+        Option(
+            _CACHES,
+            "PRICE",
+            "The cost of a planned fetch. [default: 1, or the cloud price if that has a unit]",
+            _price,
+        ),
+    ] = None
+    cell_table: Annotated[
+        "LimitTable[dict[str, Overrides]] | None",
+        Option(
+            _CACHES,
+            "TABLE",
+            "Each cell's own values: 'cell', and any of 'cache_capacity, backhaul_capacity, "
+            "update_price, cloud_price'.",
+            _cells,
+            takes=Path,
+            keyword="cells",
+        ),
+    ] = None
+    calendar_table: Annotated[
+        "LimitTable[tuple[Window, ...]] | None",
+        Option(
+            _CACHES,
+            "TABLE",
+            "Values by time of day, in --timezone: 'from, to, [cell]', and any of the same four.",
+            _calendar,
+            takes=Path,
+            keyword="calendar",
+        ),
+    ] = None
+    closed_hours: Annotated[
+        "Window | None",  # the rest of the day
+        Option(
+            _CACHES,
+            "FROM-TO",
+            "Make planned fetches only at these times of day: 02:00-06:00.",
+            _closed_hours,
+            keyword="fill_window",
+        ),
+    ] = None
+    max_age: Annotated[
+        float | None,  # infinite if copies never expire
+        Option(
+            _AGES,
+            "DURATION",
+            "How long after its fetch a copy may serve, or 'none'. [default: 6h]",
+            max_age_of,
+        ),
+    ] = None
+    timezone: str = "UTC"  # of the calendar; the option is that of `ReadOptions`
+
+    @property
+    def cache_share(self) -> float | None:
+        """The cache as a share of the distinct contents that a cell is asked for, if given so."""
+        return self.cache.value if self.cache and self.cache.unit == "share" else None
+
+    @property
+    def for_every_cell(self) -> "Overrides":
+        """The capacities and prices that are given outside the tables, apart from a share."""
+        from cacheplan.scenario.limit_tables import BACKHAUL_RATE
+
+        is_rate = self.backhaul and self.backhaul.unit == "bytes a second"
+        amounts = {
+            "cache_capacity": self.cache,
+            BACKHAUL_RATE if is_rate else "backhaul_capacity": self.backhaul,
+            "update_price": self.update_price,
+            "cloud_price": self.cloud_price,
+        }
+        return {name: each.value for name, each in amounts.items() if each and each.unit != "share"}
+
+    @property
+    def fleet(self) -> "Mapping[str, Overrides]":
+        """Each cell's own capacities and prices, by its name."""
+        return self.cell_table.rows if self.cell_table else {}
+
+    @property
+    def calendar(self) -> "tuple[Window, ...]":
+        """The calendar's windows, and last the hours outside the fill window."""
+        windows = self.calendar_table.rows if self.calendar_table else ()
+        return (*windows, self.closed_hours) if self.closed_hours else windows
+
+    @property
+    def in_bytes(self) -> bool:
+        """Whether some capacity was written with a unit."""
+        in_flags = any(a and a.unit not in (None, "share") for a in (self.cache, self.backhaul))
+        return in_flags or any(units.in_bytes for units in self._table_units())
+
+    @property
+    def priced_by_byte(self) -> bool:
+        """Whether some price was written with a unit."""
+        in_flags = any(price and price.unit for price in (self.cloud_price, self.update_price))
+        return in_flags or any(units.priced_by_byte for units in self._table_units())
+
+    @property
+    def bare_prices(self) -> dict[str, float]:
+        """The highest price without a unit in each flag and column, by where it was written."""
+        flags = {"--cloud-price": self.cloud_price, "--update-price": self.update_price}
+        bare = {flag: price.value for flag, price in flags.items() if price and not price.unit}
+        for units in self._table_units():
+            bare |= units.bare_prices
+        return bare
+
+    def _table_units(self) -> "list[UnitsUsed]":
+        return [table.units for table in (self.cell_table, self.calendar_table) if table]
+
+
+@dataclass(frozen=True)
+class Ageing:
+    """What a copy's age costs a request, and which URLs have lifetimes of their own."""
+
+    growth: Annotated[
+        Growth | None,
+        Option(
+            _AGES,
+            "KIND",
+            "What a copy's age costs a request: none, linear, exp, or with a price, as in "
+            "linear:0.001/h. A growing cost lifts the default --max-age. [default: none]",
+            _growth,
+            keyword="staleness",
+        ),
+    ] = None
+    rules: Annotated[
+        "tuple[UrlRule, ...]",
+        Option(
+            _AGES,
+            "TABLE",
+            "Ages by URL pattern: 'pattern, [ttl], [longest_age], [weight]'.",
+            _rules,
+            takes=Path,
+        ),
+    ] = ()
+
+
+class SiteKeywords(TypedDict, total=False):
+    """What Python callers may give for each option of `SiteOptions`. None is the default."""
 
     slot: Duration | None
     cache: str | float | None  # a number is bytes
     backhaul: str | float | None  # a number is bytes a slot
-    max_age: Duration | None
     cloud_price: str | float | None  # a number is the price of a byte
     update_price: str | float | None
-    cells: StrPath | Rows
-    calendar: StrPath | Rows
+    cells: "StrPath | Rows"
+    calendar: "StrPath | Rows"
     fill_window: str | Sequence[object] | None  # "02:00-06:00", or the two times
-    timezone: str | None
+    max_age: Duration | None
 
 
-class LogAndPlanningOptions(ReadKeywords, PlanningOptions, total=False):
-    pass
+class AgeingKeywords(TypedDict, total=False):
+    """What Python callers may give for each option of `Ageing`. None is the default."""
 
-
-class ProblemOptions(LogAndPlanningOptions, total=False):
     staleness: str | None
-    rules: StrPath | Rows
+    rules: "StrPath | Rows"
 
 
-def problem_settings(
-    source: LogSource, **options: Unpack[ProblemOptions]
-) -> tuple[ReadOptions, SiteOptions, Ageing]:
-    _check_names(options, ProblemOptions)
-    given: Any = dict(options)
-    staleness, rules = given.pop("staleness", None), given.pop("rules", None)
-    growth = None if staleness is None else growth_of(staleness, "--staleness")
-    if growth and given.get("max_age") is None:
-        given["max_age"] = "none"
-    ageing = Ageing(growth, () if rules is None else read_rules(rules))
-    return *read_and_site_options(source, **given), ageing
+class ReadAndSiteKeywords(ReadKeywords, SiteKeywords, total=False):
+    """The keywords of a call that replays logs through caches."""
+
+
+class ProblemKeywords(ReadAndSiteKeywords, AgeingKeywords, total=False):
+    """The keywords of a call that makes a problem from logs."""
+
+
+def site_options_of(timezone: str | None = None, **keywords: Unpack[SiteKeywords]) -> SiteOptions:
+    """Parse the options about caches. `timezone` is that of their calendar."""
+    return parse_options(SiteOptions, keywords, timezone=timezone or "UTC")
 
 
 def read_and_site_options(
-    source: LogSource, **options: Unpack[LogAndPlanningOptions]
+    source: LogSource, keywords: ReadAndSiteKeywords
 ) -> tuple[ReadOptions, SiteOptions]:
-    """Hands each option to its reader, and `timezone` to both."""
-    _check_names(options, LogAndPlanningOptions)
-    given: dict[str, Any] = dict(options)
-
-    def those_of(kind: Any) -> dict[str, Any]:
-        return {name: given[name] for name in given.keys() & kind.__optional_keys__}
-
-    return read_options_of(source, **those_of(ReadKeywords)), site_options_of(
-        **those_of(PlanningOptions)
-    )
+    """Check and parse the keywords of a call that replays logs through caches."""
+    check_keywords(keywords, ReadOptions, SiteOptions)
+    return _parse_both(source, keywords)
 
 
-def site_options_of(**options: Unpack[PlanningOptions]) -> SiteOptions:
-    _check_names(options, PlanningOptions)
-    given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
-    units = _Units()
-
-    def parsed(name: str, parse: Callable[[Any, str], Any]) -> Any:
-        return parse(given[name], "--" + name.replace("_", "-")) if name in given else None
-
-    as_share = str(given.get("cache")).strip().endswith("%")
-    backhaul, is_rate = parsed("backhaul", units.backhaul) or (None, False)
-    calendar = parsed("calendar", units.calendar) or ()
-    closed = parsed("fill_window", outside_fill_window)
-    return SiteOptions(
-        slot=parsed("slot", seconds_of),
-        cache=None if as_share else parsed("cache", units.cache),
-        cache_share=parsed("cache", parse_share) if as_share else None,
-        backhaul=None if is_rate else backhaul,
-        backhaul_rate=backhaul if is_rate else None,
-        max_age=parsed("max_age", max_age_of),
-        cloud_price=parsed("cloud_price", units.price),
-        update_price=parsed("update_price", units.price),
-        fleet=parsed("cells", units.fleet) or {},
-        calendar=(*calendar, closed) if closed else calendar,
-        timezone=checked_zone(str(given.get("timezone", "UTC"))),
-        in_bytes=units.in_bytes,
-        priced_by_byte=units.priced_by_byte,
-        bare_prices=units.bare_prices,
-    )
+def problem_options(
+    source: LogSource, keywords: ProblemKeywords
+) -> tuple[ReadOptions, SiteOptions, Ageing]:
+    """Check and parse the keywords of a call that makes a problem from logs."""
+    check_keywords(keywords, ReadOptions, SiteOptions, Ageing)
+    ageing = parse_options(Ageing, keywords)
+    read_options, site_options = _parse_both(source, keywords)
+    if ageing.growth and site_options.max_age is None:
+        site_options = replace(site_options, max_age=math.inf)
+    return read_options, site_options, ageing
 
 
-def _check_names(options: Any, kind: Any) -> None:
-    for name in options.keys() - kind.__optional_keys__:
-        hint = did_you_mean(name, kind.__optional_keys__)
-        raise TypeError(f"unexpected keyword argument {name!r}{hint}")
-
-
-class _Units:
-    """Reads capacities and prices, and notes whether they came with units."""
-
-    def __init__(self) -> None:
-        self.in_bytes = self.priced_by_byte = False
-        self.bare_prices: dict[str, float] = {}
-
-    def cache(self, given: object, flag: str) -> float:
-        size = parse_size(str(given), flag)
-        self.in_bytes |= "b" in str(given).lower()
-        if 0 < size < 1:  # other options take 0.1 for 10%, and no log has a content that small
-            raise InputError(
-                f"{flag} is {given!r}; write {size * 100:g}% for a share, or a size: 5MB"
-            )
-        return size
-
-    def backhaul(self, given: object, flag: str) -> tuple[float, bool]:
-        self.in_bytes |= "b" in str(given).lower()
-        return read_amount(given, SIZE_OR_RATE, flag)
-
-    def price(self, given: object, flag: str) -> float:
-        price, has_unit = read_amount(given, PRICE, flag)
-        self.priced_by_byte |= has_unit
-        if not has_unit:
-            self.bare_prices[flag] = price
-        return price
-
-    def fleet(self, source: StrPath | Rows, flag: str) -> dict[str, SomeTerms]:
-        table = table_from(source, "cells", ["cell"], LimitsAndPrices._fields)
-        terms = self._terms(table, MAX_CELLS)
-        return dict(zip(table.unique_names("cell"), terms, strict=True))
-
-    def calendar(self, source: StrPath | Rows, flag: str) -> tuple[Window, ...]:
-        table = table_from(source, "calendar", ["from", "to"], [*LimitsAndPrices._fields, "cell"])
-        terms = self._terms(table, MOST_WINDOWS)
-        columns = table.names("from", ""), table.names("to", ""), terms, table.names("cell", "")
-        windows = []
-        for row, (start, end, values, cell) in enumerate(zip(*columns, strict=True)):
-            try:
-                windows.append(window_of(start, end, values, cell or None))
-            except InputError as error:
-                table.fail(row, str(error))
-        return tuple(window for window in windows if window.terms)
-
-    def _terms(self, table: Table, most_rows: int) -> list[SomeTerms]:
-        if not 0 < len(table) <= most_rows:
-            raise InputError(f"{table.source}: {len(table):,} rows; give from 1 to {most_rows:,}")
-        rows: list[dict[str, float]] = [{} for _ in range(len(table))]
-        for name in LimitsAndPrices._fields:
-            values, has_unit = term_column(table, name)
-            filled = ~np.isnan(values)
-            if name.endswith("price"):
-                self.priced_by_byte |= bool(has_unit.any())
-                if len(bare := values[filled & ~has_unit]):
-                    self.bare_prices[f"{name} in {table.source}"] = float(bare.max())
-            else:
-                text = table.column(name, optional=True).cast(pl.String)
-                self.in_bytes |= text.str.contains("[bB]").any()
-            for row in np.flatnonzero(filled):
-                is_rate = has_unit[row] and name == "backhaul_capacity"
-                rows[row][BACKHAUL_RATE if is_rate else name] = float(values[row])
-        if not any(rows):
-            columns = ", ".join(LimitsAndPrices._fields)
-            raise InputError(f"{table.source} sets nothing; fill in one of the columns {columns}")
-        return list(rows)
+def _parse_both(
+    source: LogSource, keywords: Mapping[str, object]
+) -> tuple[ReadOptions, SiteOptions]:
+    read_options = ReadOptions.parse(source, keywords)
+    zone = read_options.timezone or "UTC"
+    return read_options, parse_options(SiteOptions, keywords, timezone=zone)

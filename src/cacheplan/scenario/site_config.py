@@ -20,7 +20,8 @@ from cacheplan.scenario.daily_calendar import (
     times_of_day,
 )
 from cacheplan.scenario.fleet import resolve_fleet
-from cacheplan.scenario.site_options import SiteOptions, SomeTerms
+from cacheplan.scenario.limit_tables import Overrides
+from cacheplan.scenario.options import SiteOptions
 from cacheplan.scenario.slots import check_slots, default_slot, slots_served
 from cacheplan.tables import Rows
 
@@ -39,7 +40,7 @@ class SiteConfig:
     update_price: float
     max_age: int | None  # in slots: a copy serves for `max_age + 1` of them; None is for ever
     cell_names: tuple[str, ...] = ()
-    fleet: Mapping[str, SomeTerms] = field(default_factory=dict)  # by cell
+    fleet: Mapping[str, Overrides] = field(default_factory=dict)  # by cell
     calendar: tuple[Window, ...] = ()  # a later window wins
     timezone: str = "UTC"  # of the calendar
     prices_given: bool = False

@@ -4,7 +4,7 @@ import math
 
 from cacheplan.base import MAX_SLOTS, InputError, format_duration
 from cacheplan.scenario.daily_calendar import HOUR, longest_slot
-from cacheplan.scenario.site_options import SiteOptions
+from cacheplan.scenario.options import SiteOptions
 
 # Each divides the next, so counts kept at one length can be merged into any longer one.
 SLOT_LENGTHS = (1, 10, 60, 300, 900, HOUR, 3 * HOUR, 6 * HOUR, 24 * HOUR, 7 * 24 * HOUR)

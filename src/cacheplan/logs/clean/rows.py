@@ -18,7 +18,7 @@ from cacheplan.logs.clean.fields import (
 )
 from cacheplan.logs.clean.times import TimeStyle
 from cacheplan.logs.clean.urls import method_and_name
-from cacheplan.logs.settings import ReadOptions
+from cacheplan.logs.options import ReadOptions
 from cacheplan.logs.source import Format
 from cacheplan.logs.unwrap.lines import excerpt
 from cacheplan.logs.urls import Naming, targets_of

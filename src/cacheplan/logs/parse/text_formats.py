@@ -9,6 +9,7 @@ from typing import Any
 import polars as pl
 
 from cacheplan.base import InputError
+from cacheplan.logs.options import ReadOptions
 from cacheplan.logs.parse import tables, w3c
 from cacheplan.logs.parse.columns import Columns, find_roles, is_header
 from cacheplan.logs.parse.combined import CombinedParser, combined_lines
@@ -19,7 +20,6 @@ from cacheplan.logs.parse.plain_traces import PLAIN, is_plain_trace
 from cacheplan.logs.parse.table_layout import layout_of, split_fields
 from cacheplan.logs.parse.templates import TemplateParser, matches, pattern_of
 from cacheplan.logs.parse.vendors import VENDORS, LineFormat
-from cacheplan.logs.settings import ReadOptions
 from cacheplan.logs.source import Format, Job
 from cacheplan.logs.unwrap.lines import Block, Parser, excerpt, job_for, lines_of, without_comments
 from cacheplan.logs.unwrap.wrappers import Wrapper, layers, unwrapped

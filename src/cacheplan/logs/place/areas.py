@@ -7,9 +7,9 @@ import numpy as np
 import polars as pl
 
 from cacheplan.base import MAX_CELLS, InputError, Ints
+from cacheplan.logs.options import ReadOptions
 from cacheplan.logs.place.coverage import Coverage, read_coverage, split_cells
 from cacheplan.logs.place.coverage_by_distance import coverage_by_distance
-from cacheplan.logs.settings import ReadOptions
 
 NO_AREA = -1
 ONLY_CELL = "edge"

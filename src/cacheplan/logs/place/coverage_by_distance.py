@@ -1,6 +1,5 @@
 """Coverage from the positions of sites and clients: a site serves the clients within a radius."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -14,17 +13,9 @@ from cacheplan.tables import Alias, Table, read_table
 
 _EARTH_RADIUS = 6_371_008.8  # metres, the mean
 _PAIRS_AT_ONCE = 1 << 21
-_METRES_PER_UNIT = {None: 1.0, "m": 1.0, "km": 1000.0}
 _POSITION = {"latitude": ("latitude", "lat"), "longitude": ("longitude", "lon", "lng", "long")}
 _SITE = {"cell": ("cell", "cell_id", "site", "site_id", "id", "name")}
 _CLIENT = {"client": ("client", "client_id", "client_ip", "ip", "user", "user_id", "id", "name")}
-
-
-def parse_distance(text: str, name: str) -> float:
-    found = re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*(k?m)?", text.strip().lower())
-    if not found or not float(found[1]):
-        raise InputError(f"{name} is {text!r}; write a distance above 0, such as 150m or 1.2km")
-    return float(found[1]) * _METRES_PER_UNIT[found[2]]
 
 
 def coverage_by_distance(sites_path: Path, clients_path: Path, radius: float) -> Coverage:

@@ -9,8 +9,8 @@ import polars as pl
 from cacheplan.base import Flags, InputError, Ints
 from cacheplan.logs.accounting import Accounting, SkipReason
 from cacheplan.logs.clean.viewings import LONGEST_PAUSE, Viewings
+from cacheplan.logs.options import ReadOptions
 from cacheplan.logs.place.areas import NO_AREA, ONLY_CELL, Areas
-from cacheplan.logs.settings import ReadOptions
 
 _VIEWINGS_REMEMBERED = 1 << 19
 

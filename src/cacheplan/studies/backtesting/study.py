@@ -11,7 +11,7 @@ from cacheplan.policies import REACTIVE, Hybrid, PolicyFile, RefreshAhead, Rolli
 from cacheplan.replay import Policy, Reactive, Site, SlottedTrace
 from cacheplan.scenario import (
     Duration,
-    LogAndPlanningOptions,
+    ReadAndSiteKeywords,
     SiteConfig,
     read_and_site_options,
     resolve_defaults,
@@ -43,7 +43,7 @@ def backtest(
     policy: str | None = None,
     own: Mapping[str, Policy] | None = None,
     progress: Progress = silent,
-    **options: Unpack[LogAndPlanningOptions],
+    **options: Unpack[ReadAndSiteKeywords],
 ) -> Backtest:
     """Say whether another eviction rule, or fetching ahead, would beat LRU on these logs.
 
@@ -52,7 +52,7 @@ def backtest(
     """
     seconds = given_warm_up(warm_up)
     _check_policies(policy, own or {})
-    reading, wishes = read_and_site_options(source, **options)
+    reading, wishes = read_and_site_options(source, options)
     trace = read_with_progress(reading, progress)
     config = resolve_defaults(wishes, trace.extent, trace.catalog.cell_names)
     for warning in config.warnings:
