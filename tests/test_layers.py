@@ -15,6 +15,7 @@ LAYERS = {
     "tables": 1,
     "model": 2,
     "folders": 3,
+    "online": 3,
     "solvers": 4,
     "logs": 5,
     "scenario": 6,

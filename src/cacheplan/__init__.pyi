@@ -12,8 +12,8 @@ from .model.evaluation import Evaluation as Evaluation
 from .model.problem import Problem as Problem
 from .model.result import Result as Result
 from .model.staleness import Staleness as Staleness
-from .replay.caches import Orders as Orders
-from .replay.policy import Policy as Policy
+from .online.policy import Orders as Orders
+from .online.policy import Policy as Policy
 from .report.pages import write_report as write_report
 from .report.reproduction import reproduce as reproduce
 from .scenario.importing import import_logs as import_logs

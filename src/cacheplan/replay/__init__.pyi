@@ -1,7 +1,6 @@
 from .caches import NO_COPIES as NO_COPIES
 from .caches import Caches as Caches
 from .caches import Copies as Copies
-from .caches import Orders as Orders
 from .caches import Site as Site
 from .continuous import Replay as Replay
 from .continuous import Totals as Totals
@@ -10,6 +9,7 @@ from .kernels.continuous import is_due as is_due
 from .ledger import Entry as Entry
 from .ledger import Score as Score
 from .ledger import score as score
+from .policy import Orders as Orders
 from .policy import Policy as Policy
 from .policy import Reactive as Reactive
 from .simulation import Simulation as Simulation

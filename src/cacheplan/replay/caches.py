@@ -8,6 +8,7 @@ import numpy as np
 from cacheplan.base import Flags, Floats, InputError, Ints, no_ints
 from cacheplan.logs import Catalog
 from cacheplan.model import CAPACITY_TOLERANCE, pack_areas
+from cacheplan.online import Orders, checked_pairs
 from cacheplan.replay.kernels import slotted
 from cacheplan.replay.kernels.eviction import RULES
 from cacheplan.replay.kernels.homes import cell_salts
@@ -31,13 +32,6 @@ class Site:
     @property
     def cells(self) -> int:
         return len(self.catalog.cell_names)
-
-
-class Orders(NamedTuple):
-    """What to do as a slot starts, each as rows of `(cell, content)`. Expiries come first."""
-
-    fetch: Any = ()  # to add a copy, or to replace one with a fresh one
-    expire: Any = ()
 
 
 class Copies(NamedTuple):
@@ -187,18 +181,7 @@ class Caches:
 
     def _checked(self, rows: Any) -> Ints:
         """Kernels do not check their indices, and a policy may be a user's own."""
-        table = np.asarray(rows if hasattr(rows, "shape") else list(rows))
-        if not table.size:
-            return np.zeros((0, 2), np.int32)
-        counts = self.site.cells, len(self.site.catalog.size)
-        if table.shape[1:] != (2,) or table.dtype.kind not in "iu":
-            raise InputError("orders must be rows of (cell, content), both as positions")
-        if (wrong := ((table < 0) | (table >= counts)).any(1)).any():
-            raise InputError(
-                f"the order {tuple(table[wrong][0].tolist())} is outside the {counts[0]:,} cells "
-                f"and {counts[1]:,} contents; give (cell, content)"
-            )
-        return np.ascontiguousarray(table, np.int32)
+        return checked_pairs(rows, self.site.cells, len(self.site.catalog.size))
 
 
 def _plain(array: Any) -> Any:

@@ -1,30 +1,12 @@
-"""The one interface of a policy. The backtest feeds it a log, and the live loop a growing one.
+"""The policy that orders nothing, and leaves all to an eviction rule."""
 
-Cells, contents and areas go by their positions in the site's catalog.
-"""
+from cacheplan.online import Orders, Policy
 
-from cacheplan.base import Ints
-from cacheplan.replay.caches import Caches, Orders
-from cacheplan.replay.slotted_trace import SlotRequests
-
-
-class Policy:
-    """What a cache does without knowing the future. This base is a plain reactive cache."""
-
-    # How the cells treat misses: "lru", "gdsf", "s3fifo", or None to store only what is fetched.
-    eviction: str | None = "lru"
-
-    def decide(self, caches: Caches) -> Orders:
-        """Called before each slot's requests."""
-        return Orders()
-
-    def observe(self, requests: SlotRequests, caches: Caches) -> None:
-        """Called with each slot's requests, once `caches` has served them."""
-
-    def forget(self, contents: Ints) -> None:
-        """These numbers will be given to other contents. Only a live loop does that."""
+__all__ = ["Orders", "Policy", "Reactive"]
 
 
 class Reactive(Policy):
+    """A plain cache, which stores its misses and evicts by the rule `eviction`."""
+
     def __init__(self, eviction: str | None) -> None:
         self.eviction = eviction

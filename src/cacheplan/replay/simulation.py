@@ -1,8 +1,8 @@
 """A policy and its caches, in step. A live loop sends the orders on to the real servers too."""
 
 from cacheplan.base import Ints
-from cacheplan.replay.caches import Caches, Orders, Site
-from cacheplan.replay.policy import Policy
+from cacheplan.replay.caches import Caches, Site
+from cacheplan.replay.policy import Orders, Policy
 from cacheplan.replay.slotted_trace import SlotRequests
 
 

@@ -1,0 +1,5 @@
+"""Policies that decide each slot without knowing later requests, and the run that scores them."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
