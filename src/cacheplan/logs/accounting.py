@@ -28,6 +28,7 @@ class SkipReason(IntEnum):
     OUTSIDE_TIME_RANGE = auto()
     UNCOVERED_CLIENT = auto()
     NO_CELL = auto()
+    NEVER_CACHED = auto()
     WILD_TIME = auto()
     UNKNOWN_SIZE = auto()
 
@@ -42,6 +43,7 @@ MEANINGS = {
     "outside_time_range": "outside the time range",
     "uncovered_client": "no cell covers the client",
     "no_cell": "the cell column is empty",
+    "never_cached": "the log shows that it is never cached",
     "wild_time": "the time is far from all others",
     "unknown_size": "no row gives the content's size",
 }

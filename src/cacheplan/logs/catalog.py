@@ -3,11 +3,15 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from cacheplan.base import ITEMS_AT_ONCE, Floats, Ints, occurrences, pair_keys, pieces, split_keys
+
+Array = TypeVar("Array", bound=NDArray[Any])
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +36,15 @@ class Extent:
     sample: float = 1.0
     in_bytes: bool = True  # false when the logs give no size, and each content counts as 1
     usual_size: float = 0.0  # nine requests in ten ask for a content no larger
+
+
+def with_room(by_content: Array, content: Ints) -> Array:
+    """An array that has a row for each of the `content` numbers. New rows are zeros."""
+    if (needed := int(content.max(initial=-1)) + 1) <= len(by_content):
+        return by_content
+    grown = np.zeros((len(by_content) + needed, *by_content.shape[1:]), by_content.dtype)
+    grown[: len(by_content)] = by_content
+    return cast(Array, grown)
 
 
 def usual_size(catalog: Catalog, requests: Floats) -> float:

@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from cacheplan.base import Floats, Ints
+from cacheplan.logs.catalog import with_room
 
 
 class SizeSteps(NamedTuple):
@@ -25,9 +26,8 @@ class StepFinder:
         self._largest, self._largest_since = np.zeros(0), np.zeros(0)
 
     def add(self, time: Floats, content: Ints, size: Floats) -> None:
-        if (top := content.max(initial=-1) + 1) > len(self._largest):
-            self._largest = np.pad(self._largest, (0, top))
-            self._largest_since = np.pad(self._largest_since, (0, top))
+        self._largest = with_room(self._largest, content)
+        self._largest_since = with_room(self._largest_since, content)
         largest, since = self._largest, self._largest_since
         new = (size > largest[content]) | ((size > 0) & (time < since[content]))
         time, content, size = time[new], content[new], size[new]

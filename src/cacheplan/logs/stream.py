@@ -7,10 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from cacheplan.base import Flags, Floats, InputError, Ints, Longs, counted
 from cacheplan.folders import check_writable
 from cacheplan.logs.accounting import MEANINGS, ROW, Accounting, RejectedList, Rows, SkipReason
+from cacheplan.logs.always_missed import AlwaysMissed
+from cacheplan.logs.cache_log import CacheRecorder, StatusTally
 from cacheplan.logs.catalog import Catalog, Extent, mean_footprint, usual_size
 from cacheplan.logs.clean.contents import Contents, SizeSource
 from cacheplan.logs.clean.times import format_time
@@ -19,7 +22,7 @@ from cacheplan.logs.log_set import LogSet
 from cacheplan.logs.options import Progress, ReadOptions
 from cacheplan.logs.parse.columns import column_flag
 from cacheplan.logs.place.client_watch import ClientWatch
-from cacheplan.logs.place.placing import Placer
+from cacheplan.logs.place.placing import VIEWINGS_ASSUMED, Placer
 from cacheplan.logs.remarks import remark_on_bytes, remark_on_names
 from cacheplan.logs.surplus import ExtraRequestCounts
 
@@ -29,6 +32,8 @@ _MENDS = {
     "not_sampled": "raise --sample",
     "outside_time_range": "check --since, --until and --timezone",
     "uncovered_client": "check that the coverage names the log's clients",
+    "never_cached": "the cache passed every request to the origin, so turn caching on, or say "
+    "--column cache_status= to read the log as if it did not",
     "unknown_size": "give --default-size",
 }
 _YEAR_1980 = 315_532_800
@@ -41,6 +46,7 @@ class Batch(NamedTuple):
     area: Ints
     size: Floats  # NaN unless the row tells the size of the whole content
     weight: Longs | None  # the requests that each item stands for, at least 1; None if all are 1
+    rows: pl.DataFrame | None  # the cleaned rows, if they are wanted for a cache log
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,12 +60,21 @@ class StreamSummary:
 class LogStream:
     """Take all of `batches`, ask for the `span`, and then `finish`."""
 
-    def __init__(self, reading: ReadOptions, progress: Progress | None = None) -> None:
+    def __init__(
+        self,
+        reading: ReadOptions,
+        progress: Progress | None = None,
+        recorder: CacheRecorder | None = None,
+    ) -> None:
+        """With a `recorder`, a log that has a cache status is read as its cache counts requests."""
         self.accounting = Accounting()
+        self.statuses = StatusTally()
+        self._recorder = recorder
+        self._always_missed = None if recorder else AlwaysMissed()
         self._reading, self._progress = reading, progress
         self._logs = LogSet(reading, self.accounting)
         self._rejected = _rejected_list(reading, self._logs.files)
-        self._placer = Placer(reading, self.accounting)
+        self._placer = Placer(reading, self.accounting, with_cache_log=bool(recorder))
         self._areas = self._placer.areas
         self._clients = ClientWatch(self._areas)
         self._contents, self._calendar, self._surplus = (
@@ -83,6 +98,17 @@ class LogStream:
                 yield self._usable(self._placer.placed(rows, log.name, log.cell))
                 if self._progress:
                     self._progress(self.share_read, self.accounting.rows_read)
+
+    def names(self, content: Ints) -> pl.Series:
+        """The names of contents that are numbered as they were met."""
+        return self._contents.names(content)
+
+    def without_cache_log(self, time: Floats, content: Ints) -> None:
+        """Give up the cache log. The requests given are later ranges of viewings, and so go."""
+        self._recorder = None
+        if len(time):
+            self._surplus.add(time, content, np.zeros(len(time), np.int64))
+            self.accounting.assume(VIEWINGS_ASSUMED)
 
     def span(self) -> tuple[float, float]:
         """The times of the first and the last request, wild ones aside."""
@@ -111,16 +137,25 @@ class LogStream:
         requests = np.bincount(place[: len(requests)], requests, len(size)).astype(np.float64)
         self._in_bytes = bool(size.any() or self._reading.default_size)
         size = self._with_default_size(size, requests > 0)
-        more_wild, more_unsized = self._surplus.split(window, (size == 0)[place])
-        self.accounting.skip(SkipReason.WILD_TIME, wild - more_wild)
-        self.accounting.skip(SkipReason.UNKNOWN_SIZE, int(requests[size == 0].sum()) - more_unsized)
-        asked = (requests > 0) & (size > 0)
+        left_out = np.where(size > 0, SkipReason.USED, SkipReason.UNKNOWN_SIZE).astype(np.uint8)
+        if self._always_missed and (never := self._always_missed.found(place, len(size))).any():
+            left_out[never] = SkipReason.NEVER_CACHED
+            self.accounting.assume(
+                f"The cache never keeps {counted(int(never.sum()), 'content')}, such as "
+                f"{names.filter(never)[0][:80]!r}, for which every request is a miss, even just "
+                "after a fetch (--column cache_status=)."
+            )
+        self.accounting.skip(SkipReason.WILD_TIME, wild - self._surplus.outside(window))
+        for reason in (SkipReason.NEVER_CACHED, SkipReason.UNKNOWN_SIZE):
+            extra = self._surplus.within(window, (left_out == reason)[place])
+            self.accounting.skip(reason, int(requests[left_out == reason].sum()) - extra)
+        asked = (requests > 0) & (left_out == SkipReason.USED)
         if not asked.any():
             raise self._nothing_left()
         self._requests = requests[asked]
         self.accounting.requests = int(self._requests.sum())
         self._remark()
-        self._list_rejected(window, (size > 0)[place])
+        self._list_rejected(window, left_out[place])
         cells, areas = list(self._areas.cells), list(self._areas.areas)
         catalog = Catalog(
             names.filter(asked).alias("content"),
@@ -130,7 +165,8 @@ class LogStream:
             self._contents.sole_host,
         )
         remark_on_names(catalog, self.accounting)
-        remark_on_bytes(catalog, self._requests, self._bytes_sent, self.accounting)
+        if not self._recorder:
+            remark_on_bytes(catalog, self._requests, self._bytes_sent, self.accounting)
         return catalog, np.where(asked, np.cumsum(asked, dtype=np.int32) - 1, -1)[place]
 
     def extent(self, catalog: Catalog, content: Ints, area: Ints) -> Extent:
@@ -161,7 +197,27 @@ class LogStream:
             self._surplus.add(time[used], content[used], requests[used])
         asking = requests > 0
         weight = requests[asking] if requests.max(initial=0) > 1 else None
-        return Batch(time[asking], content[asking], area[asking], size[asking], weight)
+        content = content[asking]
+        logged = self._note_statuses(rows, asking, content)
+        return Batch(time[asking], content, area[asking], size[asking], weight, logged)
+
+    def _note_statuses(
+        self, rows: pl.DataFrame, asking: Flags, content: Ints
+    ) -> pl.DataFrame | None:
+        """Note what the cache logged. Returns the `asking` rows if a cache log wants them."""
+        self.statuses.add(rows, self._names[-1])
+        if self._always_missed:
+            has_status = "cache_status" in rows.columns
+            needed = (
+                rows.select("time", "area", "cache_status").filter(asking) if has_status else None
+            )
+            self._always_missed.add(needed, content)
+        if not self._recorder or "cache_status" not in rows.columns:
+            return None
+        requests = rows.select(pl.exclude(pl.String)).filter(asking)
+        self._recorder.add_requests(requests, content)
+        self._recorder.add_skipped(rows)
+        return requests
 
     def _with_default_size(self, size: Floats, asked: Flags) -> Floats:
         default = self._reading.default_size
@@ -202,6 +258,7 @@ class LogStream:
                 f"left out {counted(unsized, 'row')} for contents that no complete answer gives a "
                 "size to; --default-size keeps them"
             )
+        self.statuses.warn_of_unknown_words(accounting)
         self._clients.remark(accounting, self._forwarded)
         if last < _YEAR_1980 and not self._reading.time_format:
             accounting.assume("Times are seconds from the start of the trace (--time-format).")
@@ -211,13 +268,14 @@ class LogStream:
                 "The positions name no clients, so each client is given one by a hash of its name."
             )
 
-    def _list_rejected(self, window: tuple[float, float], sized: Flags) -> None:
+    def _list_rejected(self, window: tuple[float, float], left_out: NDArray[np.uint8]) -> None:
         def revise(rows: Rows) -> None:
             fate, time = rows["fate"], rows["time"]
             fate[(fate == SkipReason.USED) & ((time < window[0]) | (time > window[1]))] = (
                 SkipReason.WILD_TIME
             )
-            fate[(fate == SkipReason.USED) & ~sized[rows["content"]]] = SkipReason.UNKNOWN_SIZE
+            used = fate == SkipReason.USED
+            fate[used] = left_out[rows["content"][used]]
 
         if self._rejected:
             self._rejected.write(self._names, revise)
@@ -229,7 +287,9 @@ class LogStream:
         if not skipped:
             return InputError(f"{'; '.join(self.accounting.warnings)}; give a log with requests")
         reasons = "; ".join(f"{MEANINGS[key]}: {count:,}" for key, count in skipped.items())
-        mend = _MENDS.get(max(skipped, key=skipped.__getitem__), "check the log and --column")
+        commonest = max(skipped, key=skipped.__getitem__)
+        cause = "never_cached" if "never_cached" in skipped else commonest
+        mend = _MENDS.get(cause, "check the log and --column")
         if self._forwarded and "uncovered_client" in skipped:
             mend += f", or try {column_flag('client', self._forwarded)}"
         return InputError(f"no row is usable ({reasons}); {mend}")

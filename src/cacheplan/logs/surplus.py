@@ -20,11 +20,15 @@ class ExtraRequestCounts:
         if sum(map(len, self._parts)) > 2 * len(self._parts[0]):
             self._parts = [_tally(*(column.to_numpy() for column in pl.concat(self._parts)))]
 
-    def split(self, window: tuple[float, float], unsized: Flags) -> tuple[int, int]:
-        """Of the rows outside `window`, and of the others whose content is `unsized`."""
-        time, content, surplus = (column.to_numpy() for column in pl.concat(self._parts))
-        wild = (time < window[0]) | (time > window[1])
-        return int(surplus[wild].sum()), int(surplus[~wild & unsized[content]].sum())
+    def outside(self, window: tuple[float, float]) -> int:
+        """The extra requests of the rows outside `window`."""
+        rows = pl.concat(self._parts)
+        return int(rows.filter(~pl.col("time").is_between(*window))["surplus"].sum())
+
+    def within(self, window: tuple[float, float], contents: Flags) -> int:
+        """The extra requests of the rows within `window` that ask for the marked `contents`."""
+        rows = pl.concat(self._parts).filter(pl.col("time").is_between(*window))
+        return int(rows["surplus"].to_numpy()[contents[rows["content"].to_numpy()]].sum())
 
 
 def _tally(time: Floats, content: Ints, surplus: Longs) -> pl.DataFrame:

@@ -1,16 +1,28 @@
-"""Logs in memory, request by request: 16 bytes each, and 20 while they are sorted."""
+"""Logs in memory, request by request: 16 bytes each, up to 9 for a cache log, and 4 to sort."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import polars as pl
 from numpy.typing import NDArray
 
-from cacheplan.base import Floats, InputError, Ints, Longs, occurrences, pieces, spread
+from cacheplan.base import (
+    ITEMS_AT_ONCE,
+    Flags,
+    Floats,
+    InputError,
+    Ints,
+    Longs,
+    occurrences,
+    pieces,
+    spread,
+)
 from cacheplan.logs.accounting import Accounting
+from cacheplan.logs.cache_log import CacheLog, CacheRecorder
 from cacheplan.logs.catalog import Catalog, Extent
 from cacheplan.logs.options import Progress, ReadOptions
 from cacheplan.logs.size_steps import SizeSteps, StepFinder
@@ -19,6 +31,18 @@ from cacheplan.logs.stream import LogStream
 MOST_REQUESTS = 120_000_000
 _REQUESTS_TO_FORESEE_BY = 2_000_000
 _TIMES_SAMPLED_A_RUN = 64
+_LATER_RANGE = 128  # marks a range that is not the first of its viewing
+# The type of each column, and its value where a log does not have it.
+_COLUMN_TYPES: dict[str, tuple[type[np.generic], float]] = {
+    "time": (np.float64, 0),
+    "content": (np.int32, 0),
+    "area": (np.int32, 0),
+    "status": (np.uint8, 0),
+    "size": (np.float32, np.nan),
+    "age": (np.float32, np.nan),
+}
+
+Columns = dict[str, NDArray[Any]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,41 +56,123 @@ class Trace:
     catalog: Catalog
     extent: Extent
     accounting: Accounting
+    cache_log: CacheLog | None = None
 
 
-def read_trace(reading: ReadOptions, progress: Progress | None = None) -> Trace:
-    stream, finder = LogStream(reading, progress), StepFinder()
-    time, content, area = _gathered(stream, finder, reading)
-    first, last = stream.span()
+def read_trace(
+    reading: ReadOptions, progress: Progress | None = None, with_cache_log: bool = False
+) -> Trace:
+    """Read logs into memory. `with_cache_log` adds what the cache did, if they show that."""
+    recorder = CacheRecorder() if with_cache_log else None
+    stream, finder = LogStream(reading, progress, recorder), StepFinder()
+    columns = _gathered(stream, finder, recorder, reading)
+    if recorder and not stream.statuses.is_usable(stream.accounting):
+        recorder, columns = None, _without_cache_columns(columns, stream)
+    first, last = span = stream.span()
+    time = columns["time"]
     if any((np.diff(time[at.start : at.stop + 1]) < 0).any() for at in pieces(len(time))):
-        _sort(time, content, area)
-    tame = slice(np.searchsorted(time, first), np.searchsorted(time, last, side="right"))
-    wild = len(time) - len(time[tame])
-    catalog, final = stream.catalog(occurrences(content[tame]), wild, (first, last))
-    time, content, area = _renumbered(time[tame], content[tame], area[tame], final)
+        _sort(*columns.values())
+    in_span = slice(np.searchsorted(time, first), np.searchsorted(time, last, side="right"))
+    columns = {name: values[in_span] for name, values in columns.items()}
+    far_off = len(time) - len(columns["time"])
+    catalog, final = stream.catalog(occurrences(columns["content"]), far_off, span)
+    if recorder:
+        _finish_cache_columns(columns, final, stream, recorder)
+    for piece in pieces(len(columns["time"])):
+        columns["content"][piece] = final[columns["content"][piece]]
+    columns = _kept(columns, lambda piece: columns["content"][piece] >= 0)
+    time, content, area = columns["time"], columns["content"], columns["area"]
     steps, extent = finder.steps(final, first, last), stream.extent(catalog, content, area)
-    return Trace(time, content, area, steps, catalog, extent, stream.accounting)
+    words = stream.statuses.unknown_words
+    cache_log = recorder.cache_log(columns, catalog, final, span, words) if recorder else None
+    return Trace(time, content, area, steps, catalog, extent, stream.accounting, cache_log)
+
+
+class _GrowingColumn:
+    """A column that takes no memory while it holds only its `default`."""
+
+    def __init__(self, dtype: type[np.generic], default: float) -> None:
+        self._default = np.array([default], dtype)
+        # A bytearray grows without being copied, where joining batches would hold them twice.
+        self._bytes = bytearray()
+
+    def put(self, start: int, values: NDArray[Any]) -> None:
+        """Append `values`, which begin at row `start`."""
+        if self._bytes or (values != self._default).any():
+            self._fill(start)
+            self._bytes += np.ascontiguousarray(values, self._default.dtype).data
+
+    def array(self, length: int) -> NDArray[Any]:
+        if not self._bytes and self._default == 0:
+            return np.zeros(length, self._default.dtype)  # its pages are free until written
+        self._fill(length)
+        return np.frombuffer(self._bytes, self._default.dtype)
+
+    def _fill(self, length: int) -> None:
+        while (missing := length - len(self._bytes) // self._default.itemsize) > 0:
+            self._bytes += self._default.repeat(min(missing, ITEMS_AT_ONCE)).data
 
 
 def _gathered(
-    stream: LogStream, finder: StepFinder, reading: ReadOptions
-) -> tuple[Floats, Ints, Ints]:
-    # A bytearray grows without being copied, where joining batches would hold them twice.
-    times, contents, areas = columns = bytearray(), bytearray(), bytearray()
-    requests = 0
+    stream: LogStream, finder: StepFinder, recorder: CacheRecorder | None, reading: ReadOptions
+) -> Columns:
+    """The `time`, `content` and `area` of each request, and then any columns of a cache log."""
+    columns = {name: _GrowingColumn(*_COLUMN_TYPES[name]) for name in ("time", "content", "area")}
+    length = 0
     whole = reading.since is None and reading.until is None
     for batch in stream.batches():
-        requests += len(batch.time) if batch.weight is None else int(batch.weight.sum())
+        start = length
+        length += len(batch.time) if batch.weight is None else int(batch.weight.sum())
+        requests = length + (recorder.other_requests if recorder else 0)
         foreseen = requests / (stream.share_read or 1)
         if requests > MOST_REQUESTS or (
             whole and requests > _REQUESTS_TO_FORESEE_BY and foreseen > 2 * MOST_REQUESTS
         ):
             raise _too_many(foreseen, reading.sample)
         finder.add(batch.time, batch.content, batch.size)
-        parts: list[NDArray[Any]] = [batch.time, batch.content, batch.area]
-        for column, values in zip(columns, parts, strict=True):
-            column += (values if batch.weight is None else values.repeat(batch.weight)).data
-    return np.frombuffer(times), np.frombuffer(contents, np.int32), np.frombuffer(areas, np.int32)
+        parts: Columns = {"time": batch.time, "content": batch.content, "area": batch.area}
+        if batch.rows is not None:
+            parts |= _cache_columns(batch.rows)
+        for name, values in parts.items():
+            column = columns.setdefault(name, _GrowingColumn(*_COLUMN_TYPES[name]))
+            column.put(start, values if batch.weight is None else values.repeat(batch.weight))
+    return {name: column.array(length) for name, column in columns.items()}
+
+
+def _cache_columns(rows: pl.DataFrame) -> Columns:
+    """The columns of a `CacheLog`, which hold two more things until the end, to save memory.
+
+    A status has the bit `_LATER_RANGE`, and the size of a range is minus the bytes that it sent.
+    """
+    columns = rows.select(
+        pl.col("^age$"),
+        status=pl.col("cache_status") + pl.col("later_range").cast(pl.UInt8) * _LATER_RANGE,
+        size=pl.when("ranged").then(-pl.col("body_sent")).otherwise("whole_body"),
+    )
+    return {column.name: column.to_numpy() for column in columns}
+
+
+def _without_cache_columns(columns: Columns, stream: LogStream) -> Columns:
+    """The requests as they are read without a cache log, with a viewing's ranges merged."""
+    plain = {name: columns[name] for name in ("time", "content", "area")}
+    later = columns["status"] >= _LATER_RANGE if "status" in columns else np.zeros(0, np.bool_)
+    rows = np.flatnonzero(later)
+    stream.without_cache_log(plain["time"][rows], plain["content"][rows])
+    return _kept(plain, lambda piece: ~later[piece]) if len(rows) else plain
+
+
+def _finish_cache_columns(
+    columns: Columns, final: Ints, stream: LogStream, recorder: CacheRecorder
+) -> None:
+    """Undo the marks of `_cache_columns`, and record the requests for contents without a size."""
+    for piece in pieces(len(columns["time"])):
+        rows = {name: values[piece] for name, values in columns.items()}
+        rows["status"] %= _LATER_RANGE
+        if (unsized := final[rows["content"]] < 0).any():
+            leaving = pl.DataFrame({name: values[unsized] for name, values in rows.items()})
+            names = stream.names(rows["content"][unsized])
+            recorder.add_unsized(leaving.with_columns(pl.col("size").abs(), name=names))
+        rows["size"][rows["size"] <= 0] = np.nan
 
 
 def _too_many(requests: float, sample: float) -> InputError:
@@ -78,20 +184,20 @@ def _too_many(requests: float, sample: float) -> InputError:
     )
 
 
-def _sort(time: Floats, *others: Ints) -> None:
+def _sort(time: Floats, *others: NDArray[Any]) -> None:
     """A stable merge sort in place. NumPy's would need 12 more bytes a request."""
+    varying = [column for column in others if not _is_constant(column)]
     for run in pieces(len(time)):
         order = np.argsort(time[run], kind="stable")
         time[run] = time[run][order]
-        for column in others:
+        for column in varying:
             column[run] = column[run][order]
-    for column in others:
-        if column.min() < column.max():
-            merged, end = np.empty_like(column), 0
-            for rows in _merge_order(time):
-                merged[end : (end := end + len(rows))] = column[rows]
-            column[:] = merged
-            del merged
+    for column in varying:
+        merged, end = np.empty_like(column), 0
+        for rows in _merge_order(time):
+            merged[end : (end := end + len(rows))] = column[rows]
+        column[:] = merged
+        del merged
     time.sort()
 
 
@@ -107,12 +213,18 @@ def _merge_order(time: Floats) -> Iterator[Longs]:
         yield rows[np.argsort(time[rows], kind="stable")]
 
 
-def _renumbered(time: Floats, content: Ints, area: Ints, final: Ints) -> tuple[Floats, Ints, Ints]:
-    """In place, and without the requests for contents that were left out."""
+def _kept(columns: Columns, keep: Callable[[slice], Flags]) -> Columns:
+    """Drop rows in place. `keep` marks those of each piece that stay."""
     end = 0
-    for piece in pieces(len(time)):
-        numbers = final[content[piece]]
-        kept = numbers >= 0
+    varying = [values for values in columns.values() if not _is_constant(values)]
+    for piece in pieces(len(columns["time"])):
+        kept = keep(piece)
         rows = slice(end, end := end + int(np.count_nonzero(kept)))
-        time[rows], content[rows], area[rows] = time[piece][kept], numbers[kept], area[piece][kept]
-    return time[:end], content[:end], area[:end]
+        if rows.start < piece.start or not kept.all():
+            for values in varying:
+                values[rows] = values[piece][kept]
+    return {name: values[:end] for name, values in columns.items()}
+
+
+def _is_constant(values: NDArray[Any]) -> bool:
+    return not len(values) or bool(values.min() == values.max())

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from cacheplan.logs.accounting import SkipReason
+from cacheplan.logs.cache_status import CacheStatus, cache_columns
 from cacheplan.logs.clean.counts import Counting, counting_of
 from cacheplan.logs.clean.fields import (
     BAD_NUMBER,
@@ -33,7 +34,9 @@ _GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
 @dataclass(frozen=True)
 class Cleaned:
     # line, fate, time, method, status, name, size (of the whole content, if the row tells it),
-    # sent (bytes), ranged, and where the log has them: client, cell, count, and the byte `reached`
+    # sent (bytes), ranged, and where the log has them: client, cell, count, and the byte `reached`.
+    # A log with a cache status adds the `cache_columns`, body_sent (the bytes of one answer's
+    # body), whole_body (the same, if it is complete), sampled and in_time_range.
     rows: pl.DataFrame
     zoneless: bool
     odd_status: str | None  # the first status that is no HTTP code
@@ -66,7 +69,10 @@ class Cleaner:
             name=name,
             sent=numbers_of(fields, "size"),
             sampled=_sampled(name, reading.sample),
+            in_time_range=_in_time_range(time, reading),
         )
+        if (cache := cache_columns(fields)) is not None:
+            rows = rows.hstack(cache)
         if "client" in fields.columns:
             rows = rows.with_columns(client=fields["client"].cast(pl.String))
         if "cell" in fields.columns:
@@ -81,7 +87,7 @@ class Cleaner:
             reading.coverage or reading.sites or rows["ranged"].any()
         ):
             rows = rows.with_columns(client=clients_of(fields))  # only these look at clients
-        rows = rows.with_columns(fate=_fate(reading)).drop("sampled", "unreadable")
+        rows = rows.with_columns(fate=_fate()).drop("unreadable")
         return Cleaned(rows, zoneless, odd_status, _first_bad(fields, rows["fate"]))
 
     def _with_sizes(self, rows: pl.DataFrame, fields: pl.DataFrame) -> pl.DataFrame:
@@ -101,6 +107,7 @@ class Cleaner:
             sent *= pl.col("count")
         if "header_size" in fields.columns:
             body -= logged("header_size").clip(0).fill_null(0)
+        body_sent = body.clip(0)
         if "length" in fields.columns:
             body = pl.coalesce(positive(logged("length")), body)
         complete = status.is_in(_COMPLETE).fill_null(True) & ~ranged
@@ -114,7 +121,16 @@ class Cleaner:
             rows = rows.with_columns(pl.col("unreadable") | (whole == BAD_NUMBER))
         if "range_end" in fields.columns:
             rows = rows.with_columns(reached=positive(logged("range_end") + 1))
-        return rows.with_columns(size=pl.coalesce(sizes), sent=positive(sent), ranged=ranged)
+        size = pl.coalesce(sizes)
+        if "cache_status" in rows.columns:
+            whole_body = pl.when(complete).then(pl.coalesce(positive(body), size))
+            if "size" not in fields.columns:
+                has_body = pl.col("method").ne_missing("HEAD") & status.ne_missing(304)
+                body_sent = pl.when(has_body).then(pl.coalesce(positive(body), whole_body))
+            rows = rows.with_columns(body_sent=body_sent, whole_body=whole_body)
+            # An answer made for one user says nothing of the size of a cached copy.
+            size = pl.when(pl.col("cache_status") != CacheStatus.PASS.value).then(size)
+        return rows.with_columns(size=size, sent=positive(sent), ranged=ranged)
 
 
 def _times(fields: pl.DataFrame) -> pl.Series:
@@ -127,10 +143,14 @@ def _times(fields: pl.DataFrame) -> pl.Series:
     return joined.zip_with(time.str.contains(r"^[0-9]{1,2}:[0-9]{2}"), time)
 
 
-def _fate(reading: ReadOptions) -> pl.Expr:
-    time, status, name = pl.col("time"), pl.col("status"), pl.col("name")
+def _in_time_range(time: pl.Series, reading: ReadOptions) -> pl.Series:
     since = -np.inf if reading.since is None else reading.since
     until = np.inf if reading.until is None else reading.until
+    return time.is_between(since, until, closed="left")
+
+
+def _fate() -> pl.Expr:
+    time, status, name = pl.col("time"), pl.col("status"), pl.col("name")
     tests = (
         (SkipReason.UNREADABLE, (time.is_null() & name.is_null()) | pl.col("unreadable")),
         (SkipReason.UNREADABLE_TIME, time.is_null()),
@@ -139,7 +159,7 @@ def _fate(reading: ReadOptions) -> pl.Expr:
         (SkipReason.OTHER_STATUS, ~status.is_in(_DEMAND)),
         (SkipReason.UNREADABLE, name.is_null()),
         (SkipReason.NOT_SAMPLED, ~pl.col("sampled")),
-        (SkipReason.OUTSIDE_TIME_RANGE, ~time.is_between(since, until, closed="left")),
+        (SkipReason.OUTSIDE_TIME_RANGE, ~pl.col("in_time_range")),
     )
     fate = pl.lit(SkipReason.USED.value, pl.UInt8)
     for reason, applies in reversed(tests):
@@ -154,8 +174,8 @@ def _sampled(names: pl.Series, share: float) -> pl.Series | bool:
     """
     if share >= 1:
         return True
-    names = targets_of(names)
-    distinct = names.drop_nulls().unique()
+    names = targets_of(names).fill_null("")
+    distinct = names.unique()
     hashes = np.fromiter(map(zlib.crc32, distinct.cast(pl.Binary).to_list()), np.uint64)
     return names.is_in(distinct.filter(hashes * _GOLDEN_RATIO < share * 2.0**64).implode())
 

@@ -6,7 +6,7 @@ import polars as pl
 from cacheplan.base import Floats
 
 _DAY = 86_400
-_LEAST_GAP = 7 * _DAY
+LEAST_GAP = 7 * _DAY
 _MOST_SHARE = 0.01
 _MOST_IN_A_SMALL_LOG = 3
 
@@ -40,7 +40,7 @@ class DailyCounts:
         low = int(np.searchsorted(running, allowed, side="right")) if trim_start else 0
         high = int(np.searchsorted(running, total - allowed)) if trim_end else len(count) - 1
         while True:
-            reach = max(_LEAST_GAP, 2 * (last[high] - first[low]))
+            reach = max(LEAST_GAP, 2 * (last[high] - first[low]))
             if low > 0 and first[low] - last[low - 1] <= reach:
                 low -= 1
             elif high < len(count) - 1 and first[high + 1] - last[high] <= reach:

@@ -23,7 +23,7 @@ class Areas:
         self.coverage = _coverage(reading)
         self.cells: dict[str, int] = {}
         self.areas: dict[tuple[int, ...], int] = {}
-        self.rows_of_everyone_else = 0  # that only `*` covers
+        self.rows_of_everyone_else = 0  # the used rows that only `*` covers
         self._area_of_client = lru_cache(_CLIENTS_REMEMBERED)(self._find_client)
         self._add_cells(cells)
         self._add_cells(self.coverage.cell_names if self.coverage else ())
@@ -36,12 +36,12 @@ class Areas:
         distinct = cells.fill_null("").unique(maintain_order=True)
         return _spread(cells, distinct, [self.of_cells(split_cells(text)) for text in distinct])
 
-    def of_clients(self, clients: pl.Series) -> Ints:
+    def of_clients(self, clients: pl.Series) -> tuple[Ints, int]:
+        """The area of each row's client, and the number of rows that only `*` covers."""
         distinct = clients.fill_null("").unique(maintain_order=True)
         # Each area is doubled, plus one where only `*` covers the client.
         coded = _spread(clients, distinct, list(map(self._area_of_client, distinct.to_list())))
-        self.rows_of_everyone_else += int(np.count_nonzero(coded & 1))
-        return coded >> 1
+        return coded >> 1, int(np.count_nonzero(coded & 1))
 
     def _find_client(self, client: str) -> int:
         assert self.coverage
