@@ -74,9 +74,9 @@ def turns(folder):
     from cacheplan import read_problem
     from cacheplan.model.evaluation import evaluate_stays
     from cacheplan.solvers.cluster.workers import MOST_TURNS
+    from cacheplan.solvers.engine.pool import Threads
     from cacheplan.solvers.engine.rounds import run_on
     from cacheplan.solvers.engine.shard import Shard, share_of
-    from cacheplan.solvers.engine.team import Threads
     from cacheplan.solvers.interface import Clock, Options
 
     class Counting(Threads):

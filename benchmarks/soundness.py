@@ -28,12 +28,12 @@ from cacheplan.model.stays import no_stays
 from cacheplan.model.terms import ALL_CELLS, Calendar, LimitsAndPrices
 from cacheplan.solvers.checking import check_bound
 from cacheplan.solvers.engine import driver
-from cacheplan.solvers.engine.bound import Ascent
 from cacheplan.solvers.engine.decomposition import Decomposition
-from cacheplan.solvers.engine.handover import solve_by_content
-from cacheplan.solvers.engine.network import survey_network
+from cacheplan.solvers.engine.mip import solve_by_content
+from cacheplan.solvers.engine.pool import Threads
 from cacheplan.solvers.engine.shard import Shard
-from cacheplan.solvers.engine.team import Threads
+from cacheplan.solvers.engine.subgradient import Ascent
+from cacheplan.solvers.engine.summary import survey_network
 from cacheplan.solvers.interface import Clock, Options
 
 SHAPES = (2, 2, 3), (1, 5, 2), (1, 3, 4), (3, 2, 2), (2, 3, 2), (1, 8, 1), (3, 3, 1), (2, 5, 1)

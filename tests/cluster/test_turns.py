@@ -10,7 +10,7 @@ from tiny import random_problem
 
 from cacheplan.model.evaluation import evaluate_stays
 from cacheplan.solvers.engine import driver
-from cacheplan.solvers.engine.team import Threads
+from cacheplan.solvers.engine.pool import Threads
 from cacheplan.solvers.interface import Clock, Options
 
 

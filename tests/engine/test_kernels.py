@@ -215,7 +215,7 @@ def test_a_response_minimises_cost_plus_penalty(case):
         rest = [stay for stay in case.plan() if stay[:2] != case.names(pair)]
         options = [rest + [(*case.names(pair), *s) for s in own] for own in case.schedules(pair)]
         chosen = np.array([number], np.int32)
-        kernels.search.respond(case.work, chosen, chosen.copy(), limits, 0, 0.0, math.inf)
+        kernels.best_response.respond(case.work, chosen, chosen.copy(), limits, 0, 0.0, math.inf)
         assert penalised(case.plan()) == pytest.approx(min(map(penalised, options)))
         assert limits["load"] == pytest.approx(case.loads(case.plan()))
 
@@ -223,7 +223,7 @@ def test_a_response_minimises_cost_plus_penalty(case):
 def test_a_pair_is_promising_if_it_could_pay_some_slots_price(case):
     case.shard.ascend(case.prices, 0.0)
     price, promising = 4 * case.prices.sum(axis=2), np.zeros(len(case.work.pairs), bool)
-    kernels.search.mark_promising(case.work, price, promising)
+    kernels.best_response.mark_promising(case.work, price, promising)
     for pair, state, marked in zip(case.work.pairs, case.work.state, promising, strict=True):
         could_pay = (price[pair["cell"], pair["begin"] : pair["end"]] < state["best_saving"]).any()
         assert marked == (could_pay or state["used"] > 0)

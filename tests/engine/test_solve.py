@@ -9,7 +9,7 @@ import pytest
 from tiny import random_problem
 
 from cacheplan import Problem, Staleness, evaluate, solve
-from cacheplan.solvers.engine import driver, handover, pace, rounds, tightening
+from cacheplan.solvers.engine import driver, mip, rounds, tightening, time_budget
 from cacheplan.studies.paper.generator import PRESETS, Shape, generate
 
 TIGHT = Shape(5, 150, 1500, slots=8, cache=0.12, backhaul=0.06, zipf=0.8)
@@ -64,7 +64,7 @@ def test_the_seed_sways_the_plan():
 @pytest.mark.parametrize("can_hand_over", [True, False])
 def test_a_gap_that_the_bound_cannot_close_goes_to_highs(can_hand_over, monkeypatch):
     if not can_hand_over:
-        monkeypatch.setattr(handover, "MOST_OFFERS", 0)
+        monkeypatch.setattr(mip, "MOST_OFFERS", 0)
     # Half of each content would fill the cache better than any whole one.
     problem = Problem(
         slots=1,
@@ -91,7 +91,7 @@ def test_with_room_to_spare_each_content_is_solved_alone(shards, monkeypatch):
 def test_knapsacks_lift_the_bound_where_a_limit_holds_few_contents(monkeypatch):
     problem = generate(cells=2, contents=14, requests=150, slots=4, backhaul=0.15, zipf=0.8)
     optimum = solve(problem, method="ilp").cost
-    monkeypatch.setattr(handover, "MOST_OFFERS", 0)
+    monkeypatch.setattr(mip, "MOST_OFFERS", 0)
     one, two = (solve(problem, gap=0.01, threads=n, time_limit=600) for n in (1, 2))
     assert one.lower_bound - one.bound_from_search < 0.98 * optimum
     assert 0.99 * optimum < one.lower_bound <= optimum
@@ -120,7 +120,7 @@ def test_with_no_time_to_build_every_shard_the_most_requested_contents_are_plann
     four_shards, monkeypatch
 ):
     monkeypatch.setattr(driver, "grace", lambda clock: 0.0)
-    monkeypatch.setattr(pace, "grace", lambda clock: 600.0)
+    monkeypatch.setattr(time_budget, "grace", lambda clock: 600.0)
     result = solve(generate(TIGHT), time_limit=0, threads=1)
     assert (result.status, result.multipliers) == ("time_limit", None)
     asked = generate(TIGHT).requests["content"].is_in(set(result.plan["content"]))

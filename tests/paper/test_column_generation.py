@@ -11,7 +11,7 @@ from cacheplan.model.evaluation import evaluate_stays
 from cacheplan.solvers.interface import Clock, Options
 from cacheplan.solvers.paper import columns, rcga
 from cacheplan.solvers.paper.columns import ColumnGeneration
-from cacheplan.solvers.paper.rounding import round_once
+from cacheplan.solvers.paper.rcga import round_once
 from cacheplan.studies.paper.generator import PRESETS, Shape, generate
 
 

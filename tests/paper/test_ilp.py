@@ -12,7 +12,7 @@ from tiny import random_of_either_format
 from cacheplan import InputError, Problem, Staleness, solve
 from cacheplan.model.evaluation import evaluate_stays
 from cacheplan.model.stays import stays_of
-from cacheplan.solvers.exact import branching
+from cacheplan.solvers.exact import branch_and_bound
 from cacheplan.solvers.exact.compact import build_compact
 from cacheplan.solvers.exact.highs import new_highs, write_mps
 from cacheplan.solvers.paper.printed import build_printed
@@ -106,7 +106,7 @@ def test_a_warm_start_that_no_longer_fits_is_trimmed():
 
 
 def test_ctrl_c_ends_the_worker_and_keeps_the_plan(monkeypatch):
-    workers, start = [], branching.subprocess.Popen
+    workers, start = [], branch_and_bound.subprocess.Popen
 
     def start_and_interrupt(*arguments, **settings):
         workers.append(start(*arguments, **settings))
@@ -115,7 +115,7 @@ def test_ctrl_c_ends_the_worker_and_keeps_the_plan(monkeypatch):
 
     problem = generate(PRESETS["zipf7"])
     baseline = solve(problem, method="pba")
-    monkeypatch.setattr(branching.subprocess, "Popen", start_and_interrupt)
+    monkeypatch.setattr(branch_and_bound.subprocess, "Popen", start_and_interrupt)
     result = solve(problem, method="ilp", warm_start=baseline, time_limit=600)
     assert (result.status, result.cost) == ("interrupted", baseline.cost)
     assert workers[0].returncode is not None

@@ -6,13 +6,12 @@ from pathlib import Path
 
 from cacheplan.base import NoPlanFound, warn_of_input
 from cacheplan.model import Evaluation, Problem, combine
-from cacheplan.solvers.cluster.connection import connected, ready_roster
-from cacheplan.solvers.cluster.roster import Client
+from cacheplan.solvers.cluster.connection import Client, connected, ready_roster
 from cacheplan.solvers.cluster.source import InFolder, InMemory
 from cacheplan.solvers.cluster.workers import Workers
+from cacheplan.solvers.engine.pool import TeamLost, deal
 from cacheplan.solvers.engine.rounds import run_on
 from cacheplan.solvers.engine.shard import Shard
-from cacheplan.solvers.engine.team import TeamLost, deal
 from cacheplan.solvers.interface import Options, Solution
 
 

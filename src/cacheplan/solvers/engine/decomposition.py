@@ -14,10 +14,10 @@ from cacheplan.base import Floats
 from cacheplan.model import Problem
 from cacheplan.solvers.capacity import common_divisor
 from cacheplan.solvers.engine import kernels
-from cacheplan.solvers.engine.bound import rounding_allowance
 from cacheplan.solvers.engine.kernels.records import BACKHAUL, CACHE
-from cacheplan.solvers.engine.network import Network
 from cacheplan.solvers.engine.shard import Shard
+from cacheplan.solvers.engine.subgradient import rounding_allowance
+from cacheplan.solvers.engine.summary import Network
 
 _FIRST_STEP, _LATER_STEP = 0.08, 0.04  # as shares of what a typical stay pays
 _MULTIPLIER_STEP = 3.0  # times that

@@ -9,10 +9,10 @@ import numpy as np
 from cacheplan.base import Ints
 from cacheplan.model import Evaluation, Problem, Stays, combine, evaluate_stays, no_stays
 from cacheplan.solvers.engine import kernels
-from cacheplan.solvers.engine.pace import grace
+from cacheplan.solvers.engine.pool import Threads
 from cacheplan.solvers.engine.rounds import run_on
 from cacheplan.solvers.engine.shard import Shard, with_rows
-from cacheplan.solvers.engine.team import Threads
+from cacheplan.solvers.engine.time_budget import grace
 from cacheplan.solvers.interface import Clock, Options, Solution
 
 _ROWS_FOR_TWO_SHARDS = 20_000

@@ -9,13 +9,13 @@ import numpy as np
 import polars as pl
 
 from cacheplan.model import Problem, no_stays
-from cacheplan.solvers.engine.bound import Ascent
 from cacheplan.solvers.engine.kernels.records import BACKHAUL, CACHE
-from cacheplan.solvers.engine.network import Network, survey_network
-from cacheplan.solvers.engine.pace import Pace
-from cacheplan.solvers.engine.search import Search
-from cacheplan.solvers.engine.team import ShardLost, Team, TeamLost
+from cacheplan.solvers.engine.local_search import Search
+from cacheplan.solvers.engine.pool import ShardLost, Team, TeamLost
+from cacheplan.solvers.engine.subgradient import Ascent
+from cacheplan.solvers.engine.summary import Network, survey_network
 from cacheplan.solvers.engine.tightening import Tightening
+from cacheplan.solvers.engine.time_budget import Pace
 from cacheplan.solvers.interface import Options, Prices, Solution, Status
 from cacheplan.tables import positions_in
 

@@ -89,7 +89,7 @@ class Shard:
         fetches = np.maximum(1.0, (pairs["end"] - pairs["begin"]) / pairs["reach"])
         fetched_size = np.add.reduceat(fetches * pairs["size"], first_pair)
         self._size_per_request = fetched_size / np.add.reduceat(self._asked, first_pair)
-        kernels.ascent.cap_savings(work)
+        kernels.lagrangian.cap_savings(work)
 
     def survey(self) -> Survey:
         pairs = self.work.pairs
@@ -199,7 +199,7 @@ class Shard:
         work, cell = self.work, self.work.pairs["cell"]
         promising = np.empty(len(cell), np.bool_)
         stay_price = self._open_update_price + prices.sum(axis=2)
-        kernels.search.mark_promising(work, stay_price, promising)
+        kernels.best_response.mark_promising(work, stay_price, promising)
         by_cell = self._by_cell[promising[self._by_cell]]
         blocks = np.split(by_cell, np.searchsorted(cell[by_cell], block_starts[1:]))
         self._by_block = {
@@ -216,7 +216,9 @@ class Shard:
         """Visit one block's pairs. Returns how many changed, and the block's new loads."""
         work, chosen, limits = self.work, self._block(first_cell).in_order, limits.copy()
         work.random[0], runs = seed, np.empty_like(chosen)
-        changed = kernels.search.respond(work, chosen, runs, limits, first_cell, noise, radius)
+        changed = kernels.best_response.respond(
+            work, chosen, runs, limits, first_cell, noise, radius
+        )
         return changed, limits["load"]
 
     def repack(
@@ -231,7 +233,7 @@ class Shard:
     def tally(self) -> tuple[float, Floats]:
         """The current plan's cost and loads, counted afresh."""
         self._limits["load"] = 0.0
-        cost = kernels.search.tally(self.work, self._limits)
+        cost = kernels.best_response.tally(self.work, self._limits)
         return self._fixed_cost + cost, self._limits["load"].copy()
 
     def stays(self) -> Stays:
@@ -259,7 +261,9 @@ class Shard:
     def _sweep(self, contents: Ints, prices: Floats, step_size: float) -> float:
         self._limits["price"], self._limits["load"] = prices, 0.0
         cheapest_stay = (self._open_update_price + prices.sum(axis=2)).min(axis=1)
-        return kernels.ascent.ascend(self.work, contents, self._limits, cheapest_stay, step_size)
+        return kernels.lagrangian.ascend(
+            self.work, contents, self._limits, cheapest_stay, step_size
+        )
 
     def _block(self, first_cell: int) -> _Block:
         return self._by_block.get(first_cell, _Block(no_ints(), no_ints()))

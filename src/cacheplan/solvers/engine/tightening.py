@@ -9,13 +9,13 @@ from threading import Event
 
 import numpy as np
 
-from cacheplan.solvers.engine import handover
-from cacheplan.solvers.engine.bound import Ascent
+from cacheplan.solvers.engine import mip
 from cacheplan.solvers.engine.decomposition import Decomposition
-from cacheplan.solvers.engine.network import Network
-from cacheplan.solvers.engine.pace import Pace
-from cacheplan.solvers.engine.search import Search
-from cacheplan.solvers.engine.team import Team
+from cacheplan.solvers.engine.local_search import Search
+from cacheplan.solvers.engine.pool import Team
+from cacheplan.solvers.engine.subgradient import Ascent
+from cacheplan.solvers.engine.summary import Network
+from cacheplan.solvers.engine.time_budget import Pace
 from cacheplan.solvers.interface import Options, PartOf
 
 # HiGHS gets one short try, once the rounds have cost about as much as it will.
@@ -62,7 +62,7 @@ class Tightening:
         ):
             self._tried_whole = True
             self._solve_whole(_NODES_OF_A_TRY)
-        elif number and offers <= handover.MOST_OFFERS:
+        elif number and offers <= mip.MOST_OFFERS:
             self.solve_contents()
 
     def solve_contents(self) -> None:
@@ -72,7 +72,7 @@ class Tightening:
             return
         self._tried_contents, search, options = True, self._search, self._timed_options()
         known = max(self.bound, self._ascent.bound)
-        plan, bound = handover.solve_by_content(
+        plan, bound = mip.solve_by_content(
             self._team, self._network, options, search.best_stays, search.best_cost, known
         )
         self.bound = max(self.bound, bound)
@@ -83,7 +83,7 @@ class Tightening:
 
     def finish(self) -> None:
         """The rounds have stalled, so HiGHS may have all the time that is left."""
-        if self._network.totals.offers <= 4 * handover.MOST_OFFERS:  # that count is generous
+        if self._network.totals.offers <= 4 * mip.MOST_OFFERS:  # that count is generous
             self._solve_whole(None)
 
     @contextmanager
@@ -93,7 +93,7 @@ class Tightening:
             yield
             return
         decomposition = self._decomposition = self._decomposition or Decomposition(
-            handover.whole_problem(self._team),
+            mip.whole_problem(self._team),
             self._network,
             self._ascent.best_prices,
             self._ascent.certificate().multipliers,
@@ -127,9 +127,9 @@ class Tightening:
     def _solve_whole(self, most_nodes: int | None) -> None:
         if not self._pace.allows():
             return
-        problem, search = handover.whole_problem(self._team), self._search
+        problem, search = mip.whole_problem(self._team), self._search
         known = max(self.bound, self._ascent.bound)
-        solution = handover.solve_whole(
+        solution = mip.solve_whole(
             problem, self._timed_options(), search.best_stays, known, most_nodes
         )
         if solution is not None and solution.evaluation is not None:

@@ -14,10 +14,9 @@ from cacheplan.solvers.engine.demand import build_demand
 from cacheplan.solvers.engine.kernels.pricing import price_pairs
 from cacheplan.solvers.engine.kernels.records import INITIAL, SLOT, STAY, Records
 from cacheplan.solvers.interface import Certificate, Options, PartOf, Prices, Solution, Status
-from cacheplan.solvers.paper.fixings import Fixings, Schedules, join_schedules
+from cacheplan.solvers.paper.fixings import TOLERANCE, Fixings, Schedules, join_schedules
 from cacheplan.solvers.paper.master import Duals, Master
 from cacheplan.solvers.paper.packing import first_fit
-from cacheplan.solvers.paper.rounding import TOLERANCE
 
 _MOST_PAIR_SLOTS = 200_000_000
 _PAIR_SLOTS_AT_ONCE = 500_000

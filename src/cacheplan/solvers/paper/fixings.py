@@ -9,6 +9,8 @@ from cacheplan.model import Problem, Stays
 from cacheplan.solvers.engine.demand import Demand
 from cacheplan.solvers.paper.packing import usable_capacities
 
+TOLERANCE = 1e-6  # an LP value this near to 0 or 1 counts as whole
+
 
 class Schedules(NamedTuple):
     """The paper's columns: whether each one holds, and fetches, its pair's content in each slot."""

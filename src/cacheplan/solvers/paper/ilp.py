@@ -5,7 +5,7 @@ from dataclasses import replace
 from cacheplan.model import Problem
 from cacheplan.solvers.engine import driver
 from cacheplan.solvers.exact.compact import build_compact, checked_demand, offer_count
-from cacheplan.solvers.exact.search import solve_compact
+from cacheplan.solvers.exact.mip_search import solve_compact
 from cacheplan.solvers.interface import Options, PartOf, Solution
 from cacheplan.solvers.paper.packing import first_fit
 

@@ -10,8 +10,7 @@ from cacheplan.base import NoPlanFound, run_starts
 from cacheplan.model import Problem
 from cacheplan.solvers.interface import Options, Solution
 from cacheplan.solvers.paper.columns import ColumnGeneration
-from cacheplan.solvers.paper.fixings import Fixings, Schedules
-from cacheplan.solvers.paper.rounding import TOLERANCE
+from cacheplan.solvers.paper.fixings import TOLERANCE, Fixings, Schedules
 
 
 def run(problem: Problem, options: Options) -> Solution:

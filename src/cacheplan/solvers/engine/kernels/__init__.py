@@ -14,15 +14,15 @@ FIRST_RUN_NOTE = (
     "First run: compiling the solver, which takes about 30 s. Later runs start at once."
 )
 
-__all__ = ["ascent", "knapsack", "layout", "repacking", "search", "sharing", "workspace"]
+__all__ = ["best_response", "knapsack", "lagrangian", "layout", "repacking", "sharing", "workspace"]
 
 if TYPE_CHECKING:
     from cacheplan.solvers.engine.kernels import (
-        ascent,
+        best_response,
         knapsack,
+        lagrangian,
         layout,
         repacking,
-        search,
         sharing,
         workspace,
     )

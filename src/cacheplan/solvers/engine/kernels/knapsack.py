@@ -6,10 +6,14 @@ import numba
 import numpy as np
 
 from cacheplan.base import REAL, Flags, Floats, Ints, as_int64, kernel_step, typed_kernel
-from cacheplan.solvers.engine.kernels.holdings import schedule_of
 from cacheplan.solvers.engine.kernels.layout import empty_layout
 from cacheplan.solvers.engine.kernels.records import BACKHAUL, CACHE, INITIAL
-from cacheplan.solvers.engine.kernels.workspace import WORKSPACE, Workspace, new_workspace
+from cacheplan.solvers.engine.kernels.workspace import (
+    WORKSPACE,
+    Workspace,
+    new_workspace,
+    schedule_of,
+)
 
 _GRID = 256  # the most units into which a knapsack's room is cut
 _MOMENTUM = 0.85

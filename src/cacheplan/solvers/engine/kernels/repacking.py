@@ -10,23 +10,24 @@ import math
 import numpy as np
 
 from cacheplan.base import INTEGER, REAL, Ints, as_int64, cube, kernel_step, typed_kernel, vector
-from cacheplan.solvers.engine.kernels.holdings import (
-    copy_stays,
-    own,
-    schedule_of,
-    update_cost,
-    write_offers,
-)
-from cacheplan.solvers.engine.kernels.records import LIMIT, UNTOUCHED, Records
-from cacheplan.solvers.engine.kernels.response import (
+from cacheplan.solvers.engine.kernels.best_response import (
     UNCHANGED,
     best_response,
     draw_next,
     take_response,
     uniform,
 )
+from cacheplan.solvers.engine.kernels.records import LIMIT, UNTOUCHED, Records
 from cacheplan.solvers.engine.kernels.sharing import announce
-from cacheplan.solvers.engine.kernels.workspace import WORKSPACE, Workspace
+from cacheplan.solvers.engine.kernels.workspace import (
+    WORKSPACE,
+    Workspace,
+    copy_stays,
+    own,
+    schedule_of,
+    update_cost,
+    write_offers,
+)
 
 _EXTRA_SWEEPS = 10
 _FIRST_WEIGHT, _LAST_WEIGHT = 0.12, 8.0

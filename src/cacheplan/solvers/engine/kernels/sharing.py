@@ -7,9 +7,14 @@ At radius 0 the cells follow the Lagrangian; at an infinite radius, the true cos
 """
 
 from cacheplan.base import REAL, as_int64, kernel_step, typed_kernel
-from cacheplan.solvers.engine.kernels.holdings import own, schedule_of, write_offers
 from cacheplan.solvers.engine.kernels.records import ALONE, Record
-from cacheplan.solvers.engine.kernels.workspace import WORKSPACE, Workspace
+from cacheplan.solvers.engine.kernels.workspace import (
+    WORKSPACE,
+    Workspace,
+    own,
+    schedule_of,
+    write_offers,
+)
 
 
 @kernel_step

@@ -9,8 +9,8 @@ from cacheplan.base import Floats, Ints
 from cacheplan.model import Problem
 from cacheplan.solvers.capacity import capacities
 from cacheplan.solvers.engine.kernels.records import BACKHAUL, CACHE
+from cacheplan.solvers.engine.pool import Team, everyone
 from cacheplan.solvers.engine.shard import Shard, Survey
-from cacheplan.solvers.engine.team import Team, everyone
 
 _LEAST_PRICE = 0.02  # as a share of an entry's saving; it sets the scale where fetching is free
 

@@ -12,13 +12,13 @@ import numpy as np
 
 from cacheplan.base import InputError
 from cacheplan.model import Problem, Stays, evaluate_stays, join_stays, with_arrays
-from cacheplan.solvers.engine.bound import rounding_allowance
 from cacheplan.solvers.engine.demand import build_demand
-from cacheplan.solvers.engine.network import Network
+from cacheplan.solvers.engine.pool import Team, deal, everyone
 from cacheplan.solvers.engine.shard import Shard, with_rows
-from cacheplan.solvers.engine.team import Team, deal, everyone
+from cacheplan.solvers.engine.subgradient import rounding_allowance
+from cacheplan.solvers.engine.summary import Network
 from cacheplan.solvers.exact.compact import build_compact, offer_count
-from cacheplan.solvers.exact.search import solve_compact
+from cacheplan.solvers.exact.mip_search import solve_compact
 from cacheplan.solvers.interface import Options, Solution
 
 MOST_OFFERS = 150_000  # past this, HiGHS gets nowhere in minutes

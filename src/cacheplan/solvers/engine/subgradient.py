@@ -11,9 +11,9 @@ import polars as pl
 
 from cacheplan.base import Floats
 from cacheplan.model import CAPACITY_TOLERANCE, Stays
-from cacheplan.solvers.engine.network import Network, stay_length
+from cacheplan.solvers.engine.pool import Team, everyone
 from cacheplan.solvers.engine.shard import Shard
-from cacheplan.solvers.engine.team import Team, everyone
+from cacheplan.solvers.engine.summary import Network, stay_length
 from cacheplan.solvers.interface import Certificate
 
 _LEAST_STEP = np.array([0.05, 0.1])  # by kind, as shares of the price scale: lets zero rise

@@ -14,9 +14,9 @@ from cacheplan.base import Flags, Longs
 from cacheplan.model import Problem, Stays, evaluate_stays, loads, no_stays
 from cacheplan.solvers.capacity import accepted_loads
 from cacheplan.solvers.engine.kernels.records import BACKHAUL
-from cacheplan.solvers.exact.branching import Job, News, branch_and_bound
+from cacheplan.solvers.exact.branch_and_bound import Job, News, branch_and_bound
 from cacheplan.solvers.exact.compact import CompactModel
-from cacheplan.solvers.exact.whole_limits import ALL_DIGITS, with_whole_limits
+from cacheplan.solvers.exact.integer_capacities import ALL_DIGITS, with_whole_limits
 from cacheplan.solvers.interface import Options, Solution, Status
 
 _COST_BITS = 23  # a known plan's cost is scaled to about 2 ** this, which loses no digits

@@ -15,9 +15,9 @@ import numpy as np
 from cacheplan.base import Floats
 from cacheplan.model import Stays, join_stays, no_stays
 from cacheplan.solvers.engine.kernels.records import LIMIT, Records
-from cacheplan.solvers.engine.network import Network, stay_length
+from cacheplan.solvers.engine.pool import Team, deal, everyone
 from cacheplan.solvers.engine.shard import Shard
-from cacheplan.solvers.engine.team import Team, deal, everyone
+from cacheplan.solvers.engine.summary import Network, stay_length
 
 # Each runs from the first figure to the second, geometrically. Penalties are in units of a stay's
 # price; a weight of 1 adds that price for an overload of one typical content.

@@ -26,7 +26,7 @@ _WHOLE = 1e-9
 _POLL_SECONDS = 0.02
 _WORKER = (
     "import sys; sys.path[:] = sys.argv[1:]; "
-    "from cacheplan.solvers.exact.branching import work; work()"
+    "from cacheplan.solvers.exact.branch_and_bound import work; work()"
 )
 
 

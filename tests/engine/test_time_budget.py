@@ -1,6 +1,6 @@
 import pytest
 
-from cacheplan.solvers.engine.pace import Pace
+from cacheplan.solvers.engine.time_budget import Pace
 from cacheplan.solvers.interface import Clock
 
 

@@ -5,10 +5,16 @@ import math
 import numpy as np
 
 from cacheplan.base import REAL, Floats, Ints, as_int64, cube, kernel_step, typed_kernel, vector
-from cacheplan.solvers.engine.kernels.holdings import add_load, own, schedule_of, write_offers
 from cacheplan.solvers.engine.kernels.records import ALONE, BACKHAUL, CACHE, LIMIT, Record, Records
 from cacheplan.solvers.engine.kernels.schedule import can_begin, cheapest_schedule
-from cacheplan.solvers.engine.kernels.workspace import WORKSPACE, Workspace
+from cacheplan.solvers.engine.kernels.workspace import (
+    WORKSPACE,
+    Workspace,
+    add_load,
+    own,
+    schedule_of,
+    write_offers,
+)
 
 _MOMENTUM = 0.45
 

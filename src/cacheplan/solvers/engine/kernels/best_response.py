@@ -1,0 +1,182 @@
+"""A sweep of best responses, and the tally of the plan that it leaves."""
+
+import math
+
+import numpy as np
+
+from cacheplan.base import (
+    INTEGER,
+    REAL,
+    Flags,
+    Floats,
+    Ints,
+    as_int64,
+    cube,
+    kernel_step,
+    matrix,
+    typed_kernel,
+    vector,
+)
+from cacheplan.solvers.engine.kernels.records import ALONE, BACKHAUL, CACHE, LIMIT, Record, Records
+from cacheplan.solvers.engine.kernels.schedule import can_begin, cheapest_schedule
+from cacheplan.solvers.engine.kernels.sharing import announce, two_best_offers
+from cacheplan.solvers.engine.kernels.workspace import (
+    WORKSPACE,
+    Workspace,
+    add_load,
+    copy_stays,
+    own,
+    schedule_of,
+    update_cost,
+)
+
+UNCHANGED = -1
+
+
+@kernel_step
+def uniform(work: Workspace) -> float:
+    """A number in [0, 1), from the high bits of Knuth's 64-bit congruential generator."""
+    work.random[0] = work.random[0] * 6364136223846793005 + 1442695040888963407
+    return float((work.random[0] >> 32) * 2.0**-32 + 0.5)
+
+
+@kernel_step
+def draw_next(work: Workspace, order: Ints, turn: int) -> int:
+    """One step of a shuffle: move a random one of the remaining items to `turn`."""
+    other = turn + as_int64(uniform(work) * (len(order) - turn))
+    order[turn], order[other] = order[other], order[turn]
+    return as_int64(order[turn])
+
+
+@kernel_step
+def charge(limit: Record, size: float) -> float:
+    """What `size` more adds to a limit's penalty.
+
+    Each unit costs `max(0, price + penalty_weight * overload)` at the overload that it meets, as in
+    an augmented Lagrangian, and each unit past the capacity also pays the overload price.
+    """
+    if size > limit.capacity:
+        return math.inf
+    overload = limit.load - limit.capacity
+    first = limit.price + limit.penalty_weight * overload
+    last = first + limit.penalty_weight * size
+    if first >= 0.0:
+        penalty = size * (first + last) / 2
+    else:
+        penalty = size * last * last / (2 * (last - first)) if last > 0.0 else 0.0
+    past = min(size, overload + size)
+    return float(penalty + limit.overload_price * past if past > 0.0 else penalty)
+
+
+@kernel_step
+def _set_prices(work: Workspace, pair: Record, here: Records, noise: float) -> int:
+    """Returns the first slot that needs them."""
+    size, update_price = pair.size, work.update_price[pair.cell]
+    least = size * work.least_update_price[pair.cell]
+    for slot in range(as_int64(pair.end) - 1, as_int64(pair.begin) - 1, -1):
+        cache, backhaul, prices = here[slot, CACHE], here[slot, BACKHAUL], work.slots[slot]
+        price = update_price[slot]
+        price += noise * (2 * uniform(work) - 1) * (price + backhaul.price + cache.price)
+        price = max(0.0, size * price + charge(backhaul, size))
+        prices.fetch_price = price if slot >= pair.release else math.inf
+        prices.hold_price = charge(cache, size)
+        if can_begin(pair, work.slots, slot, least):
+            return slot
+    return as_int64(pair.begin)
+
+
+@kernel_step
+def best_response(work: Workspace, number: int, here: Records, noise: float) -> int:
+    """Put the pair's best schedule in `new_stays` and in the loads of its cell's limits, `here`.
+
+    Returns its number of stays, or UNCHANGED. `noise` shakes each fetch price by that share.
+    """
+    pair = work.pairs[number]
+    schedule = schedule_of(pair, work.state[number].used, work.stays)
+    add_load(schedule, -pair.size, here)
+    begin, new = _set_prices(work, pair, here, noise), work.new_stays
+    _, count = cheapest_schedule(pair, own(pair, work.entries), work.excess, work.slots, begin, new)
+    add_load(new[:count], pair.size, here)
+    if count != len(schedule):
+        return count
+    for stay in range(count):
+        if new[stay].fetch != schedule[stay].fetch or new[stay].last != schedule[stay].last:
+            return count
+    return UNCHANGED
+
+
+@kernel_step
+def take_response(work: Workspace, pair: Record, state: Record, count: int) -> None:
+    state.used = count
+    copy_stays(work.new_stays[:count], own(pair, work.stays))
+
+
+# Pairs are visited in runs of neighbours in memory, once there are too many for the CPU's cache.
+_PAIRS_IN_CACHE, _RUN = 4096, 32
+
+
+@typed_kernel(WORKSPACE, matrix(np.float64), vector(np.bool_))
+def mark_promising(work: Workspace, stay_price: Floats, promising: Flags) -> None:
+    """Mark the pairs that hold a copy, or could pay `stay_price` in some slot of their span."""
+    for number in range(len(work.pairs)):
+        pair, state = work.pairs[number], work.state[number]
+        cheapest = math.inf
+        for slot in range(as_int64(pair.begin), as_int64(pair.end)):
+            cheapest = min(cheapest, stay_price[pair.cell, slot])
+        promising[number] = state.used > 0 or state.best_saving > cheapest
+
+
+@typed_kernel(WORKSPACE, vector(np.int32), vector(np.int32), cube(LIMIT), INTEGER, REAL, REAL)
+def respond(
+    work: Workspace,
+    chosen: Ints,
+    runs: Ints,
+    limits: Records,
+    first_cell: int,
+    noise: float,
+    radius: float,
+) -> int:
+    """Visit the `chosen` pairs in a random order, and count those that change.
+
+    `runs` is scratch, as long as `chosen`. `limits` start at `first_cell`; their loads are kept.
+    """
+    length = _RUN if len(chosen) > _PAIRS_IN_CACHE else 1
+    runs = runs[: (len(chosen) + length - 1) // length]
+    for run in range(len(runs)):
+        runs[run] = run * length
+    changed = 0
+    for turn in range(len(runs)):
+        start = draw_next(work, runs, turn)
+        for number in chosen[start : start + length]:
+            pair, state = work.pairs[number], work.state[number]
+            here = limits[as_int64(pair.cell) - first_cell]
+            count = best_response(work, as_int64(number), here, noise)
+            if count != UNCHANGED:
+                take_response(work, pair, state, count)
+                announce(work, pair, state, radius)
+                changed += 1
+    return changed
+
+
+@typed_kernel(WORKSPACE, cube(LIMIT))
+def tally(work: Workspace, limits: Records) -> float:
+    """Add the plan's loads to `limits`, and return the cost of its fetches and its entries."""
+    total = 0.0
+    for run in range(len(work.contents)):
+        content, cost = work.contents[run], 0.0
+        for number in range(as_int64(content.start), as_int64(content.stop)):
+            pair = work.pairs[number]
+            schedule = schedule_of(pair, work.state[number].used, work.stays)
+            add_load(schedule, pair.size, limits[pair.cell])
+            cost += update_cost(schedule, pair.size, work.update_price[pair.cell])
+            for position in range(as_int64(pair.start), as_int64(pair.stop)):
+                entry = work.entries[position]
+                cost += (
+                    (entry.group == ALONE) * entry.count * min(work.offers[position], entry.value)
+                )
+        for number in range(as_int64(content.first_group), as_int64(content.stop_group)):
+            group = work.groups[number]
+            cost += group.count * two_best_offers(work, group)[0]
+        content.cost = cost
+        total += cost
+    return total
