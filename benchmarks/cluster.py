@@ -1,8 +1,8 @@
 """Two one-thread Dask workers beside two threads: time to a 0.5% gap, memory, and traffic.
 
-Usage: python benchmarks/cluster.py [PROBLEM] [--turns]
+Usage: python benchmarks/cluster.py [PROBLEM] [--phases]
 
-With --turns: what a large cluster's few turns do to the messages and to the plan, on threads.
+With --phases: what a large cluster's few phases do to the messages and to the plan, on threads.
 """
 
 import argparse
@@ -41,25 +41,25 @@ def traffic(folder):
     import pickle
 
     from cacheplan import solve
-    from cacheplan.solvers.cluster.workers import Workers
+    from cacheplan.solvers.cluster.workers import DaskPool
     from cacheplan.solvers.engine.shard import Shard
 
-    calls, each = defaultdict(list), Workers.each
+    calls, each = defaultdict(list), DaskPool.map
 
-    def measured(team, method, arguments):
+    def measured(pool, method, arguments):
         began = time.perf_counter()
-        answers = each(team, method, arguments)
+        answers = each(pool, method, arguments)
         took = time.perf_counter() - began
         calls[method.__name__].append(
             (took, len(pickle.dumps(arguments[0])), len(pickle.dumps(answers[0])))
         )
-        if method is Shard.ascend:
+        if method is Shard.solve_subproblems:
             began = time.perf_counter()
-            each(team, id, [()] * team.size)
+            each(pool, id, [()] * pool.size)
             calls["an empty call"].append((time.perf_counter() - began, 0, 0))
         return answers
 
-    Workers.each = measured
+    DaskPool.map = measured
     solve(folder, gap=0.005, time_limit=600, threads=2, cluster="local")
     for name, figures in calls.items():
         seconds, sent, received = map(median, zip(*figures, strict=True))
@@ -69,41 +69,43 @@ def traffic(folder):
         )
 
 
-def turns(folder):
+def count_messages(folder):
     """One round of the engine for each count of shards. A call stands for a message to each."""
     from cacheplan import read_problem
     from cacheplan.model.evaluation import evaluate_stays
-    from cacheplan.solvers.cluster.workers import MOST_TURNS
-    from cacheplan.solvers.engine.pool import Threads
-    from cacheplan.solvers.engine.rounds import run_on
-    from cacheplan.solvers.engine.shard import Shard, share_of
+    from cacheplan.solvers.cluster.workers import MOST_PHASES
+    from cacheplan.solvers.engine.pool import LocalPool
+    from cacheplan.solvers.engine.rounds import solve_on
+    from cacheplan.solvers.engine.shard import Shard, shard_problem
     from cacheplan.solvers.interface import Clock, Options
 
-    class Counting(Threads):
-        def each(self, method, arguments):
+    class Counting(LocalPool):
+        def map(self, method, arguments):
             messages[self] += self.size
-            return super().each(method, arguments)
+            return super().map(method, arguments)
 
     problem, messages = read_problem(folder), Counter()
-    for shards, most in ((8, 8), (16, MOST_TURNS), (64, MOST_TURNS), (64, 64)):
-        team = Counting(shards, 2)
-        team.turns = min(shards, most)
-        team.build(lambda number, shards=shards: Shard(share_of(problem, number, shards)))
-        solution = run_on(team, problem, Options(Clock(math.inf), gap=0, most_rounds=1), 0.0)
+    for shards, most in ((8, 8), (16, MOST_PHASES), (64, MOST_PHASES), (64, 64)):
+        pool = Counting(shards, 2)
+        pool.phases = min(shards, most)
+        pool.build(lambda number, shards=shards: Shard(shard_problem(problem, number, shards)))
+        solution = solve_on(pool, problem, Options(Clock(math.inf), gap=0, most_rounds=1), 0.0)
         gap = evaluate_stays(problem, solution.stays).cost / solution.lower_bound - 1
-        sent = messages.pop(team)
-        print(f"{shards} shards, {team.turns} turns: {sent:,} messages, gap {gap:.2%}", flush=True)
+        sent = messages.pop(pool)
+        print(
+            f"{shards} shards, {pool.phases} phases: {sent:,} messages, gap {gap:.2%}", flush=True
+        )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("problem", nargs="?", default="metro")
-    parser.add_argument("--turns", action="store_true")
+    parser.add_argument("--phases", action="store_true")
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         folder = problem_folder(given.problem, 0, scratch)
-        if given.turns:
-            turns(folder)
+        if given.phases:
+            count_messages(folder)
         else:
             compare(folder, repeats=1 if given.problem == "nation" else 3)
             traffic(folder)

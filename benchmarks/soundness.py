@@ -28,12 +28,12 @@ from cacheplan.model.stays import no_stays
 from cacheplan.model.terms import ALL_CELLS, Calendar, LimitsAndPrices
 from cacheplan.solvers.checking import check_bound
 from cacheplan.solvers.engine import driver
-from cacheplan.solvers.engine.decomposition import Decomposition
+from cacheplan.solvers.engine.decomposition import LagrangianDecomposition
 from cacheplan.solvers.engine.mip import solve_by_content
-from cacheplan.solvers.engine.pool import Threads
+from cacheplan.solvers.engine.pool import LocalPool
 from cacheplan.solvers.engine.shard import Shard
-from cacheplan.solvers.engine.subgradient import Ascent
-from cacheplan.solvers.engine.summary import survey_network
+from cacheplan.solvers.engine.subgradient import SubgradientAscent
+from cacheplan.solvers.engine.summary import summarise
 from cacheplan.solvers.interface import Clock, Options
 
 SHAPES = (2, 2, 3), (1, 5, 2), (1, 3, 4), (3, 2, 2), (2, 3, 2), (1, 8, 1), (3, 3, 1), (2, 5, 1)
@@ -286,19 +286,21 @@ def method_answers(problem):
 
 def other_bounds(problem):
     """On problems this small, HiGHS would close the gap before these had their turn."""
-    team = Threads(1, 1)
-    team.build(lambda _: Shard(problem))
-    network = survey_network(problem, team)
-    if network.entry_saving.any():
-        ascent = Ascent(network, team, None)
+    pool = LocalPool(1, 1)
+    pool.build(lambda _: Shard(problem))
+    summary = summarise(problem, pool)
+    if summary.entry_saving.any():
+        ascent = SubgradientAscent(summary, pool, None)
         ascent.prepare(None, None)
         for step_size in np.linspace(1, 0, 15):
             ascent.step(step_size, step_size)
-        knapsacks = Decomposition(problem, network, ascent.prices, ascent.certificate().multipliers)
+        knapsacks = LagrangianDecomposition(
+            problem, summary, ascent.prices, ascent.certificate().multipliers
+        )
         knapsacks.ascend(np.linspace(0, 1, 100))
         yield Answer("knapsacks", knapsacks.bound)
-        start = Options(Clock(math.inf), gap=0), no_stays(), network.totals.no_cache_cost, 0.0
-        yield Answer("contents", solve_by_content(team, network, *start)[1])
+        start = Options(Clock(math.inf), gap=0), no_stays(), summary.totals.no_cache_cost, 0.0
+        yield Answer("contents", solve_by_content(pool, summary, *start)[1])
 
 
 def faults_of(seed, is_thorough, tally):

@@ -19,7 +19,7 @@ from cacheplan.base.errors import InputWarning
 from cacheplan.solvers.cluster import connection, source, workers
 from cacheplan.tables import reading as tables
 
-solve = partial(cacheplan.solve, time_limit=600)  # A hurried solve would use up its time.
+solve = partial(cacheplan.solve, time_limit=600)  # A solve that is cut short would use up its time.
 
 
 @pytest.fixture
@@ -42,7 +42,9 @@ def pause(cluster, *numbers):
     """By Dask's own memory monitor."""
     for number in numbers:
         cluster.workers[number].memory_manager.memory_pause_fraction = 1e-9
+    deadline = time.monotonic() + 60
     while len(cluster.scheduler.running) > len(cluster.scheduler.workers) - len(numbers):
+        assert time.monotonic() < deadline, "the workers did not pause"
         time.sleep(0.01)
 
 
@@ -77,9 +79,9 @@ def test_if_all_are_paused_the_error_says_so(start, folder, monkeypatch):
 
 
 def test_a_worker_that_pauses_before_it_has_its_shards_is_replaced(start, folder, monkeypatch):
-    cluster, load = start(), workers.Workers.load
+    cluster, load = start(), workers.DaskPool.load
     monkeypatch.setattr(workers, "_RESTART_SECONDS", 0)
-    monkeypatch.setattr(workers.Workers, "load", lambda team: (pause(cluster, 0), load(team)))
+    monkeypatch.setattr(workers.DaskPool, "load", lambda pool: (pause(cluster, 0), load(pool)))
     assert is_sound(solve(folder, gap=0.1, cluster=cluster.scheduler_address))
 
 
@@ -108,6 +110,7 @@ def test_a_worker_full_of_other_tasks_is_replaced(start, folder, monkeypatch):
         free.set()
 
 
+@pytest.mark.slow
 def test_an_idle_timeout_does_not_end_a_solve(start, folder):
     cluster = start(1)
 

@@ -11,7 +11,7 @@ from tiny import random_of_either_format
 
 from cacheplan.solvers.engine import kernels
 from cacheplan.solvers.engine.demand import build_demand
-from cacheplan.solvers.engine.kernels.records import ALONE, BACKHAUL, CACHE, LIMIT
+from cacheplan.solvers.engine.kernels.records import BACKHAUL, CACHE, LIMIT, SINGLE_CELL
 from cacheplan.solvers.engine.shard import Shard
 
 CELLS, SLOTS = 3, 4
@@ -44,7 +44,7 @@ class Case:
             if self.rules.released(plan) and self.rules.fits(self.rules.load(plan))
         ]
 
-    def offer(self, pair, schedule, entry):
+    def service_cost(self, pair, schedule, entry):
         age = naive.youngest(schedule, int(entry["arrival"]), int(entry["deadline"]))
         profile = self.rules.profile[self.names(pair)[1]]
         if age is None:
@@ -53,7 +53,9 @@ class Case:
 
     def earnings(self, pair, schedule):
         own = self.work.entries[pair["start"] : pair["stop"]]
-        return sum(e["count"] * max(0, e["value"] - self.offer(pair, schedule, e)) for e in own)
+        return sum(
+            e["count"] * max(0, e["value"] - self.service_cost(pair, schedule, e)) for e in own
+        )
 
     def loads(self, plan):
         table = np.zeros((CELLS, SLOTS, 2))
@@ -73,20 +75,20 @@ class Case:
             weight,
             fine,
         )
-        limits["load"] = self.shard.tally()[1]
+        limits["load"] = self.shard.recount()[1]
         return limits
 
     def set_values(self):
         """A sweep sets the values of only the pairs that it visits."""
         group = self.work.entries["group"]
-        self.work.entries["value"][group != ALONE] = self.work.groups["multiplier"][
-            group[group != ALONE]
+        self.work.entries["value"][group != SINGLE_CELL] = self.work.groups["multiplier"][
+            group[group != SINGLE_CELL]
         ]
 
     def begin_search(self):
-        self.shard.ascend(self.prices, 0.3)
+        self.shard.solve_subproblems(self.prices, 0.3)
         self.shard.begin_search(None)
-        self.shard.focus(0 * self.prices, ONE_BLOCK)
+        self.shard.select_candidates(0 * self.prices, ONE_BLOCK)
 
 
 @pytest.fixture(params=range(25))
@@ -98,12 +100,12 @@ def test_the_best_saving_caps_what_one_stay_can_earn(case):
     case.work.entries["value"] = case.demand.entries["value"]
     for pair, best_saving in zip(case.work.pairs, case.work.state["best_saving"], strict=True):
         most = max(case.earnings(pair, [(fetch, SLOTS - 1)]) for fetch in range(SLOTS))
-        expected = math.inf if pair["initial_reach"] else most / pair["size"]
+        expected = math.inf if pair["initial_life"] else most / pair["size"]
         assert best_saving == pytest.approx(expected)
 
 
 def test_a_sweep_gives_the_lagrangian(case):
-    term, swept_load = case.shard.ascend(case.prices, 0.0)
+    term, swept_load = case.shard.solve_subproblems(case.prices, 0.0)
     case.set_values()
     entries, update_price = case.work.entries, case.problem.terms.update_price
     values = dict(zip(case.demand.group, entries["count"] * entries["value"], strict=True))
@@ -121,11 +123,14 @@ def test_a_sweep_gives_the_lagrangian(case):
 
 def test_multipliers_move_against_how_often_a_group_is_served(case):
     groups = case.work.groups
-    case.shard.ascend(case.prices, 0.0)
+    case.shard.solve_subproblems(case.prices, 0.0)
     case.set_values()
-    before, is_served = groups["multiplier"].copy(), case.work.offers < case.work.entries["value"]
+    before, is_served = (
+        groups["multiplier"].copy(),
+        case.work.service_costs < case.work.entries["value"],
+    )
     served = np.bincount(case.demand.group, is_served)[: len(groups)]
-    case.shard.ascend(case.prices, 0.5)
+    case.shard.solve_subproblems(case.prices, 0.5)
     expected = np.where((served == 0) & (before == groups["fee"]), 0, np.sign(1 - served))
     assert np.sign(groups["multiplier"] - before).tolist() == expected.tolist()
 
@@ -158,39 +163,39 @@ def test_the_layout_has_an_entry_for_each_cell_that_could_serve(case):
 def test_the_knapsacks_collect_the_most_that_fits(case, divisor):
     """Without a common divisor, sizes are rounded down to a grid, which may add a little."""
     pairs, capacity = case.work.pairs, np.stack(case.problem.terms[:2], axis=2)
-    work = case.work._replace(surcharge=np.zeros((len(pairs), SLOTS, 2)))
+    work = case.work._replace(knapsack_price=np.zeros((len(pairs), SLOTS, 2)))
     knapsacks = kernels.knapsack.new_knapsacks(work, capacity, case.prices, divisor)
     knapsacks.scale[:] = 1
     for _ in range(3 if len(pairs) else 0):
-        work.surcharge[:] = case.rng.choice([0, 1, 2, 7], work.surcharge.shape)
+        work.knapsack_price[:] = case.rng.choice([0, 1, 2, 7], work.knapsack_price.shape)
         best = np.zeros(2)
         for cell, slot, kind in np.ndindex(capacity.shape):
             own = pairs["cell"] == cell
             choices = np.array(list(product([0, 1], repeat=own.sum())))
             fits = choices @ pairs["size"][own] <= capacity[cell, slot, kind] * np.c_[[1, 1.02]]
-            best += np.max(fits * (choices @ work.surcharge[own, slot, kind]), axis=1)
+            best += np.max(fits * (choices @ work.knapsack_price[own, slot, kind]), axis=1)
         profit = kernels.knapsack.pack_limits(work, knapsacks, 0.0)
         assert best[0] <= profit <= best[0 if divisor else 1]
 
 
 def test_the_tally_is_the_plans_cost(case):
     case.begin_search()
-    assert case.shard.tally()[0] == pytest.approx(case.rules.cost(case.plan()))
+    assert case.shard.recount()[0] == pytest.approx(case.rules.cost(case.plan()))
 
 
 @pytest.mark.parametrize("radius", [0.5, math.inf])
 def test_a_value_is_the_best_other_offer_within_the_radius(case, radius):
     case.begin_search()
-    case.shard.revalue(radius, 0.0)
-    plan, offers = case.plan(), defaultdict(dict)
+    case.shard.update_values(radius, 0.0)
+    plan, service_costs = case.plan(), defaultdict(dict)
     for pair in case.work.pairs:
         schedule = [stay[2:] for stay in plan if stay[:2] == case.names(pair)]
         for entry in range(pair["start"], pair["stop"]):
-            offer = case.offer(pair, schedule, case.work.entries[entry])
-            offers[case.demand.group[entry]][entry] = offer
+            service_cost = case.service_cost(pair, schedule, case.work.entries[entry])
+            service_costs[case.demand.group[entry]][entry] = service_cost
     for pair in case.work.pairs:
         for entry in range(pair["start"], pair["stop"]):
-            others = [o for e, o in offers[case.demand.group[entry]].items() if e != entry]
+            others = [o for e, o in service_costs[case.demand.group[entry]].items() if e != entry]
             expected = min([*others, case.demand.entries["value"][entry]])
             if others:
                 group = case.work.groups[case.work.entries["group"][entry]]
@@ -215,13 +220,15 @@ def test_a_response_minimises_cost_plus_penalty(case):
         rest = [stay for stay in case.plan() if stay[:2] != case.names(pair)]
         options = [rest + [(*case.names(pair), *s) for s in own] for own in case.schedules(pair)]
         chosen = np.array([number], np.int32)
-        kernels.best_response.respond(case.work, chosen, chosen.copy(), limits, 0, 0.0, math.inf)
+        kernels.best_response.sweep_responses(
+            case.work, chosen, chosen.copy(), limits, 0, 0.0, math.inf
+        )
         assert penalised(case.plan()) == pytest.approx(min(map(penalised, options)))
         assert limits["load"] == pytest.approx(case.loads(case.plan()))
 
 
 def test_a_pair_is_promising_if_it_could_pay_some_slots_price(case):
-    case.shard.ascend(case.prices, 0.0)
+    case.shard.solve_subproblems(case.prices, 0.0)
     price, promising = 4 * case.prices.sum(axis=2), np.zeros(len(case.work.pairs), bool)
     kernels.best_response.mark_promising(case.work, price, promising)
     for pair, state, marked in zip(case.work.pairs, case.work.state, promising, strict=True):
@@ -231,13 +238,13 @@ def test_a_pair_is_promising_if_it_could_pay_some_slots_price(case):
 
 def test_trials_keep_the_plan_feasible_and_count_their_gains(case):
     case.begin_search()
-    case.shard.respond(0, case.limits(0, math.inf), 0, 0.0, math.inf)
+    case.shard.sweep_responses(0, case.limits(0, math.inf), 0, 0.0, math.inf)
     for seed in range(8):
         before = case.rules.cost(case.plan())
         improved, load = case.shard.repack(0, case.limits(1.0, 1.0), seed, 24, 0.0)
         after = case.rules.cost(case.plan())
         assert case.rules.fits(case.rules.load(case.plan()))
         assert load == pytest.approx(case.loads(case.plan()))
-        assert case.shard.tally()[0] == pytest.approx(after)
+        assert case.shard.recount()[0] == pytest.approx(after)
         assert after <= before + 1e-9
         assert improved or after == pytest.approx(before)

@@ -19,8 +19,8 @@ def priced_cost(schedule, profile, entries, fetch_price, hold_price):
     for arrival, deadline, _, count, value in entries:
         age = naive.youngest(schedule, arrival, deadline)
         if age is not None:
-            excess = naive.staleness(profile, age) - naive.staleness(profile, 0)
-            cost -= count * max(0, value - excess)
+            age_cost = naive.staleness(profile, age) - naive.staleness(profile, 0)
+            cost -= count * max(0, value - age_cost)
     return cost
 
 
@@ -42,7 +42,7 @@ def test_the_dynamic_program_equals_enumeration(seed, forcing):
 
     cost, used = np.zeros(len(pairs)), np.zeros(len(pairs), np.int32)
     stays, work = np.zeros(shape, STAY), np.zeros(slots + 1, SLOT)
-    price_pairs(pairs, entries, demand.excess, fetch_price, hold_price, work, cost, stays, used)
+    price_pairs(pairs, entries, demand.age_cost, fetch_price, hold_price, work, cost, stays, used)
 
     profiles = list(problem.staleness.values())
     for number, pair in enumerate(pairs):
@@ -70,6 +70,6 @@ def test_a_free_stay_that_earns_nothing_is_left_out(seed):
     entries["value"][::3] = 0
     cost, used = np.zeros(len(pairs)), np.zeros(len(pairs), np.int32)
     stays, work = np.zeros(free.shape, STAY), np.zeros(9, SLOT)
-    price_pairs(pairs, entries, demand.excess, free, free + 1e-30, work, cost, stays, used)
+    price_pairs(pairs, entries, demand.age_cost, free, free + 1e-30, work, cost, stays, used)
     for pair, count in zip(pairs, used, strict=True):
         assert count <= np.count_nonzero(entries["value"][pair["start"] : pair["stop"]])

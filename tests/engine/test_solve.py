@@ -6,9 +6,11 @@ import naive
 import numpy as np
 import polars as pl
 import pytest
+from ctrl_c import handling_ctrl_c
 from tiny import random_problem
 
 from cacheplan import Problem, Staleness, evaluate, solve
+from cacheplan.solvers import must_compile
 from cacheplan.solvers.engine import driver, mip, rounds, tightening, time_budget
 from cacheplan.studies.paper.generator import PRESETS, Shape, generate
 
@@ -45,6 +47,12 @@ def test_the_papers_shapes_reach_the_default_gap(name, optimum):
     assert result.lower_bound <= optimum <= result.cost + 1e-4
 
 
+@pytest.mark.parametrize("method", ["auto", "ilp", "rcga", "pba"])
+def test_a_method_that_has_run_announces_no_compile(method):
+    solve(random_problem(0), method=method)
+    assert not must_compile(method)
+
+
 def test_tight_limits_are_packed_well():
     assert solve(generate(TIGHT), gap=0.025, time_limit=600).status == "gap_reached"
 
@@ -61,10 +69,10 @@ def test_the_seed_sways_the_plan():
     assert not first.plan.equals(second.plan)
 
 
-@pytest.mark.parametrize("can_hand_over", [True, False])
-def test_a_gap_that_the_bound_cannot_close_goes_to_highs(can_hand_over, monkeypatch):
-    if not can_hand_over:
-        monkeypatch.setattr(mip, "MOST_OFFERS", 0)
+@pytest.mark.parametrize("can_use_highs", [True, False])
+def test_a_gap_that_the_bound_cannot_close_goes_to_highs(can_use_highs, monkeypatch):
+    if not can_use_highs:
+        monkeypatch.setattr(mip, "MOST_ASSIGNMENTS", 0)
     # Half of each content would fill the cache better than any whole one.
     problem = Problem(
         slots=1,
@@ -76,14 +84,14 @@ def test_a_gap_that_the_bound_cannot_close_goes_to_highs(can_hand_over, monkeypa
         requests=[(item, 0, 0, area) for item in "xy" for area in ("a|b", "b|c", "a|c")],
     )
     result = solve(problem, time_limit=math.inf)
-    assert (result.status, result.cost) == ("gap_reached" if can_hand_over else "stalled", 14)
+    assert (result.status, result.cost) == ("gap_reached" if can_use_highs else "stalled", 14)
     assert result.lower_bound - result.bound_from_search == pytest.approx(3, rel=0.05)
 
 
 @pytest.mark.parametrize("shards", [1, 4])
 def test_with_room_to_spare_each_content_is_solved_alone(shards, monkeypatch):
     monkeypatch.setattr(driver, "shard_count", lambda problem: shards)
-    monkeypatch.setattr(tightening, "_OFFERS_BY_ROUND", [0])
+    monkeypatch.setattr(tightening, "_ASSIGNMENTS_BY_ROUND", [0])
     result = solve(generate("paper3"), gap=0, time_limit=600)
     assert (result.status, round(result.cost, 4), result.gap) == ("gap_reached", 1594.7253, 0)
 
@@ -91,7 +99,7 @@ def test_with_room_to_spare_each_content_is_solved_alone(shards, monkeypatch):
 def test_knapsacks_lift_the_bound_where_a_limit_holds_few_contents(monkeypatch):
     problem = generate(cells=2, contents=14, requests=150, slots=4, backhaul=0.15, zipf=0.8)
     optimum = solve(problem, method="ilp").cost
-    monkeypatch.setattr(mip, "MOST_OFFERS", 0)
+    monkeypatch.setattr(mip, "MOST_ASSIGNMENTS", 0)
     one, two = (solve(problem, gap=0.01, threads=n, time_limit=600) for n in (1, 2))
     assert one.lower_bound - one.bound_from_search < 0.98 * optimum
     assert 0.99 * optimum < one.lower_bound <= optimum
@@ -119,8 +127,8 @@ def test_huge_sizes_that_overfill_a_limit_by_a_little(method, excess):
 def test_with_no_time_to_build_every_shard_the_most_requested_contents_are_planned(
     four_shards, monkeypatch
 ):
-    monkeypatch.setattr(driver, "grace", lambda clock: 0.0)
-    monkeypatch.setattr(time_budget, "grace", lambda clock: 600.0)
+    monkeypatch.setattr(driver, "grace_period", lambda clock: 0.0)
+    monkeypatch.setattr(time_budget, "grace_period", lambda clock: 600.0)
     result = solve(generate(TIGHT), time_limit=0, threads=1)
     assert (result.status, result.multipliers) == ("time_limit", None)
     asked = generate(TIGHT).requests["content"].is_in(set(result.plan["content"]))
@@ -143,6 +151,7 @@ def test_no_time_at_all_still_gives_a_plan():
     assert result.lower_bound <= result.cost <= result.evaluation.no_cache_cost
 
 
+@handling_ctrl_c()
 def test_ctrl_c_returns_the_best_plan_so_far():
     calls = []
 

@@ -1,6 +1,6 @@
 import pytest
 
-from cacheplan.solvers.engine.time_budget import Pace
+from cacheplan.solvers.engine.time_budget import TimeBudget
 from cacheplan.solvers.interface import Clock
 
 
@@ -14,11 +14,11 @@ class SteppedClock(Clock):
 def progress_of(sweeps, limit, evaluation_seconds=0.0):
     """Each sweep takes one second."""
     clock = SteppedClock(limit)
-    pace, seen = Pace(clock, evaluation_seconds), []
-    for done in pace.sweeps(sweeps, share_of_time=0.5):
+    budget, seen = TimeBudget(clock, evaluation_seconds), []
+    for done in budget.sweeps(sweeps, share_of_time=0.5):
         seen.append(done)
         clock.now += 1
-    return seen, pace.hurried
+    return seen, budget.cut_short
 
 
 @pytest.mark.parametrize("limit", [100, float("inf")])
@@ -27,8 +27,8 @@ def test_with_time_enough_the_schedule_ignores_the_clock(limit):
 
 
 def test_short_of_time_the_schedule_still_runs_to_its_end():
-    seen, hurried = progress_of(100, limit=50, evaluation_seconds=6)
-    assert hurried
+    seen, cut_short = progress_of(100, limit=50, evaluation_seconds=6)
+    assert cut_short
     assert len(seen) in (20, 21)
     assert seen == sorted(seen)
     assert seen[-1] > 0.95

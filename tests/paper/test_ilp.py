@@ -7,6 +7,7 @@ import highspy
 import naive
 import numpy as np
 import pytest
+from ctrl_c import handling_ctrl_c
 from tiny import random_of_either_format
 
 from cacheplan import InputError, Problem, Staleness, solve
@@ -105,6 +106,7 @@ def test_a_warm_start_that_no_longer_fits_is_trimmed():
     assert 0 < len(result.plan) < len(roomy.plan)
 
 
+@handling_ctrl_c()
 def test_ctrl_c_ends_the_worker_and_keeps_the_plan(monkeypatch):
     workers, start = [], branch_and_bound.subprocess.Popen
 

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from ctrl_c import handling_ctrl_c
 
 from cacheplan.solvers import dispatch
 
@@ -80,6 +81,7 @@ def test_bad_options_are_refused_before_solving(run, given_options, options, mes
     assert message in done.err
 
 
+@handling_ctrl_c()
 def test_ctrl_c_writes_the_best_plan_so_far(run, folder, monkeypatch):
     pressed = []
 

@@ -1,6 +1,6 @@
-"""What a capacity allows. Every method takes its limits from here, so they agree with the rules.
+"""The loads that each capacity allows, so that every method agrees with the evaluator.
 
-Tables are indexed by cell, slot and kind.
+Tables are indexed by cell, slot and kind (cache or backhaul).
 """
 
 from typing import NamedTuple
@@ -14,7 +14,7 @@ _EXACT_BELOW = 2.0**53  # whole numbers add up without rounding
 
 
 class Capacities(NamedTuple):
-    """The two differ only where sums of sizes round."""
+    """The capacities for a bound and for a plan, which differ only where sums of sizes round."""
 
     largest: Floats  # no valid plan loads a limit more: what a bound must allow
     safe: Floats  # valid in whatever order the sizes are added: what a plan may use
@@ -28,7 +28,10 @@ def accepted_loads(problem: Problem) -> Floats:
 
 
 def capacities(problem: Problem) -> Capacities:
-    """Whole sizes fill only multiples of their common divisor, which tightens a bound."""
+    """The problem's capacities, rounded down to a multiple of the sizes' common divisor.
+
+    Whole sizes can fill no more than that, and the smaller capacity gives a tighter bound.
+    """
     accepted = accepted_loads(problem)
     cautious = accepted * (1 - CAPACITY_TOLERANCE / 2)
     divisor = common_divisor(problem.arrays.size)
@@ -39,7 +42,7 @@ def capacities(problem: Problem) -> Capacities:
 
 
 def common_divisor(size: Floats) -> float:
-    """Of whole sizes; 0 for any others."""
+    """The greatest common divisor of the sizes, or 0 if they are not all whole numbers."""
     if size.max(initial=0) < _EXACT_BELOW and np.array_equal(size, np.floor(size)):
         return float(np.gcd.reduce(size.astype(np.int64)))
     return 0.0

@@ -1,4 +1,4 @@
-"""`check_bound`: hold a result's lower bound against its certificate."""
+"""Compare the lower bound that a result states with the one that its certificate proves."""
 
 from dataclasses import dataclass
 from os import PathLike

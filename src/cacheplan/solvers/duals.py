@@ -1,4 +1,4 @@
-"""Prices and multipliers as the tables that a result holds."""
+"""Convert prices and multipliers between the solvers' arrays and a result's data frames."""
 
 import numpy as np
 import polars as pl
@@ -10,6 +10,7 @@ from cacheplan.tables import positions_in
 
 
 def price_frame(problem: Problem, prices: Prices) -> pl.DataFrame:
+    """The prices as a data frame, with a row for each cell and slot."""
     cell, slot = np.divmod(np.arange(prices.cache.size, dtype=np.int32), problem.slots)
     names = problem.arrays.cell_names.gather(cell)
     columns = names, slot, prices.cache.ravel(), prices.backhaul.ravel()
@@ -17,7 +18,7 @@ def price_frame(problem: Problem, prices: Prices) -> pl.DataFrame:
 
 
 def prices_of(problem: Problem, frame: pl.DataFrame) -> Prices:
-    """Rows about other cells and slots are left out."""
+    """The prices in a data frame as arrays, ignoring cells and slots that `problem` lacks."""
     cell, slot = positions_in(frame["cell"], problem.arrays.cell_names), frame["slot"].to_numpy()
     known = (cell >= 0) & (slot < problem.slots)
     prices = Prices(*np.zeros((2, len(problem.arrays.cell_names), problem.slots)))
@@ -27,7 +28,7 @@ def prices_of(problem: Problem, frame: pl.DataFrame) -> Prices:
 
 
 def multiplier_frame(problem: Problem, rows: Ints, multiplier: Floats) -> pl.DataFrame:
-    """Each of these request rows, named as in the problem, with its multiplier."""
+    """The multipliers of some request rows as a data frame, with the problem's own names."""
     arrays, area = problem.arrays, problem.arrays.request_area[rows]
     is_used = np.bincount(area, minlength=1) > 0
     cells, start = arrays.cell_names.to_numpy()[arrays.area_cells], arrays.area_start

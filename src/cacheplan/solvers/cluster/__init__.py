@@ -1,1 +1,1 @@
-"""The default engine's shards on the workers of a Dask cluster."""
+"""Run the default method's shards on the workers of a Dask cluster."""

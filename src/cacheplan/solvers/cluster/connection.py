@@ -1,4 +1,4 @@
-"""Reach a cluster, or start a local one, and check that it can do the job."""
+"""Connect to a Dask cluster or start a local one, and keep track of which workers can take work."""
 
 import logging
 import math
@@ -15,7 +15,7 @@ from typing import Any
 from uuid import uuid4
 
 from cacheplan.base import InputError, warn_of_input
-from cacheplan.solvers.engine.pool import TeamLost
+from cacheplan.solvers.engine.pool import PoolLost
 
 # Dask's own annotations are incomplete, so its objects go untyped.
 Client = Any
@@ -29,34 +29,42 @@ _FAULTS = {
 }
 
 
-def ask(client: Client, question: Callable[[], Any], seconds: float) -> Any:
-    """A call of the client's, with an end. On its own loop, such a call gives a coroutine."""
+def call_with_timeout(client: Client, call: Callable[[], Any], seconds: float) -> Any:
+    """Make a call to the scheduler, and raise `PoolLost` unless it answers within `seconds`."""
     try:
         if client.status == "running":
-            return client.sync(question, callback_timeout=seconds)
+            return client.sync(call, callback_timeout=seconds)
     except Exception:  # Dask raises many kinds here, a plain Exception among them.
         pass
-    raise TeamLost("the cluster's scheduler stopped answering")
+    raise PoolLost("the cluster's scheduler stopped answering")
 
 
-class Roster:
+class WorkerRegistry:
+    """The status and the thread count of each worker, as the scheduler last reported them."""
+
     def __init__(self, client: Client) -> None:
         self._client = client
-        self._heard: dict[str, tuple[float, float]] = {}  # by the scheduler's clock, and by ours
+        self._last_seen: dict[
+            str, tuple[float, float]
+        ] = {}  # by the scheduler's clock, and by ours
         self._busy: set[str] = set()
         self.status: dict[str, str] = {}
         self.threads: dict[str, int] = {}
 
-    def refresh(self, patience: float = math.inf) -> None:
-        """`patience` shortens the time for which the scheduler or a worker may be silent."""
-        client, patience = self._client, min(patience, _SILENT_SECONDS)
-        workers = ask(client, lambda: client.scheduler.identity(n_workers=-1), patience)["workers"]
+    def refresh(self, timeout: float = math.inf) -> None:
+        """Ask the scheduler again. `timeout` shortens the silence that counts as a failure."""
+        client, timeout = self._client, min(timeout, _SILENT_SECONDS)
+        workers = call_with_timeout(
+            client, lambda: client.scheduler.identity(n_workers=-1), timeout
+        )["workers"]
         now, self.status = time.monotonic(), {}
         for address, worker in sorted(workers.items()):
-            if self._heard.get(address, (None,))[0] != worker["last_seen"]:
-                self._heard[address] = worker["last_seen"], now
+            if self._last_seen.get(address, (None,))[0] != worker["last_seen"]:
+                self._last_seen[address] = worker["last_seen"], now
             status = "busy" if address in self._busy else worker["status"]
-            self.status[address] = "silent" if now - self._heard[address][1] > patience else status
+            self.status[address] = (
+                "silent" if now - self._last_seen[address][1] > timeout else status
+            )
             self.threads[address] = worker["nthreads"]
 
     def mark_busy(self, address: str) -> None:
@@ -67,7 +75,7 @@ class Roster:
         return [address for address, status in self.status.items() if status == "running"]
 
     def faults(self) -> str:
-        """Such as `2 of 3 workers are paused, as ...`; empty if there is none."""
+        """Describe the workers that cannot take work, as in `2 of 3 workers are paused, as ...`."""
         statuses = list(self.status.values())
         return "; ".join(
             f"{count} of {len(statuses)} workers {'is' if count == 1 else 'are'} {fault}"
@@ -75,7 +83,8 @@ class Roster:
             if (count := statuses.count(status))
         )
 
-    def why_none(self) -> str:
+    def describe_shortage(self) -> str:
+        """Say why no worker is ready."""
         if faults := self.faults():
             return f"no worker can take work: {faults}"
         return "the cluster has no workers"
@@ -83,7 +92,7 @@ class Roster:
 
 _CONNECT_SECONDS, _WORKER_SECONDS = 4, 10
 _BROADCAST_SECONDS = 45  # Dask itself tries a silent worker for 30
-_PULSE_SECONDS = 0.5
+_KEEP_ALIVE_SECONDS = 0.5
 _LOOPBACK = "127.0.0.1"
 _TLS_SETTINGS = (
     "set DASK_DISTRIBUTED__COMM__TLS__CA_FILE, DASK_DISTRIBUTED__COMM__TLS__CLIENT__CERT and "
@@ -112,28 +121,28 @@ def connected(cluster: Client | str, local_workers: int) -> Iterator[Client]:
         else:
             raise InputError(f"cluster is {cluster!r}; give 'local', an address or a Dask Client")
         # Actors look for their client as the current one.
-        with client.as_current(), _keeping_awake(client):
+        with client.as_current(), _keeping_alive(client):
             yield client
 
 
-def ready_roster(client: Client) -> Roster:
+def wait_for_workers(client: Client) -> WorkerRegistry:
     """Wait for a worker that can take work, and check that all such have our versions."""
-    roster, began = Roster(client), time.monotonic()
-    roster.refresh()
-    while not roster.ready:
+    registry, began = WorkerRegistry(client), time.monotonic()
+    registry.refresh()
+    while not registry.ready:
         if time.monotonic() - began > _WORKER_SECONDS:
-            mend = "add workers, or give them more memory"
-            raise InputError(
-                f"{roster.why_none()}; {mend if roster.status else 'start some with `dask worker`'}"
-            )
+            hint = "add workers, or give them more memory"
+            if not registry.status:
+                hint = "start some with `dask worker`"
+            raise InputError(f"{registry.describe_shortage()}; {hint}")
         time.sleep(0.1)
-        roster.refresh()
-    _check_versions(client, roster)
-    if not roster.ready:
-        raise TeamLost(roster.why_none())
-    if faults := roster.faults():
+        registry.refresh()
+    _check_versions(client, registry)
+    if not registry.ready:
+        raise PoolLost(registry.describe_shortage())
+    if faults := registry.faults():
         warn_of_input(f"{faults}; solving on the rest")
-    return roster
+    return registry
 
 
 def _start_local(distributed: Any, workers: int, stack: ExitStack) -> Client:
@@ -165,7 +174,7 @@ def _start_local(distributed: Any, workers: int, stack: ExitStack) -> Client:
 
 
 def _ignore_interrupts() -> None:
-    """Ctrl-C reaches the whole process group, but the workers still have a plan to evaluate."""
+    """Make a worker ignore Ctrl-C, because it still has a plan to evaluate afterwards."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
@@ -182,10 +191,10 @@ def _connect(distributed: Any, address: str) -> Client:
                 f"no TLS connection to {address!r} ({cause}); check that the scheduler uses TLS, "
                 f"and {_TLS_SETTINGS}"
             ) from None
-        mend = "give its address as tcp://HOST:PORT or tls://HOST:PORT, or use 'local'"
+        hint = "give its address as tcp://HOST:PORT or tls://HOST:PORT, or use 'local'"
         raise InputError(
             f"no Dask scheduler answers at {address!r}; check that it is running, and "
-            + ("that it uses TLS and trusts this machine's certificate" if is_tls else mend)
+            + ("that it uses TLS and trusts this machine's certificate" if is_tls else hint)
         ) from None
 
 
@@ -210,13 +219,14 @@ def _tls_cause(error: BaseException | None) -> str | None:
 
 
 def _close(client: Client) -> None:
+    """Close a client, even if its scheduler has gone."""
     with suppress(OSError):  # The scheduler may be gone, and the plan matters more.
         client.close(timeout=_CONNECT_SECONDS)
 
 
 @contextmanager
 def _quiet_logs() -> Iterator[None]:
-    """Dask logs a traceback for each broken connection. We say once what was lost."""
+    """Silence Dask's traceback for each broken connection; we report the loss once ourselves."""
     names = "distributed", "distributed.client", "tornado", "tornado.application", "asyncio"
     loggers = [logging.getLogger(name) for name in names]
     levels = [logger.level for logger in loggers]
@@ -230,17 +240,17 @@ def _quiet_logs() -> Iterator[None]:
 
 
 @contextmanager
-def _keeping_awake(client: Client) -> Iterator[None]:
-    """A scheduler's idle timeout counts tasks and not actor calls, so keep sending empty tasks."""
+def _keeping_alive(client: Client) -> Iterator[None]:
+    """Keep sending empty tasks, because a scheduler's idle timeout ignores calls to actors."""
     done = threading.Event()
 
-    def pulse() -> None:
+    def keep_alive() -> None:
         tasks: deque[Any] = deque(maxlen=2)  # Dask would drop a task that nobody holds.
         with suppress(Exception):  # The solve finds out by itself if the scheduler has gone.
-            while not done.wait(_PULSE_SECONDS):
-                tasks.append(client.submit(int, key=f"cacheplan-pulse-{uuid4().hex}"))
+            while not done.wait(_KEEP_ALIVE_SECONDS):
+                tasks.append(client.submit(int, key=f"cacheplan-keep-alive-{uuid4().hex}"))
 
-    thread = threading.Thread(target=pulse, name="cacheplan-pulse", daemon=True)
+    thread = threading.Thread(target=keep_alive, name="cacheplan-keep-alive", daemon=True)
     thread.start()
     try:
         yield
@@ -249,23 +259,23 @@ def _keeping_awake(client: Client) -> Iterator[None]:
         thread.join(_CONNECT_SECONDS)
 
 
-def _check_versions(client: Client, roster: Roster) -> None:
+def _check_versions(client: Client, registry: WorkerRegistry) -> None:
     # Nested, so that it travels whole to a worker that may have no cacheplan to import it from.
     def our_version() -> str:
         from cacheplan import __version__
 
         return __version__
 
-    versions = ask(client, client.get_versions, _BROADCAST_SECONDS)
+    versions = call_with_timeout(client, client.get_versions, _BROADCAST_SECONDS)
     here = versions["client"]["packages"]
     for address, worker in versions["workers"].items():
         there = worker["packages"]
         _compare(address, "Dask", here["distributed"], there["distributed"])
         minor = (".".join(side["python"].split(".")[:2]) for side in (here, there))
         _compare(address, "Python", *minor)
-    roster.refresh()
-    run = partial(client.run, our_version, workers=roster.ready, on_error="return")
-    for address, version in ask(client, run, _BROADCAST_SECONDS).items():
+    registry.refresh()
+    run = partial(client.run, our_version, workers=registry.ready, on_error="return")
+    for address, version in call_with_timeout(client, run, _BROADCAST_SECONDS).items():
         if not isinstance(version, OSError):  # A worker that is lost will be replaced.
             _compare(address, "cacheplan", our_version(), version)
 

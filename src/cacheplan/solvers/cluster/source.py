@@ -26,28 +26,32 @@ from cacheplan.model import (
     with_arrays,
     with_requests,
 )
-from cacheplan.solvers.engine.shard import share_of
+from cacheplan.solvers.engine.shard import shard_problem
 from cacheplan.tables import Table, table_files
 
 _LEAST_ROWS_AT_ONCE = 2_000_000
 
 
-class InMemory:
+class MemorySource:
+    """A problem in the master's memory, which sends each worker its shards' requests."""
+
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self.megabytes = problem.arrays.request_count.nbytes * 3 / 1e6  # about
 
     def to_send(self, numbers: range, shards: int) -> Path | list[Problem]:
-        return [share_of(self._problem, number, shards) for number in numbers]
+        return [shard_problem(self._problem, number, shards) for number in numbers]
 
     def check_unchanged(self) -> None:
-        """A problem cannot change."""
+        """Do nothing, since a problem in memory cannot change."""
 
     def evaluate(self, network: Problem, stays: Stays, shards: int) -> Evaluation:
         return evaluate_stays(self._problem, stays)
 
 
-class InFolder:
+class FolderSource:
+    """A problem folder, from which each worker reads its own shards' requests."""
+
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         files = folder / SETTINGS, *table_files(folder, "requests")
@@ -58,12 +62,12 @@ class InFolder:
         return self._folder
 
     def check_unchanged(self) -> None:
-        """Workers read at different times, and shards of two problems would prove nothing."""
+        """Raise if the folder was rewritten, since shards of two problems would prove nothing."""
         for file, version in self._versions.items():
             check_unchanged(file, version)
 
     def evaluate(self, network: Problem, stays: Stays, shards: int) -> Evaluation:
-        """Without the workers, in runs of rows that need about as much memory as the plan."""
+        """Evaluate a plan without the workers, reading the requests a part at a time."""
         with read_lock(self._folder, SETTINGS):
             self.check_unchanged()
             blocks = request_blocks(self._folder, most_rows=MAX_ROWS * shards)
@@ -77,8 +81,8 @@ class InFolder:
         return combine(network, [first, *others])
 
 
-def read_shares(folder: Path, numbers: range, shards: int) -> list[Problem]:
-    """On a worker: stream the whole request table, and keep the rows of these shards' contents."""
+def read_shard_problems(folder: Path, numbers: range, shards: int) -> list[Problem]:
+    """Stream the whole request table, and keep the rows of the shards `numbers`."""
     if not folder.is_dir():
         raise InputError(f"a worker cannot see {folder}; put the problem on storage that all share")
 
@@ -92,7 +96,7 @@ def read_shares(folder: Path, numbers: range, shards: int) -> list[Problem]:
         contents = pl.Enum(network.arrays.content_names)
         blocks = request_blocks(folder, most_rows=MAX_ROWS * shards)
         own = _with_requests(network, map(own_rows, blocks))
-    return [share_of(own, number, shards) for number in numbers]
+    return [shard_problem(own, number, shards) for number in numbers]
 
 
 def _with_requests(network: Problem, blocks: Iterator[Table]) -> Problem:
@@ -100,7 +104,7 @@ def _with_requests(network: Problem, blocks: Iterator[Table]) -> Problem:
 
 
 def _runs(blocks: Iterator[Table], rows: int) -> Iterator[Iterator[Table]]:
-    """Runs of blocks with about `rows` rows each. Use one up before asking for the next."""
+    """Group blocks into runs of about `rows` rows. Use each up before asking for the next."""
 
     def rest(left: int) -> Iterator[Table]:
         while left > 0 and (block := next(blocks, None)) is not None:

@@ -1,4 +1,4 @@
-"""A team of shards on Dask workers, which rebuilds the shards of a worker that is lost."""
+"""A pool of shards on Dask workers, which rebuilds the shards of a worker that is lost."""
 
 import math
 import pickle
@@ -16,22 +16,22 @@ from typing import Any
 
 from cacheplan.base import InputError, InputWarning, warn_of_input
 from cacheplan.model import Problem
-from cacheplan.solvers.cluster.connection import Client, Roster
-from cacheplan.solvers.cluster.source import InFolder, InMemory, read_shares
+from cacheplan.solvers.cluster.connection import Client, WorkerRegistry
+from cacheplan.solvers.cluster.source import FolderSource, MemorySource, read_shard_problems
 from cacheplan.solvers.engine import kernels
-from cacheplan.solvers.engine.pool import Answer, ShardLost, TeamLost, Threads
+from cacheplan.solvers.engine.pool import Answer, LocalPool, PoolLost, ShardLost
 from cacheplan.solvers.engine.shard import Shard
 from cacheplan.solvers.interface import Clock
 
 _CATCHING = threading.Lock()  # Warnings are caught for a whole process, which workers may share.
 
 
-class Host:
-    """A Dask actor. It holds the shards `numbers` out of `shards`, and gives each a thread."""
+class ShardActor:
+    """The Dask actor that holds the shards `numbers` on a worker, with a thread for each."""
 
     def __init__(self, numbers: range, shards: int) -> None:
         self._numbers, self._shards = numbers, shards
-        self._team = Threads(len(numbers), len(numbers))
+        self._pool = LocalPool(len(numbers), len(numbers))
 
     def load(self, source: Path | list[Problem]) -> list[str]:
         """Take the shards' problems, or read them from a folder. Returns the reader's warnings."""
@@ -39,20 +39,20 @@ class Host:
         with _CATCHING, warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", InputWarning)
             if isinstance(source, Path):
-                source = read_shares(source, self._numbers, self._shards)
+                source = read_shard_problems(source, self._numbers, self._shards)
         self._problems = source
         return [str(warning.message) for warning in caught if warning.category is InputWarning]
 
     def build(self) -> None:
-        self._team.build(lambda place: Shard(self._problems[place]))
+        self._pool.build(lambda place: Shard(self._problems[place]))
 
-    def each(self, call: bytes) -> bytes:
-        """Calls and answers travel as one pickle each: Dask would pack every array on its own."""
-        return pickle.dumps(self._team.each(*pickle.loads(call)))
+    def map(self, call: bytes) -> bytes:
+        """Run a pickled call on each shard. One pickle is faster than Dask's packing of arrays."""
+        return pickle.dumps(self._pool.map(*pickle.loads(call)))
 
 
-# A turn is a message to each worker, so a bound on turns keeps a sweep linear in the workers.
-MOST_TURNS = 8
+# A phase is a message to each worker, so a limit on phases keeps a sweep linear in the workers.
+MOST_PHASES = 8
 _POLL_SECONDS = 0.5
 _RESTART_SECONDS = 5  # to wait for Dask to replace a worker, before doubling up on another
 _LAST_WORKER_SECONDS = 60
@@ -61,17 +61,19 @@ _LOAD_SECONDS = 600  # and one more for each megabyte
 _LATE_SILENT_SECONDS = 5  # by which a silence may outlast the time limit
 # A worker that still reports may pass the time limit by this, or by ten times the loading.
 _OVERTIME_SECONDS = 60
-_LOSSES_PER_SEAT = 3
-_STATELESS = (Shard.survey, Shard.evaluate)
+_LOSSES_PER_PLACEMENT = 3
+_STATELESS = (Shard.totals, Shard.evaluate)
 
 
-class _Gone(Exception):
+class _WorkerLost(Exception):
+    """Raised when a call to a worker will never be answered."""
+
     pass
 
 
 @dataclass(eq=False)
-class _Seat:
-    """A run of shards, and where they live now."""
+class _Placement:
+    """A range of shards, and the worker that holds them now."""
 
     numbers: range
     address: str
@@ -79,40 +81,44 @@ class _Seat:
     actor: Any = None
 
 
-class Workers:
-    """One shard for each thread of each worker that is ready."""
+class DaskPool:
+    """A `ShardPool` with one shard for each thread of each worker that is ready."""
 
-    def __init__(self, client: Client, roster: Roster, source: InMemory | InFolder) -> None:
-        self._client, self._roster, self.source = client, roster, source
-        threads = {address: roster.threads[address] for address in roster.ready}
+    def __init__(
+        self, client: Client, registry: WorkerRegistry, source: MemorySource | FolderSource
+    ) -> None:
+        self._client, self._registry, self.source = client, registry, source
+        threads = {address: registry.threads[address] for address in registry.ready}
         ends = pairwise(accumulate(threads.values(), initial=0))
-        self._seats = [_Seat(range(*run), at) for run, at in zip(ends, threads, strict=True)]
+        self._placements = [
+            _Placement(range(*run), at) for run, at in zip(ends, threads, strict=True)
+        ]
         self.size = sum(threads.values())
-        self.turns = min(self.size, MOST_TURNS)
-        self.lost: TeamLost | None = None
+        self.phases = min(self.size, MOST_PHASES)
+        self.lost: PoolLost | None = None
         self._clock = Clock(math.inf)
         self._overtime = float(_OVERTIME_SECONDS)
         self._is_built = False
         self._losses = 0
 
     def load(self) -> None:
-        self._replace(self._load(self._seats))
+        self._replace(self._load(self._placements))
         self._overtime = max(self._overtime, 10 * self._clock.elapsed())
 
     def build(self, clock: Clock) -> None:
         self._clock, self._is_built = clock, True
-        self._replace(self._call(self._seats, lambda seat: seat.actor.build())[1])
+        self._replace(self._call(self._placements, lambda placement: placement.actor.build())[1])
 
-    def each(
+    def map(
         self, method: Callable[..., Answer], arguments: Sequence[tuple[Any, ...]]
     ) -> list[Answer]:
-        def send(seat: _Seat) -> Any:
-            own = arguments[seat.numbers.start : seat.numbers.stop]
-            return seat.actor.each(pickle.dumps((method, own)))
+        def send(placement: _Placement) -> Any:
+            own = arguments[placement.numbers.start : placement.numbers.stop]
+            return placement.actor.map(pickle.dumps((method, own)))
 
         while not self.lost:
             try:
-                answers, lost = self._call(self._seats, send)
+                answers, lost = self._call(self._placements, send)
                 if not lost:
                     return [
                         answer for packed in answers.values() for answer in pickle.loads(packed)
@@ -120,29 +126,34 @@ class Workers:
                 self._replace(lost)
                 if method not in _STATELESS:
                     raise ShardLost
-            except TeamLost as error:
+            except PoolLost as error:
                 self.lost = error
         raise self.lost
 
     def close(self) -> None:
-        for seat in self._seats:
-            seat.future = seat.actor = None
+        for placement in self._placements:
+            placement.future = placement.actor = None
 
-    def _load(self, seats: list[_Seat]) -> list[_Seat]:
-        """Start a host in each seat, with its requests. Returns the seats lost on the way."""
+    def _load(self, placements: list[_Placement]) -> list[_Placement]:
+        """Start an actor for each placement, with its requests. Returns the placements lost."""
 
-        def start(seat: _Seat) -> Any:
-            seat.future = seat.actor = None
-            seat.future = self._client.submit(
-                Host, seat.numbers, self.size, actor=True, workers=[seat.address], pure=False
+        def start(placement: _Placement) -> Any:
+            placement.future = placement.actor = None
+            placement.future = self._client.submit(
+                ShardActor,
+                placement.numbers,
+                self.size,
+                actor=True,
+                workers=[placement.address],
+                pure=False,
             )
-            return seat.future
+            return placement.future
 
-        def fill(seat: _Seat) -> Any:
-            seat.actor = actors[seat]
-            return seat.actor.load(self.source.to_send(seat.numbers, self.size))
+        def fill(placement: _Placement) -> Any:
+            placement.actor = actors[placement]
+            return placement.actor.load(self.source.to_send(placement.numbers, self.size))
 
-        actors, lost = self._call(seats, start, _START_SECONDS)
+        actors, lost = self._call(placements, start, _START_SECONDS)
         warnings, failed = self._call(list(actors), fill, _LOAD_SECONDS + self.source.megabytes)
         self.source.check_unchanged()
         if not self._is_built:
@@ -150,84 +161,92 @@ class Workers:
                 warn_of_input(warning)
         return lost + failed
 
-    def _replace(self, lost: list[_Seat]) -> None:
+    def _replace(self, lost: list[_Placement]) -> None:
+        """Rebuild lost placements on other workers."""
         while lost:
             self._losses += len(lost)
-            if self._losses > _LOSSES_PER_SEAT * len(self._seats):
-                raise TeamLost("workers keep failing, most often for want of memory")
-            for seat in lost:
-                seat.future = seat.actor = None
-                seat.address = self._least_busy_worker()
+            if self._losses > _LOSSES_PER_PLACEMENT * len(self._placements):
+                raise PoolLost("workers keep failing, most often for want of memory")
+            for placement in lost:
+                placement.future = placement.actor = None
+                placement.address = self._least_busy_worker()
             moved, lost = lost, self._load(lost)
             if self._is_built:
-                loaded = [seat for seat in moved if seat not in lost]
-                lost += self._call(loaded, lambda seat: seat.actor.build())[1]
+                loaded = [placement for placement in moved if placement not in lost]
+                lost += self._call(loaded, lambda placement: placement.actor.build())[1]
 
     def _least_busy_worker(self) -> str:
-        busy, began = Counter(seat.address for seat in self._seats), time.monotonic()
+        busy, began = Counter(placement.address for placement in self._placements), time.monotonic()
         while True:
             self._refresh()
             waited = time.monotonic() - began
-            best = min(self._roster.ready, key=busy.__getitem__, default=None)
+            best = min(self._registry.ready, key=busy.__getitem__, default=None)
             if best is None and (waited > _LAST_WORKER_SECONDS or self._clock.expired()):
-                raise TeamLost(self._roster.why_none())
+                raise PoolLost(self._registry.describe_shortage())
             if self._clock.expired():
-                raise TeamLost("a worker was lost, with no time left to rebuild its shards")
+                raise PoolLost("a worker was lost, with no time left to rebuild its shards")
             if best and (not busy[best] or waited > _RESTART_SECONDS):
                 return best
             time.sleep(_POLL_SECONDS / 5)
 
     def _call(
-        self, seats: list[_Seat], send: Callable[[_Seat], Any], seconds: float = math.inf
-    ) -> tuple[dict[_Seat, Any], list[_Seat]]:
-        """Send to all `seats`, then wait for all. Returns the answers, and the seats lost."""
+        self,
+        placements: list[_Placement],
+        send: Callable[[_Placement], Any],
+        seconds: float = math.inf,
+    ) -> tuple[dict[_Placement, Any], list[_Placement]]:
+        """Send to all `placements`, and wait. Returns the answers, and the placements lost."""
         pending, answers = {}, {}
-        for seat in seats:
+        for placement in placements:
             try:
-                pending[seat] = send(seat)
+                pending[placement] = send(placement)
             except Exception as error:
-                self._excuse(seat, error)
+                self._raise_unless_lost(placement, error)
         deadline = time.monotonic() + seconds
-        for seat, future in pending.items():
-            with suppress(_Gone):
-                answers[seat] = self._wait(seat, future, deadline)
-        return answers, [seat for seat in seats if seat not in answers]
+        for placement, future in pending.items():
+            with suppress(_WorkerLost):
+                answers[placement] = self._wait(placement, future, deadline)
+        return answers, [placement for placement in placements if placement not in answers]
 
-    def _wait(self, seat: _Seat, future: Any, deadline: float) -> Any:
-        """A call to a lost worker may fail in many ways, or never return. The scheduler knows."""
+    def _wait(self, placement: _Placement, future: Any, deadline: float) -> Any:
+        """Wait for an answer, asking the scheduler meanwhile whether the worker is still there."""
         while True:
             try:
                 return future.result(timeout=_POLL_SECONDS)
             except TimeoutError:
                 self._refresh()
             except Exception as error:
-                self._excuse(seat, error)
-                raise _Gone from None
-            if not self._can_answer(seat):
-                raise _Gone
+                self._raise_unless_lost(placement, error)
+                raise _WorkerLost from None
+            if not self._can_answer(placement):
+                raise _WorkerLost
             overtime = self._clock.elapsed() - self._clock.limit
             if time.monotonic() > deadline or overtime > self._overtime:
-                self._roster.mark_busy(seat.address)
-                raise _Gone
+                self._registry.mark_busy(placement.address)
+                raise _WorkerLost
 
-    def _excuse(self, seat: _Seat, error: Exception) -> None:
+    def _raise_unless_lost(self, placement: _Placement, error: Exception) -> None:
         """Raise `error` again, unless it is the cluster's fault."""
         if isinstance(error, InputError):
             raise error
         time.sleep(_POLL_SECONDS)  # for the scheduler to learn of it
         self._refresh()
-        is_dropped = seat.future is not None and seat.future.status not in ("pending", "finished")
+        is_dropped = placement.future is not None and placement.future.status not in (
+            "pending",
+            "finished",
+        )
         is_loss = isinstance(error, OSError | MemoryError | CancelledError) or is_dropped
-        if not is_loss and self._can_answer(seat):
+        if not is_loss and self._can_answer(placement):
             raise error
 
-    def _can_answer(self, seat: _Seat) -> bool:
-        """A paused worker starts no host, but one that it has already goes on working.
+    def _can_answer(self, placement: _Placement) -> bool:
+        """Whether a placement's worker is running, or is paused but has its actor already.
 
-        To move that one's shards would only fill another worker's memory.
+        A paused worker starts no actor, but one that it has goes on working. To move that one's
+        shards would only fill another worker's memory.
         """
-        status = self._roster.status.get(seat.address)
-        return status == "running" or (status == "paused" and seat.actor is not None)
+        status = self._registry.status.get(placement.address)
+        return status == "running" or (status == "paused" and placement.actor is not None)
 
     def _refresh(self) -> None:
-        self._roster.refresh(self._clock.remaining() + _LATE_SILENT_SECONDS)
+        self._registry.refresh(self._clock.remaining() + _LATE_SILENT_SECONDS)

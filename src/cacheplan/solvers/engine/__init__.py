@@ -1,1 +1,1 @@
-"""The default engine: a Lagrangian bound and a plan search on one dynamic program."""
+"""The default method: a Lagrangian bound and a local search, which share one dynamic program."""

@@ -1,8 +1,9 @@
-"""A tighter bound where a limit holds few contents: Lagrangian decomposition.
+"""Lagrangian decomposition, which gives a tighter bound where a limit holds few contents.
 
-The plain bound lets a limit be filled with parts of contents. Here each pair pays a surcharge of
-its own for each limit, and the limit collects the most that it can from whole contents that fit: a
-knapsack. The schedules' costs less the knapsacks' profits are a lower bound at any surcharges.
+The Lagrangian relaxation lets a limit be filled with parts of contents. Here each pair pays a price
+of its own for each limit, and the limit collects the most that it can from whole contents that fit,
+which is a 0-1 knapsack. At any prices, the schedules' costs less the knapsacks' profits are a lower
+bound.
 """
 
 from collections.abc import Iterable
@@ -17,28 +18,28 @@ from cacheplan.solvers.engine import kernels
 from cacheplan.solvers.engine.kernels.records import BACKHAUL, CACHE
 from cacheplan.solvers.engine.shard import Shard
 from cacheplan.solvers.engine.subgradient import rounding_allowance
-from cacheplan.solvers.engine.summary import Network
+from cacheplan.solvers.engine.summary import ProblemSummary
 
 _FIRST_STEP, _LATER_STEP = 0.08, 0.04  # as shares of what a typical stay pays
 _MULTIPLIER_STEP = 3.0  # times that
-_OPENING_SWEEPS, _RISE, _FALL = 40, 1.15, 0.97
+_INITIAL_SWEEPS, _RISE, _FALL = 40, 1.15, 0.97
 
 
-class Decomposition:
-    """It has a shard of its own, so it can run beside the search."""
+class LagrangianDecomposition:
+    """A subgradient ascent on the knapsack prices, with a shard and a thread of its own."""
 
     def __init__(
-        self, problem: Problem, network: Network, prices: Floats, multipliers: pl.DataFrame
+        self, problem: Problem, summary: ProblemSummary, prices: Floats, multipliers: pl.DataFrame
     ) -> None:
-        self._network, self._free = network, np.zeros_like(prices)
+        self._summary, self._free = summary, np.zeros_like(prices)
         self._shard = shard = Shard(problem)
-        stay_price = network.price_scale(prices, np.ones(len(prices)))[:, 0, BACKHAUL]
-        shard.prepare(None, multipliers, network.stay_price(prices))
+        stay_price = summary.price_scale(prices, np.ones(len(prices)))[:, 0, BACKHAUL]
+        shard.prepare(None, multipliers, summary.stay_price(prices))
         cell, size = shard.work.pairs["cell"], shard.work.pairs["size"]
-        shard.work = shard.work._replace(surcharge=prices[cell] * size[:, None, None])
+        shard.work = shard.work._replace(knapsack_price=prices[cell] * size[:, None, None])
         divisor = common_divisor(size)
         self._knapsacks = kernels.knapsack.new_knapsacks(
-            shard.work, network.capacity, prices, divisor
+            shard.work, summary.capacity, prices, divisor
         )
         step = stay_price[cell] * np.sqrt(size * size.mean())
         for kind in (CACHE, BACKHAUL):
@@ -47,30 +48,32 @@ class Decomposition:
         self.bound = 0.0
 
     def ascend(self, progress: Iterable[float]) -> None:
+        """Take a subgradient step for each value of `progress`, which runs from 0 to 1."""
         if self._step_size == _FIRST_STEP:
-            self._lower_idle_surcharges()
+            self._lower_unused_prices()
         for done in progress:
             step_size = self._step_size * (1.01 - done) ** 2
             term = self._sweep(_MULTIPLIER_STEP * step_size)
             profit = kernels.knapsack.pack_limits(self._shard.work, self._knapsacks, step_size)
-            allowance = rounding_allowance(self._network, abs(term) + profit)
+            allowance = rounding_allowance(self._summary, abs(term) + profit)
             self.bound = max(self.bound, term - profit - allowance)
         self._step_size = _LATER_STEP
 
     def _sweep(self, multiplier_step: float) -> float:
-        term, _ = self._shard.ascend(self._free, multiplier_step)
+        term, _ = self._shard.solve_subproblems(self._free, multiplier_step)
         kernels.knapsack.mark_wanted(self._shard.work, self._knapsacks)
         return term
 
-    def _lower_idle_surcharges(self) -> None:
-        """At the plain prices all items tie in a knapsack, and steps part them a few at a time.
+    def _lower_unused_prices(self) -> None:
+        """Lower each price halfway to where its pair would begin to use the limit.
 
-        So each surcharge starts halfway down to where its pair would begin to want the limit.
+        At the relaxation's prices all the items of a knapsack tie, and subgradient steps would
+        separate them only a few at a time.
         """
-        surcharge = self._shard.work.surcharge
-        plain = surcharge.copy()
-        for _ in range(_OPENING_SWEEPS):
+        knapsack_price = self._shard.work.knapsack_price
+        plain = knapsack_price.copy()
+        for _ in range(_INITIAL_SWEEPS):
             self._sweep(0.0)
             factor = np.where(self._knapsacks.wanted, _RISE, _FALL)
-            np.minimum(plain, surcharge * factor, out=surcharge)
-        surcharge += (plain - surcharge) / 2
+            np.minimum(plain, knapsack_price * factor, out=knapsack_price)
+        knapsack_price += (plain - knapsack_price) / 2

@@ -1,4 +1,8 @@
-"""Turn requests into the pairs and entries that the kernels work on."""
+"""Turn requests into the tables that the kernels work on.
+
+A *pair* is a cell and a content with demand there. A *group* is a set of equal requests, and is
+*shared* if several cells can serve it. An *entry* is a group as one of those cells sees it.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,17 +21,20 @@ from cacheplan.model import (
     staleness_cost,
 )
 from cacheplan.solvers.engine import kernels
-from cacheplan.solvers.engine.kernels.records import ALONE, Records
+from cacheplan.solvers.engine.kernels.records import SINGLE_CELL, Records
 
 if TYPE_CHECKING:
-    from cacheplan.solvers.engine.kernels.layout import Layout
+    from cacheplan.solvers.engine.kernels.layout import DemandTables
 
 
 @dataclass(frozen=True, eq=False)
 class Demand:
-    """A plan costs `no_cache_cost`, plus its fetches, less what its copies earn on the entries."""
+    """A problem's requests as pairs, entries and groups.
 
-    layout: "Layout"
+    A plan costs `no_cache_cost`, plus its fetches, less what its copies earn on the entries.
+    """
+
+    layout: "DemandTables"
     initial_age: Ints  # by pair; 0 without an initial copy
     no_cache_cost: float
     fixed_cost: float  # the part of it that no plan changes: all but the entries' fees
@@ -41,22 +48,23 @@ class Demand:
         return self.layout.entries
 
     @property
-    def excess(self) -> Floats:
-        return self.layout.excess
+    def age_cost(self) -> Floats:
+        return self.layout.age_cost
 
     @cached_property
     def group(self) -> Ints:
-        """By entry: its group of equal requests. The shared groups come first."""
+        """The number of each entry's group. The shared groups come first."""
         group: Ints = self.entries["group"]
-        lone = len(self.layout.groups) + np.cumsum(group == ALONE) - 1
-        return np.where(group == ALONE, lone, group).astype(np.int32)
+        single = len(self.layout.groups) + np.cumsum(group == SINGLE_CELL) - 1
+        return np.where(group == SINGLE_CELL, single, group).astype(np.int32)
 
 
 def build_demand(problem: Problem) -> Demand:
+    """Merge equal requests, and lay them out for the kernels."""
     arrays, requests = problem.arrays, _merged_requests(problem)
     initial_key = copy_key(problem, arrays.initial_cell, arrays.initial_content)
     copies = np.argsort(initial_key)
-    excess, ageing, copy_ageing = _excess_runs(problem)
+    age_cost, ageing, copy_ageing = _age_cost_runs(problem)
 
     items = np.empty(len(arrays.size), kernels.layout.ITEM)
     items["size"], items["ageing"] = arrays.size, ageing
@@ -71,22 +79,22 @@ def build_demand(problem: Problem) -> Demand:
     source = requests, items, cells, *areas, initial_key[copies], copy_ageing[copies], problem.slots
 
     most_entries = int(np.diff(arrays.area_start)[requests["area"]].sum())
-    room = kernels.layout.empty_layout(most_entries, min(len(items), most_entries), excess)
-    stranded = np.empty(len(requests), np.bool_)
-    lengths = kernels.layout.lay_out(kernels.layout.Source._make(source), room, stranded)
-    layout = kernels.layout.Layout._make([*map(_trimmed, room, lengths), excess])
+    room = kernels.layout.empty_tables(most_entries, min(len(items), most_entries), age_cost)
+    unservable = np.empty(len(requests), np.bool_)
+    lengths = kernels.layout.lay_out(kernels.layout.LayoutInput._make(source), room, unservable)
+    layout = kernels.layout.DemandTables._make([*map(_trimmed, room, lengths), age_cost])
 
     content, count = requests["content"], requests["count"]
     contents = np.arange(len(items), dtype=np.int32)
     fresh = staleness_cost(problem, contents, np.zeros_like(contents))
     fresh_cost, fees = float(np.sum(count * fresh[content])), count * requests["fee"]
     initial_age = initial_ages(problem, layout.pairs["cell"], layout.pairs["content"])
-    no_cache_cost, fixed_cost = (fresh_cost + float(f.sum()) for f in (fees, fees[stranded]))
+    no_cache_cost, fixed_cost = (fresh_cost + float(f.sum()) for f in (fees, fees[unservable]))
     return Demand(layout, initial_age, no_cache_cost, fixed_cost)
 
 
 def _trimmed(table: Records, length: int) -> Records:
-    """Copying bytes is many times faster than copying records."""
+    """The first `length` rows, copied as bytes, which is many times faster than as records."""
     if length == len(table):
         return table
     return table[:length].view(np.uint8).copy().view(table.dtype)
@@ -114,8 +122,8 @@ def _merged_requests(problem: Problem) -> Records:
     return requests
 
 
-def _excess_runs(problem: Problem) -> tuple[Floats, Longs, Longs]:
-    """`excess`, and where the run of each content, and of each initial copy, starts in it.
+def _age_cost_runs(problem: Problem) -> tuple[Floats, Longs, Longs]:
+    """The table `age_cost`, and where each content's and each initial copy's run starts in it.
 
     One run serves all copies with the same profile and the same age in slot 0.
     """
@@ -123,8 +131,8 @@ def _excess_runs(problem: Problem) -> tuple[Floats, Longs, Longs]:
     copies = arrays.profile[arrays.initial_content] + arrays.initial_age * np.int64(len(profiles))
     kinds, run = np.unique(copies, return_inverse=True)
     age, profile = np.divmod(np.append(np.arange(len(profiles)), kinds), len(profiles))
-    excess = np.empty((len(age), slots))
+    age_cost = np.empty((len(age), slots))
     for number, staleness in enumerate(profiles):
         own = profile == number
-        excess[own] = staleness.cost(age[own, None] + np.arange(slots)) - staleness.cost(0)
-    return excess.ravel(), arrays.profile * np.int64(slots), (len(profiles) + run) * slots
+        age_cost[own] = staleness.cost(age[own, None] + np.arange(slots)) - staleness.cost(0)
+    return age_cost.ravel(), arrays.profile * np.int64(slots), (len(profiles) + run) * slots

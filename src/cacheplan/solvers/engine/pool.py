@@ -1,4 +1,4 @@
-"""The shards as the driver sees them, and their home on one machine's threads."""
+"""The interface through which the master calls the shards, and its version for local threads."""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -12,66 +12,71 @@ Answer = TypeVar("Answer")
 
 
 class ShardLost(Exception):
-    """A shard had to be built anew, so the round under way must start again."""
+    """Raised when a shard had to be rebuilt, so that the current round must start again."""
 
 
-class TeamLost(Exception):
-    """The shards are out of reach for good. The message says why."""
+class PoolLost(Exception):
+    """Raised when the shards are out of reach for good. The message says why."""
 
 
-class Team(Protocol):
+class ShardPool(Protocol):
+    """All the shards of a problem, on threads or on a cluster."""
+
     size: int
-    turns: int  # in a sweep of the search: with fewer than `size`, shards share blocks of cells
+    phases: int  # of a local search sweep; with fewer than `size`, shards share blocks of cells
 
-    def each(
+    def map(
         self, method: Callable[..., Answer], arguments: Sequence[tuple[Any, ...]]
     ) -> list[Answer]:
         """Call a `Shard` method on all shards at once, each with its own arguments."""
 
 
-def everyone(team: Team, method: Callable[..., Answer], *arguments: Any) -> list[Answer]:
-    return team.each(method, [arguments] * team.size)
+def broadcast(pool: ShardPool, method: Callable[..., Answer], *arguments: Any) -> list[Answer]:
+    """Call a `Shard` method on every shard, with the same arguments."""
+    return pool.map(method, [arguments] * pool.size)
 
 
-def deal(
-    team: Team, method: Callable[..., Answer], plan: Stays | None, *arguments: Any
+def scatter(
+    pool: ShardPool, method: Callable[..., Answer], plan: Stays | None, *arguments: Any
 ) -> list[Answer]:
-    """`everyone`, with each shard's own part of `plan` as the first argument."""
+    """Call a `Shard` method on every shard, with its own part of `plan` as the first argument."""
     if plan is None:
-        return everyone(team, method, None, *arguments)
-    owner = plan.content % team.size
-    return team.each(method, [(plan.take(owner == n), *arguments) for n in range(team.size)])
+        return broadcast(pool, method, None, *arguments)
+    owner = plan.content % pool.size
+    return pool.map(method, [(plan.take(owner == n), *arguments) for n in range(pool.size)])
 
 
-class Threads:
+class LocalPool:
+    """A pool of shards on this machine's threads."""
+
     def __init__(self, size: int, threads: int) -> None:
-        self.size = self.turns = size
-        self._helpers = min(threads, size) - 1
-        self._pool = ThreadPoolExecutor(max(1, self._helpers), "cacheplan")
+        self.size = self.phases = size
+        self._extra_threads = min(threads, size) - 1
+        self._executor = ThreadPoolExecutor(max(1, self._extra_threads), "cacheplan")
         self._shards: list[Shard] = []
 
     def build(self, shard: Callable[[int], Shard]) -> None:
-        self._shards = self._for_each(shard)
+        self._shards = self._run_for_all(shard)
 
-    def each(
+    def map(
         self, method: Callable[..., Answer], arguments: Sequence[tuple[Any, ...]]
     ) -> list[Answer]:
-        return self._for_each(lambda number: method(self._shards[number], *arguments[number]))
+        return self._run_for_all(lambda number: method(self._shards[number], *arguments[number]))
 
     def close(self) -> None:
-        self._pool.shutdown()
+        self._executor.shutdown()
 
-    def _for_each(self, job: Callable[[int], Answer]) -> list[Answer]:
+    def _run_for_all(self, job: Callable[[int], Answer]) -> list[Answer]:
         # The calling thread works too: waking it after each shard would leave a core idle.
         answers: dict[int, Answer] = {}
-        waiting = count()
+        numbers = count()
 
         def work() -> None:
-            while (number := next(waiting)) < self.size:
+            while (number := next(numbers)) < self.size:
                 answers[number] = job(number)
 
-        helping = [self._pool.submit(work) for _ in range(self._helpers)]
+        futures = [self._executor.submit(work) for _ in range(self._extra_threads)]
         work()
-        for helper in helping:
-            helper.result()
+        for future in futures:
+            future.result()
         return [answers[number] for number in range(self.size)]

@@ -1,4 +1,4 @@
-"""The engine's course: ever longer rounds of bound and search, until there is reason to stop."""
+"""The engine's main loop: ever longer rounds of subgradient ascent and local search."""
 
 import math
 import sys
@@ -10,42 +10,42 @@ import polars as pl
 
 from cacheplan.model import Problem, no_stays
 from cacheplan.solvers.engine.kernels.records import BACKHAUL, CACHE
-from cacheplan.solvers.engine.local_search import Search
-from cacheplan.solvers.engine.pool import ShardLost, Team, TeamLost
-from cacheplan.solvers.engine.subgradient import Ascent
-from cacheplan.solvers.engine.summary import Network, survey_network
-from cacheplan.solvers.engine.tightening import Tightening
-from cacheplan.solvers.engine.time_budget import Pace
+from cacheplan.solvers.engine.local_search import LocalSearch
+from cacheplan.solvers.engine.pool import PoolLost, ShardLost, ShardPool
+from cacheplan.solvers.engine.subgradient import SubgradientAscent
+from cacheplan.solvers.engine.summary import ProblemSummary, summarise
+from cacheplan.solvers.engine.tightening import BoundTightening
+from cacheplan.solvers.engine.time_budget import TimeBudget
 from cacheplan.solvers.interface import Options, Prices, Solution, Status
 from cacheplan.tables import positions_in
 
 
-class _Opening(NamedTuple):
-    """The first round, and the step sizes of the first ascents: for prices, and for multipliers."""
+class _StartSchedule(NamedTuple):
+    """The lengths of the first round's steps, and the step sizes of the first ascents."""
 
     ascent_sweeps: float
     anneal_sweeps: float
     trials: float
-    step_sizes: tuple[tuple[float, float], ...]
+    step_sizes: tuple[tuple[float, float], ...]  # for the prices, and for the multipliers
     second_ascent: float = 2.5  # times the first
     idle_trial_growth: float = 1.5  # after trials that gained little
 
 
-_COLD = _Opening(30, 20, 1, ((1.2, 0.8),))
+_COLD = _StartSchedule(30, 20, 1, ((1.2, 0.8),))
 # Large problems take their first prices from a sample, and seldom gain from trials.
-_SAMPLED = _Opening(12, 8, 0.3, ((0.4, 0.8), (0.4, 0.5)), 1.8, 0.9)
-_FROM_PRICES = _Opening(12, 8, 0.4, ((0.04, 1.0), (0.12, 0.7)))
-_FROM_MULTIPLIERS = _Opening(24, 24, 0.4, ((0.06, 0.6), (0.12, 0.4)))
+_SAMPLED = _StartSchedule(12, 8, 0.3, ((0.4, 0.8), (0.4, 0.5)), 1.8, 0.9)
+_FROM_PRICES = _StartSchedule(12, 8, 0.4, ((0.04, 1.0), (0.12, 0.7)))
+_FROM_MULTIPLIERS = _StartSchedule(24, 24, 0.4, ((0.06, 0.6), (0.12, 0.4)))
 # Later, the step for prices is this share of how far the last ascent moved them, and the step for
 # multipliers shrinks by the same share. Larger steps would spend an ascent on finding the way back.
 _STEP_SHARE = 0.65
 _LEAST_STEP_SIZES, _MOST_STEP_SIZES = (0.05, 0.1), (0.5, 0.4)
-_FADING = 1.5  # the power at which step sizes fall, within an ascent
+_STEP_DECAY = 1.5  # the power at which step sizes fall, within an ascent
 _GROWTH = 2.5  # from one run of a step to its next
 _ENTRIES_TO_SAMPLE, _SAMPLED_CONTENTS, _THINNEST_SAMPLE = 50_000, 300, 24
 # A gain is slight if it is below one of these shares, of the gap or of the cost.
 _SLIGHT_OF_GAP, _SLIGHT_OF_COST = 0.02, 2e-5
-# An ascent gains several times less than the one before it, so it rests sooner.
+# An ascent gains several times less than the one before it, so it is skipped sooner.
 _ASCENT_DECLINE = 5
 _TRIAL_GROWTH = 3.5
 _TRIALS_PER_KNAPSACK_SWEEP = 0.4  # so that the two take about as long
@@ -56,17 +56,19 @@ _LEAST_SWEEPS = 3  # with time for fewer, filling empty caches beats repairing o
 _IDLE_ROUNDS_TO_STALL, _LEAST_ROUNDS = 2, 4
 
 
-def run_on(team: Team, problem: Problem, options: Options, build_seconds: float) -> Solution:
-    """`problem` need not have its requests: the team's shards do."""
-    network = survey_network(problem, team)
-    if not network.entry_saving.any():
-        free, cost = np.zeros(network.capacity.shape[:2]), network.totals.no_cache_cost
-        certificate = Ascent(network, team, None).certificate()._replace(bound=cost)
+def solve_on(pool: ShardPool, problem: Problem, options: Options, build_seconds: float) -> Solution:
+    """Solve the problem whose shards are in `pool`. `problem` itself need not hold requests."""
+    summary = summarise(problem, pool)
+    if not summary.entry_saving.any():
+        free, cost = np.zeros(summary.capacity.shape[:2]), summary.totals.no_cache_cost
+        certificate = SubgradientAscent(summary, pool, None).certificate()._replace(bound=cost)
         return Solution(no_stays(), Status.GAP_REACHED, cost, Prices(free, free), certificate)
     multipliers = options.warm_multipliers
-    by_shard = None if multipliers is None else _by_shard(problem, multipliers, team.size)
-    pace = Pace(options.clock, evaluation_seconds=build_seconds)  # they take about as long
-    return _Rounds(network, team, options, pace, by_shard).solve()
+    by_shard = None if multipliers is None else _by_shard(problem, multipliers, pool.size)
+    budget = TimeBudget(
+        options.clock, evaluation_seconds=build_seconds
+    )  # the two take about as long
+    return _Rounds(summary, pool, options, budget, by_shard).solve()
 
 
 def _by_shard(problem: Problem, multipliers: pl.DataFrame, shards: int) -> list[pl.DataFrame]:
@@ -75,53 +77,59 @@ def _by_shard(problem: Problem, multipliers: pl.DataFrame, shards: int) -> list[
 
 
 class _GapClosed(Exception):
+    """Raised to leave the rounds as soon as the incumbent is within the gap that was asked for."""
+
     pass
 
 
 class _Rounds:
+    """The state of one solve: which step runs next, and for how long."""
+
     def __init__(
         self,
-        network: Network,
-        team: Team,
+        summary: ProblemSummary,
+        pool: ShardPool,
         options: Options,
-        pace: Pace,
+        budget: TimeBudget,
         multipliers: list[pl.DataFrame] | None,
     ) -> None:
-        self._options, self._pace, self._shards = options, pace, team.size
+        self._options, self._budget, self._shards = options, budget, pool.size
         self._multipliers = multipliers
         prices = None if options.warm_prices is None else np.stack(options.warm_prices, axis=2)
-        self._ascent = Ascent(network, team, prices)
-        self._search = Search(network, team, options.seed)
-        self._tightening = Tightening(network, team, options, pace, self._ascent, self._search)
-        self._sample = min(network.totals.contents // _SAMPLED_CONTENTS, _THINNEST_SAMPLE)
-        is_large = network.totals.entries.sum() >= _ENTRIES_TO_SAMPLE and self._sample > 2
+        self._ascent = SubgradientAscent(summary, pool, prices)
+        self._search = LocalSearch(summary, pool, options.seed)
+        self._tightening = BoundTightening(
+            summary, pool, options, budget, self._ascent, self._search
+        )
+        self._sample = min(summary.totals.contents // _SAMPLED_CONTENTS, _THINNEST_SAMPLE)
+        is_large = summary.totals.entries.sum() >= _ENTRIES_TO_SAMPLE and self._sample > 2
         if prices is not None:
-            self._opening = _FROM_PRICES if multipliers is None else _FROM_MULTIPLIERS
+            self._start = _FROM_PRICES if multipliers is None else _FROM_MULTIPLIERS
         else:
-            self._opening = _SAMPLED if is_large and options.most_rounds is None else _COLD
-        lengths = (options.effort * length for length in self._opening[:3])
+            self._start = _SAMPLED if is_large and options.most_rounds is None else _COLD
+        lengths = (options.effort * length for length in self._start[:3])
         self._ascent_sweeps, self._anneal_sweeps, self._trials = lengths
-        self._opening_step_sizes = iter(self._opening.step_sizes)
+        self._first_step_sizes = iter(self._start.step_sizes)
         self._step_sizes = _MOST_STEP_SIZES
-        self._ascent_rests = self._anneal_rests = False
+        self._skips_ascent = self._skips_anneal = False
         self._best_annealed = math.inf
-        self._anneal_seconds = self._turn_seconds = 0.0
+        self._anneal_seconds = self._phase_seconds = 0.0
 
     def solve(self) -> Solution:
         try:
             status = self._run_rounds()
         except _GapClosed:
             status = Status.GAP_REACHED
-        except TeamLost:
+        except PoolLost:
             status = Status.INTERRUPTED
-        if self._pace.hurried and status != Status.INTERRUPTED:
+        if self._budget.cut_short and status != Status.INTERRUPTED:
             status = self._options.clock.status()
         prices, certificate = self._ascent.best_prices, None
         if self._options.wants_proof:
-            with suppress(ShardLost, TeamLost):
+            with suppress(ShardLost, PoolLost):
                 certificate = self._ascent.certificate(is_final=True)
         return Solution(
-            self._search.best_stays,
+            self._search.incumbent,
             status,
             self._bound(),
             Prices(prices[:, :, CACHE], prices[:, :, BACKHAUL]),
@@ -129,7 +137,7 @@ class _Rounds:
         )
 
     def _run_rounds(self) -> Status:
-        pace, tightening, number, idle = self._pace, self._tightening, 0, 0
+        budget, tightening, number, idle = self._budget, self._tightening, 0, 0
         while number != self._options.most_rounds:
             gap = self._gap()
             try:
@@ -144,10 +152,10 @@ class _Rounds:
             except ShardLost:
                 tightening.bound = self._bound()
                 self._ascent.forget_bound()
-                self._ascent_rests, self._step_sizes = False, _MOST_STEP_SIZES
-                if pace.allows():
+                self._skips_ascent, self._step_sizes = False, _MOST_STEP_SIZES
+                if budget.allows():
                     continue
-            if not pace.allows() or pace.hurried:
+            if not budget.allows() or budget.cut_short:
                 return Status.TIME_LIMIT
             if is_stalled:
                 return Status.STALLED
@@ -155,117 +163,122 @@ class _Rounds:
         return Status.FINISHED
 
     def _round(self, number: int) -> None:
-        """A step that has stopped paying sits the next round out, or grows more slowly."""
+        """Run one round. A step that has stopped paying is skipped once, or grows more slowly."""
         self._ascent.prepare(self._options.warm_stays, self._multipliers)
-        if number == 0 and self._opening is _SAMPLED:
-            self._ascent.estimate_prices(self._sample, self._pace.allows_preparation)
+        if number == 0 and self._start is _SAMPLED:
+            self._ascent.estimate_prices(self._sample, self._budget.allows_preparation)
         if number == 0 and self._options.warm_stays is not None:
             self._search.begin(self._options.warm_stays)
 
         tightens, tightening = self._options.wants_proof, self._tightening
-        if tightening.is_about_packing():
+        if tightening.is_packing_gap():
             trials = round(_TRIALS_PER_KNAPSACK_SWEEP * tightening.knapsack_sweeps / self._shards)
-            with tightening.knapsacks_meanwhile():
+            with tightening.running_knapsacks():
                 self._anneal_by_trials(trials)
         else:
-            has_rested = self._raise_bound(number)
-            with tightening.knapsacks_meanwhile() if tightens and number > 1 else nullcontext():
-                self._improve_plan(has_schedules=not has_rested)
+            was_skipped = self._raise_bound(number)
+            with tightening.running_knapsacks() if tightens and number > 1 else nullcontext():
+                self._improve_plan(has_schedules=not was_skipped)
         if tightens:
             self._check_gap()
             tightening.after_round(number)
             self._check_gap()
 
     def _raise_bound(self, number: int) -> bool:
-        """Returns whether the ascent sat this round out."""
-        has_rested = self._ascent_rests
-        if has_rested:
-            self._ascent_rests = False
+        """Run this round's subgradient ascent, or skip it. Returns whether it was skipped."""
+        was_skipped = self._skips_ascent
+        if was_skipped:
+            self._skips_ascent = False
         else:
             gain = self._ascend()
-            self._ascent_rests = number > 0 and self._is_slight(gain / _ASCENT_DECLINE)
-            if not self._ascent_rests:
-                self._ascent_sweeps *= _GROWTH if number else self._opening.second_ascent
-        return has_rested
+            self._skips_ascent = number > 0 and self._is_slight(gain / _ASCENT_DECLINE)
+            if not self._skips_ascent:
+                self._ascent_sweeps *= _GROWTH if number else self._start.second_ascent
+        return was_skipped
 
     def _improve_plan(self, has_schedules: bool) -> None:
-        search, pace = self._search, self._pace
+        """Anneal a new plan if that still pays, and then repack."""
+        search, budget = self._search, self._budget
         fresh_start = False
-        if self._anneal_rests:
-            self._anneal_rests = False
+        if self._skips_anneal:
+            self._skips_anneal = False
         # A search with less time than the last one is unlikely to beat it.
-        elif pace.allows(max(self._anneal_seconds, _LEAST_SWEEPS * pace.sweep_seconds)):
+        elif budget.allows(max(self._anneal_seconds, _LEAST_SWEEPS * budget.sweep_seconds)):
             self._anneal(has_schedules)
             fresh_start = search.cost < self._best_annealed
-            self._anneal_rests = not fresh_start
+            self._skips_anneal = not fresh_start
             self._best_annealed = min(self._best_annealed, search.cost)
-        elif not len(search.best_stays.cell):
-            search.fill_empty(self._ascent.prices, pace.allows_overtime)
+        elif not len(search.incumbent.cell):
+            search.fill_empty(self._ascent.prices, budget.allows_overtime)
             self._check_gap()
 
-        before = search.cost if fresh_start else search.best_cost
+        before = search.cost if fresh_start else search.incumbent_cost
         self._repack(from_best=not fresh_start)
-        is_judged = self._trials > 2 * self._opening.trials
+        is_judged = self._trials > 2 * self._start.trials
         slight = is_judged and self._is_slight(before - search.cost)
-        self._trials *= self._opening.idle_trial_growth if slight else _TRIAL_GROWTH
+        self._trials *= self._start.idle_trial_growth if slight else _TRIAL_GROWTH
 
     def _ascend(self) -> float:
-        """Returns by how much the bound rose."""
+        """Run a series of subgradient steps, and return by how much the bound rose."""
         ascent, before, first_prices = self._ascent, self._ascent.bound, self._ascent.prices
-        price_step, multiplier_step = next(self._opening_step_sizes, self._step_sizes)
-        for done in self._pace.sweeps(round(self._ascent_sweeps), share_of_time=0.45):
-            fading = (1.02 - done) ** _FADING
-            ascent.step(price_step * fading, multiplier_step * fading)
+        price_step, multiplier_step = next(self._first_step_sizes, self._step_sizes)
+        for done in self._budget.sweeps(round(self._ascent_sweeps), share_of_time=0.45):
+            decay = (1.02 - done) ** _STEP_DECAY
+            ascent.step(price_step * decay, multiplier_step * decay)
             self._check_gap()
-            if ascent.is_at_top():
+            if ascent.is_optimal():
                 break
         following = _STEP_SHARE * np.array([ascent.moved_from(first_prices), multiplier_step])
         self._step_sizes = tuple(following.clip(_LEAST_STEP_SIZES, _MOST_STEP_SIZES))
         return ascent.bound - before
 
     def _anneal(self, has_schedules: bool) -> None:
-        search, pace, prices = self._search, self._pace, self._ascent.prices
+        """Turn the subproblems' schedules into a feasible plan."""
+        search, budget, prices = self._search, self._budget, self._ascent.prices
         began = self._options.clock.elapsed()
         if not has_schedules:
             self._ascent.step(0.0, 0.0)
         search.begin()
         self._check_gap()
-        search.anneal(prices, pace.sweeps(round(self._anneal_sweeps), share_of_time=0.8))
+        search.anneal(prices, budget.sweeps(round(self._anneal_sweeps), share_of_time=0.8))
         # The room that is left goes to the better contents first.
         for share in (0.6, 0.0):
-            if search.cost == math.inf or pace.allows(pace.sweep_seconds):
+            if search.cost == math.inf or budget.allows(budget.sweep_seconds):
                 search.fill(share * prices)
                 self._check_gap()
         self._anneal_sweeps *= _GROWTH
         self._anneal_seconds = self._options.clock.elapsed() - began
-        self._turn_seconds = pace.sweep_seconds * _SWEEPS_PER_TRIAL / self._shards
+        self._phase_seconds = budget.sweep_seconds * _SWEEPS_PER_TRIAL / self._shards
 
     def _repack(self, from_best: bool) -> None:
-        """A hurried round is the last one, and spends what time is left here."""
-        search, pace, trials = self._search, self._pace, round(self._trials)
+        """Run this round's repacking trials. A round that was cut short uses all the time left."""
+        search, budget, trials = self._search, self._budget, round(self._trials)
 
         def has_time() -> bool:
-            return pace.allows(self._turn_seconds or _SWEEPS_PER_TRIAL * pace.sweep_seconds)
+            return budget.allows(self._phase_seconds or _SWEEPS_PER_TRIAL * budget.sweep_seconds)
 
-        if not ((trials or pace.hurried) and has_time()):
+        if not ((trials or budget.cut_short) and has_time()):
             return
         if from_best:
-            search.begin(search.best_stays)
+            search.begin(search.incumbent)
         search.begin_repacking(self._ascent.prices)
-        while (trials > 0 or pace.hurried) and has_time():
+        while (trials > 0 or budget.cut_short) and has_time():
             search.repack(has_time)
             self._check_gap()
             trials -= 1
 
     def _anneal_by_trials(self, trials: int) -> None:
-        """Where limits hold few contents, trials do far more than another anneal of the whole."""
-        search, pace, prices = self._search, self._pace, self._ascent.prices
+        """Run simulated annealing over repacking trials, starting from the incumbent.
+
+        Where limits hold few contents, this gains far more than annealing the whole plan again.
+        """
+        search, budget, prices = self._search, self._budget, self._ascent.prices
         hottest = _TEMPERATURE * self._gap() / prices[:, :, CACHE].size
-        search.begin(search.best_stays)
+        search.begin(search.incumbent)
         search.begin_repacking(prices, _SOFT_TRIALS)
-        # A hurried round is the last one, and spreads its cooling over the time that is left.
-        for done in pace.sweeps(sys.maxsize if pace.hurried else trials, share_of_time=1.0):
-            search.repack(pace.allows, hottest * (1 - done))
+        # A round that was cut short is the last one, and cools over all the time that is left.
+        for done in budget.sweeps(sys.maxsize if budget.cut_short else trials, share_of_time=1.0):
+            search.repack(budget.allows, hottest * (1 - done))
             self._check_gap()
 
     def _bound(self) -> float:
@@ -275,11 +288,17 @@ class _Rounds:
         return self._tightening.gap()
 
     def _is_slight(self, gain: float) -> bool:
-        return gain <= max(_SLIGHT_OF_GAP * self._gap(), _SLIGHT_OF_COST * self._search.best_cost)
+        return gain <= max(
+            _SLIGHT_OF_GAP * self._gap(), _SLIGHT_OF_COST * self._search.incumbent_cost
+        )
 
     def _check_gap(self) -> None:
-        """A hurried run uses up its time, so that only runs that end on the clock can vary."""
-        self._options.report(self._search.best_cost, self._bound())
+        """Report progress, and raise `_GapClosed` if the incumbent is good enough.
+
+        A run that was cut short goes on to its time limit, so that only runs which end on the clock
+        can differ from each other.
+        """
+        self._options.report(self._search.incumbent_cost, self._bound())
         closed = self._gap() <= self._options.gap * self._bound() + 2 * self._ascent.allowance
-        if closed and not self._pace.hurried:
+        if closed and not self._budget.cut_short:
             raise _GapClosed

@@ -1,7 +1,7 @@
 """A shard: some of the contents, with their demand, multipliers and schedules.
 
-Given the prices, contents are independent. A shard hears prices and answers with loads, so the
-same code runs on a thread or on a cluster's worker.
+Given the prices, contents are independent. A shard receives prices and returns loads, so the same
+code runs on a thread or on a cluster's worker.
 """
 
 import math
@@ -35,40 +35,43 @@ _CLOSED = 1e300  # the price of a slot without backhaul; only keeping an initial
 _REQUEST = MULTIPLIER_COLUMNS[:-1]
 
 
-class Survey(NamedTuple):
-    """Totals that set the scale of prices. Those of several shards add up. Arrays are by cell."""
+class DemandTotals(NamedTuple):
+    """Totals of a shard's demand, which add up over shards. The arrays are indexed by cell."""
 
     no_cache_cost: float
     contents: int
     pairs: int
-    offers: float  # about the ways in which a copy can serve an entry: the size of the ILP
+    assignments: float  # about the ways in which a copy can serve an entry: the size of the ILP
     entries: Floats
     wanted_size: Floats  # of all its pairs
     entry_size: Floats
     entry_fees: Floats
 
 
-class _Block(NamedTuple):
-    """The pairs to visit in a run of cells."""
+class _BlockPairs(NamedTuple):
+    """The pairs to visit in one block of cells, sorted by cell and in the order of memory."""
 
     by_cell: Ints
     in_order: Ints
 
 
-def share_of(problem: Problem, number: int, shards: int) -> Problem:
-    """`problem` with the requests for every `shards`-th content, so each gets popular ones."""
+def shard_problem(problem: Problem, number: int, shards: int) -> Problem:
+    """The problem of one shard: the requests for every `shards`-th content."""
     if shards == 1:
         return problem
     return with_rows(problem, np.flatnonzero(problem.arrays.request_content % shards == number))
 
 
 def with_rows(problem: Problem, rows: Ints | Longs) -> Problem:
+    """A copy of `problem` that has only these request rows."""
     arrays = problem.arrays
     own = {name: column[rows] for name, column in vars(arrays).items() if "request_" in name}
     return with_arrays(problem, replace(arrays, **own))
 
 
 class Shard:
+    """The subproblems of some contents, and their part of the current plan."""
+
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         demand, update_price = build_demand(problem), problem.terms.update_price
@@ -79,25 +82,27 @@ class Shard:
         self._open_update_price = np.where(capacity[:, :, BACKHAUL] > 0, update_price, _CLOSED)
         cell = work.pairs["cell"].astype(np.uint16)
         self._by_cell = np.argsort(cell, kind="stable").astype(np.int32)
-        self._by_block: dict[int, _Block] = {}
+        self._by_block: dict[int, _BlockPairs] = {}
         self._best_multipliers: Floats | None = None
         self._is_prepared = False
         self._contents = np.arange(len(work.contents), dtype=np.int32)
 
         pairs, first_pair = work.pairs, work.contents["start"]
-        self._asked = np.add.reduceat(work.entries["count"], pairs["start"])
-        fetches = np.maximum(1.0, (pairs["end"] - pairs["begin"]) / pairs["reach"])
+        self._requests_by_pair = np.add.reduceat(work.entries["count"], pairs["start"])
+        fetches = np.maximum(1.0, (pairs["end"] - pairs["begin"]) / pairs["useful_life"])
         fetched_size = np.add.reduceat(fetches * pairs["size"], first_pair)
-        self._size_per_request = fetched_size / np.add.reduceat(self._asked, first_pair)
-        kernels.lagrangian.cap_savings(work)
+        self._size_per_request = fetched_size / np.add.reduceat(self._requests_by_pair, first_pair)
+        kernels.lagrangian.bound_savings(work)
 
-    def survey(self) -> Survey:
+    def totals(self) -> DemandTotals:
         pairs = self.work.pairs
         size, length = pairs["size"], pairs["stop"] - pairs["start"]
-        ages = np.minimum(pairs["reach"] + pairs["window"], pairs["end"] - pairs["begin"])
+        ages = np.minimum(
+            pairs["useful_life"] + pairs["longest_wait"], pairs["end"] - pairs["begin"]
+        )
         counts = len(self._contents), len(pairs), float(np.sum(length * ages.astype(float)))
-        by_pair = length, size, size * length, pairs["fee"] * self._asked
-        return Survey(self._no_cache_cost, *counts, *map(self._sum_by_cell, by_pair))
+        by_pair = length, size, size * length, pairs["fee"] * self._requests_by_pair
+        return DemandTotals(self._no_cache_cost, *counts, *map(self._sum_by_cell, by_pair))
 
     def problem(self) -> Problem:
         return self._problem
@@ -105,8 +110,8 @@ class Shard:
     def prepare(self, plan: Stays | None, earlier: pl.DataFrame | None, stay_price: float) -> None:
         """Give each group a first multiplier: its `earlier` one, or else a guess.
 
-        A `plan` narrows the guess down: a group is worth at least its best offer, and at most its
-        second best.
+        A `plan` narrows the guess down: a group's multiplier lies between the costs of its cheapest
+        and its second cheapest cell.
         """
         if self._is_prepared:
             return
@@ -114,10 +119,13 @@ class Shard:
         self.guess_multipliers(stay_price)
         if plan is not None:
             self._store(plan)
-            kernels.sharing.revalue(work, math.inf, 0.0)
-            offer, elsewhere = work.offers[work.members], work.entries["value"][work.members]
-            best = np.minimum(offer, elsewhere)[groups["start"]]
-            second = np.minimum.reduceat(np.maximum(offer, elsewhere), groups["start"])
+            kernels.sharing.update_values(work, math.inf, 0.0)
+            service_cost, elsewhere = (
+                work.service_costs[work.members],
+                work.entries["value"][work.members],
+            )
+            best = np.minimum(service_cost, elsewhere)[groups["start"]]
+            second = np.minimum.reduceat(np.maximum(service_cost, elsewhere), groups["start"])
             groups["multiplier"] = np.minimum(best + groups["multiplier"] / 2, second)
         if earlier is not None:
             own = multiplier_frame(self._problem, groups["row"], groups["multiplier"])
@@ -132,57 +140,59 @@ class Shard:
         groups["least_step"] = np.maximum(_LEAST_STEP * guess, np.finfo(float).tiny)
         groups["momentum"], groups["served"] = 0.0, 1
 
-    def ascend(
+    def solve_subproblems(
         self, prices: Floats, step_size: float, growth: float = 1.0, was_best: bool = False
     ) -> tuple[float, Floats]:
-        """Move the multipliers. Returns the shard's term of the bound, and its schedules' loads.
+        """Take a subgradient step on the multipliers, and find each pair's cheapest schedule.
 
-        The prices have grown by the factor `growth` since the sweep before, and `was_best` says
-        that it gave the best bound so far.
+        Returns the shard's term of the bound, and the schedules' loads. `growth` is the factor by
+        which the prices grew since the last sweep, and `was_best` says whether that sweep gave the
+        best bound.
         """
         if was_best:
             self._best_multipliers = self.work.groups["multiplier"].copy()
-        self._follow(growth)
+        self._scale_multipliers(growth)
         term = self._sweep(self._contents, prices, step_size)
         return self._fixed_cost + term, self._limits["load"].copy()
 
     def serves_each_once(self) -> bool:
-        """In the latest sweep. The cloud serves a group whose multiplier is its fee."""
+        """Whether the latest sweep served each group once, in a cell or in the cloud."""
         groups = self.work.groups
         by_cloud = (groups["served"] == 0) & (groups["multiplier"] == groups["fee"])
         return bool(np.all((groups["served"] == 1) | by_cloud))
 
     def sample_loads(self, prices: Floats, growth: float, every: int) -> Floats:
-        """About the loads at `prices`, from one content in `every`, by rank of demand."""
+        """Estimate the loads at `prices` from one content in `every`, by rank of demand."""
         size = self.work.pairs["size"][self.work.contents["start"]]
         ranked = np.argsort(self._size_per_request / size, kind="stable").astype(np.int32)
-        self._follow(growth)
+        self._scale_multipliers(growth)
         self._sweep(np.sort(ranked[every // 2 :: every]), prices, 1.0)
         load: Floats = every * self._limits["load"]
         return load
 
     def best_multipliers(self, was_best: bool) -> pl.DataFrame:
+        """The multipliers of the best bound, which are the current ones if `was_best`."""
         groups, best = self.work.groups, self._best_multipliers
         value = groups["multiplier"].copy() if was_best or best is None else best
         return multiplier_frame(self._problem, groups["row"], value)
 
-    def retire(self, was_best: bool) -> pl.DataFrame:
-        """`best_multipliers`, and then free the search's memory. Only `evaluate` may follow."""
+    def release(self, was_best: bool) -> pl.DataFrame:
+        """Return `best_multipliers`, and free the shard's arrays. Only `evaluate` may follow."""
         multipliers = self.best_multipliers(was_best)
-        del self.work, self._by_block, self._by_cell, self._asked, self._best_multipliers
+        del self.work, self._by_block, self._by_cell, self._requests_by_pair, self._best_multipliers
         return multipliers
 
     def content_gaps(self, plan: Stays) -> tuple[Ints, Floats, Floats]:
-        """Each content, its cost in `plan` and its term of the bound when capacity is free."""
+        """The contents, their costs in `plan`, and their terms of the bound at zero prices."""
         contents = self.work.contents
         self._store(plan)
-        self.tally()
+        self.recount()
         self._sweep(self._contents, np.zeros(self._limits.shape), 0.0)
         names = self.work.pairs["content"][contents["start"]].astype(np.int32)
         return names, contents["cost"].copy(), contents["term"].copy()
 
     def begin_search(self, plan: Stays | None) -> tuple[Floats, Floats]:
-        """Search from `plan`, or else from the schedules as they are.
+        """Start the local search from `plan`, or else from the subproblems' schedules.
 
         Returns the sum of the stays' sizes, and of their squares, by cell.
         """
@@ -190,11 +200,11 @@ class Shard:
         work.groups["search_multiplier"] = work.groups["multiplier"]
         if plan is not None:
             self._store(plan)
-        kernels.sharing.revalue(work, math.inf, 0.0)
+        kernels.sharing.update_values(work, math.inf, 0.0)
         size, used = work.pairs["size"], work.state["used"]
         return self._sum_by_cell(size * used), self._sum_by_cell(size * size * used)
 
-    def focus(self, prices: Floats, block_starts: Ints) -> None:
+    def select_candidates(self, prices: Floats, block_starts: Ints) -> None:
         """Choose the pairs that are worth a visit at `prices`, block by block."""
         work, cell = self.work, self.work.pairs["cell"]
         promising = np.empty(len(cell), np.bool_)
@@ -203,20 +213,21 @@ class Shard:
         by_cell = self._by_cell[promising[self._by_cell]]
         blocks = np.split(by_cell, np.searchsorted(cell[by_cell], block_starts[1:]))
         self._by_block = {
-            first: _Block(pairs, np.sort(pairs))
+            first: _BlockPairs(pairs, np.sort(pairs))
             for first, pairs in zip(block_starts.tolist(), blocks, strict=True)
         }
 
-    def revalue(self, radius: float, step_size: float) -> None:
-        kernels.sharing.revalue(self.work, radius, step_size)
+    def update_values(self, radius: float, step_size: float) -> None:
+        """Move the search's multipliers, and set each entry's value within `radius` of them."""
+        kernels.sharing.update_values(self.work, radius, step_size)
 
-    def respond(
+    def sweep_responses(
         self, first_cell: int, limits: Records, seed: int, noise: float, radius: float
     ) -> tuple[int, Floats]:
-        """Visit one block's pairs. Returns how many changed, and the block's new loads."""
+        """Give each pair of a block its best response. Returns the count changed, and the loads."""
         work, chosen, limits = self.work, self._block(first_cell).in_order, limits.copy()
         work.random[0], runs = seed, np.empty_like(chosen)
-        changed = kernels.best_response.respond(
+        changed = kernels.best_response.sweep_responses(
             work, chosen, runs, limits, first_cell, noise, radius
         )
         return changed, limits["load"]
@@ -230,13 +241,14 @@ class Shard:
         kept = kernels.repacking.repack(self.work, by_cell, limits, first_cell, sweeps, temperature)
         return kept, limits["load"]
 
-    def tally(self) -> tuple[float, Floats]:
-        """The current plan's cost and loads, counted afresh."""
+    def recount(self) -> tuple[float, Floats]:
+        """Count the current plan's cost and loads afresh."""
         self._limits["load"] = 0.0
-        cost = kernels.best_response.tally(self.work, self._limits)
+        cost = kernels.best_response.recount(self.work, self._limits)
         return self._fixed_cost + cost, self._limits["load"].copy()
 
     def stays(self) -> Stays:
+        """The current plan."""
         pairs = self.work.pairs
         pair, place = spread(pairs["start"], pairs["start"] + self.work.state["used"])
         stays = self.work.stays[place]
@@ -249,8 +261,8 @@ class Shard:
     def evaluate(self, stays: Stays) -> Evaluation:
         return evaluate_stays(self._problem, stays)
 
-    def _follow(self, growth: float) -> None:
-        """Multipliers are shares of what stays cost, so they move with the level of the prices."""
+    def _scale_multipliers(self, growth: float) -> None:
+        """Scale the multipliers along with the prices, since they are shares of what stays cost."""
         if abs(growth - 1) > _LEAST_GROWTH and len(self.work.groups):
             groups = self.work.groups
             multiplier, fee = groups["multiplier"], groups["fee"]
@@ -261,12 +273,12 @@ class Shard:
     def _sweep(self, contents: Ints, prices: Floats, step_size: float) -> float:
         self._limits["price"], self._limits["load"] = prices, 0.0
         cheapest_stay = (self._open_update_price + prices.sum(axis=2)).min(axis=1)
-        return kernels.lagrangian.ascend(
+        return kernels.lagrangian.solve_subproblems(
             self.work, contents, self._limits, cheapest_stay, step_size
         )
 
-    def _block(self, first_cell: int) -> _Block:
-        return self._by_block.get(first_cell, _Block(no_ints(), no_ints()))
+    def _block(self, first_cell: int) -> _BlockPairs:
+        return self._by_block.get(first_cell, _BlockPairs(no_ints(), no_ints()))
 
     def _sum_by_cell(self, by_pair: np.ndarray[Any, Any]) -> Floats:
         cell = self.work.pairs["cell"]
@@ -294,4 +306,4 @@ class Shard:
             place = (start + np.cumsum(used) - 1)[pair] - np.arange(len(pair))
             work.stays["fetch"][place] = np.maximum(stays.fetch_slot[useful], INITIAL)
             work.stays["last"][place] = stays.last_slot[useful]
-        kernels.sharing.rewrite_offers(work)
+        kernels.sharing.rewrite_service_costs(work)

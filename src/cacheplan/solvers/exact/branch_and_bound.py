@@ -26,11 +26,13 @@ _WHOLE = 1e-9
 _POLL_SECONDS = 0.02
 _WORKER = (
     "import sys; sys.path[:] = sys.argv[1:]; "
-    "from cacheplan.solvers.exact.branch_and_bound import work; work()"
+    "from cacheplan.solvers.exact.branch_and_bound import worker_main; worker_main()"
 )
 
 
-class Job(NamedTuple):
+class MipJob(NamedTuple):
+    """A model for HiGHS, with its starting point and its limits."""
+
     model: LinearModel
     start: Floats | None
     gap: float  # as HiGHS counts it: over the cost, not the bound
@@ -41,24 +43,31 @@ class Job(NamedTuple):
     presolves: bool
 
 
-class News(NamedTuple):
+class MipUpdate(NamedTuple):
+    """A better bound or a better point, as HiGHS reports it."""
+
     bound: float = -np.inf
     point: Flags | None = None
     solved: bool = False  # the search ran to its end, and `point` is its answer
 
 
-def branch_and_bound(job: Job, tell: Callable[[News], None], stop: Callable[[], bool]) -> None:
-    """`tell` hears of each better point or bound. The search ends early once `stop()` is true."""
+def branch_and_bound(
+    job: MipJob, report: Callable[[MipUpdate], None], stop: Callable[[], bool]
+) -> None:
+    """Solve `job`, passing each better point or bound to `report`, until `stop()` is true."""
     if len(job.model.value) <= _MOST_COEFFICIENTS_IN_PROCESS:
         # HiGHS keeps one pool of threads for a whole process, so ours leaves its size alone.
-        if not _solved_by_relaxation(job, tell):
-            _search(job._replace(threads=0), tell, stop)
+        if not _solved_by_relaxation(job, report):
+            _run_highs(job._replace(threads=0), report, stop)
     else:
-        _search_in_worker(job, tell, stop)
+        _run_in_worker(job, report, stop)
 
 
-def _solved_by_relaxation(job: Job, tell: Callable[[News], None]) -> bool:
-    """The LP's optimum is often whole, and takes a fifth of the time of the shortest search."""
+def _solved_by_relaxation(job: MipJob, report: Callable[[MipUpdate], None]) -> bool:
+    """Solve the LP relaxation, and report its optimum if that is whole. Returns whether it was.
+
+    It often is, and the LP takes a fifth of the time of the shortest search.
+    """
     highs = new_highs(presolve="off", solve_relaxation=True, time_limit=job.seconds)
     load(highs, job.model)
     highs.run()
@@ -67,11 +76,11 @@ def _solved_by_relaxation(job: Job, tell: Callable[[News], None]) -> bool:
     point = np.asarray(highs.getSolution().col_value)
     is_whole = bool(np.all(np.abs(point - np.round(point))[job.model.integer] < _WHOLE))
     if is_whole:
-        tell(News(highs.getObjectiveValue(), point > 0.5, solved=True))
+        report(MipUpdate(highs.getObjectiveValue(), point > 0.5, solved=True))
     return is_whole
 
 
-def _search(job: Job, tell: Callable[[News], None], stop: Callable[[], bool]) -> None:
+def _run_highs(job: MipJob, report: Callable[[MipUpdate], None], stop: Callable[[], bool]) -> None:
     highs = new_highs(
         mip_rel_gap=job.gap,
         time_limit=job.seconds,
@@ -85,15 +94,15 @@ def _search(job: Job, tell: Callable[[News], None], stop: Callable[[], bool]) ->
     if job.start is not None:
         highs.setOptionValue("mip_heuristic_run_feasibility_jump", False)
         highs.setSolution(len(job.start), np.arange(len(job.start), dtype=np.int32), job.start)
-    told = -np.inf
+    reported = -np.inf
 
     def on_point(event: Any) -> None:
-        tell(News(point=np.asarray(event.data_out.mip_solution) > 0.5))
+        report(MipUpdate(point=np.asarray(event.data_out.mip_solution) > 0.5))
 
     def on_pause(event: Any) -> None:
-        nonlocal told
-        if event.data_out.mip_dual_bound > told:
-            tell(News(told := event.data_out.mip_dual_bound))
+        nonlocal reported
+        if event.data_out.mip_dual_bound > reported:
+            report(MipUpdate(reported := event.data_out.mip_dual_bound))
         event.interrupt(stop())
 
     highs.cbMipImprovingSolution.subscribe(on_point)
@@ -101,11 +110,13 @@ def _search(job: Job, tell: Callable[[News], None], stop: Callable[[], bool]) ->
     highs.run()
     if highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
         point = np.asarray(highs.getSolution().col_value) > 0.5
-        tell(News(highs.getInfo().mip_dual_bound, point, solved=True))
+        report(MipUpdate(highs.getInfo().mip_dual_bound, point, solved=True))
 
 
-def _search_in_worker(job: Job, tell: Callable[[News], None], stop: Callable[[], bool]) -> None:
-    inbox: SimpleQueue[News | None] = SimpleQueue()
+def _run_in_worker(
+    job: MipJob, report: Callable[[MipUpdate], None], stop: Callable[[], bool]
+) -> None:
+    inbox: SimpleQueue[MipUpdate | None] = SimpleQueue()
     # In a session of its own, the worker is spared the Ctrl-C that is meant for the caller.
     worker = subprocess.Popen(
         [sys.executable, "-c", _WORKER, *sys.path],
@@ -114,22 +125,22 @@ def _search_in_worker(job: Job, tell: Callable[[News], None], stop: Callable[[],
         start_new_session=True,
     )
     assert worker.stdin and worker.stdout
-    courier = threading.Thread(target=_converse, args=(job, worker.stdin, worker.stdout, inbox))
-    courier.start()
+    reader = threading.Thread(target=_exchange, args=(job, worker.stdin, worker.stdout, inbox))
+    reader.start()
     try:
         while not stop():
             with suppress(Empty):
-                if (news := inbox.get(timeout=_POLL_SECONDS)) is None:
+                if (update := inbox.get(timeout=_POLL_SECONDS)) is None:
                     break
-                tell(news)
+                report(update)
     finally:
         worker.kill()
-        courier.join()
+        reader.join()
         worker.wait()
 
 
-def _converse(job: Job, send: IO[bytes], receive: IO[bytes], inbox: SimpleQueue[Any]) -> None:
-    """A worker that dies, for want of memory say, just ends the news."""
+def _exchange(job: MipJob, send: IO[bytes], receive: IO[bytes], inbox: SimpleQueue[Any]) -> None:
+    """Send the worker its job, and queue its updates until it ends or dies."""
     try:
         with suppress(OSError, EOFError, pickle.UnpicklingError), send, receive:
             pickle.dump(job, send, pickle.HIGHEST_PROTOCOL)
@@ -140,8 +151,8 @@ def _converse(job: Job, send: IO[bytes], receive: IO[bytes], inbox: SimpleQueue[
         inbox.put(None)
 
 
-def work() -> None:
-    """The worker: a job on standard input, and news on standard output."""
+def worker_main() -> None:
+    """Run the worker process: read a job from standard input, and write updates to the output."""
     channel = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # HiGHS prints a few messages whatever its options say
     job = pickle.load(sys.stdin.buffer)
@@ -150,9 +161,9 @@ def work() -> None:
         os.read(0, 1)
         os._exit(0)
 
-    def tell(news: News) -> None:
-        pickle.dump(news, channel)
+    def report(update: MipUpdate) -> None:
+        pickle.dump(update, channel)
         channel.flush()
 
     threading.Thread(target=exit_with_caller, daemon=True).start()
-    _search(job, tell, lambda: False)
+    _run_highs(job, report, lambda: False)

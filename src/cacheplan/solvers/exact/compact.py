@@ -18,37 +18,41 @@ from cacheplan.model import Problem, Stays, copy_key, stay_key
 from cacheplan.solvers.capacity import capacities
 from cacheplan.solvers.engine.demand import Demand, build_demand
 from cacheplan.solvers.engine.kernels.records import BACKHAUL, CACHE
-from cacheplan.solvers.exact.linear import Builder, LinearModel, refuse_if_too_large
+from cacheplan.solvers.exact.linear import LinearModel, ModelBuilder, refuse_if_too_large
 
 
-class _Offers(NamedTuple):
-    """Each copy that could serve an entry, in order of entry."""
+class _Assignments(NamedTuple):
+    """Each way in which a copy could serve an entry, in order of entry."""
 
     entry: Longs
     pair: Longs
     fetch: Longs  # -1 for the initial copy
     slot: Longs  # the first slot of the entry's window in which the copy exists
-    excess: Floats
+    age_cost: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class CompactModel:
-    """`linear`, and how to go between its variables and plans. The `hold` variables come first."""
+    """The compact ILP, with the means to convert between its variables and plans.
+
+    The `hold` variables come first.
+    """
 
     problem: Problem
     linear: LinearModel
     holds: Stays  # by `hold` variable: the shortest stay that sets it
     capacity_rows: Longs
-    offer_hold: Longs  # `offer_hold[k]` at 1 allows `offer_serve[k]` to be 1
-    offer_serve: Longs
+    assignment_hold: Longs  # `assignment_hold[k]` at 1 allows `assignment_serve[k]` to be 1
+    assignment_serve: Longs
     group: Longs  # by `serve` and `cloud` variable
 
     def stays_of(self, values: Floats | Flags) -> Stays:
+        """The plan that a point of the ILP stands for."""
         held = self.holds.take(values[: len(self.holds.cell)] > 0.5)
         return held.take(np.roll(run_starts(held.cell, held.content, held.fetch_slot), -1))
 
     def values_of(self, stays: Stays) -> Floats:
-        """A point that costs no more than `stays`, and needs no more of any capacity."""
+        """A point of the ILP that costs no more than `stays`, and needs no more capacity."""
         wanted, given = self._copy_keys(self.holds), self._copy_keys(stays)
         order = np.argsort(given)
         place = np.searchsorted(given[order], wanted)
@@ -58,7 +62,11 @@ class CompactModel:
         values, first = np.zeros(len(self.linear.cost)), len(is_held)
         values[:first] = is_held
         cost = self.linear.cost.copy()
-        cost[np.setdiff1d(self.offer_serve, self.offer_serve[is_held[self.offer_hold]])] = np.inf
+        cost[
+            np.setdiff1d(
+                self.assignment_serve, self.assignment_serve[is_held[self.assignment_hold]]
+            )
+        ] = np.inf
         cheapest_first = np.lexsort((cost[first:], self.group))
         values[first + cheapest_first[run_starts(self.group[cheapest_first])]] = 1
         return values
@@ -69,21 +77,21 @@ class CompactModel:
 
 
 def build_compact(problem: Problem, demand: Demand | None = None) -> CompactModel:
-    """Raises `InputError` if the model is too large."""
+    """Build the compact ILP. Raises `InputError` if it is too large."""
     demand = checked_demand(problem) if demand is None else demand
-    offers, builder = _offers(demand), Builder()
-    holds, offer_hold = _holds(problem, demand, offers)
+    assignments, builder = _assignments(demand), ModelBuilder()
+    holds, assignment_hold = _holds(problem, demand, assignments)
     capacity_rows = _add_holds(builder, problem, holds)
 
     entries, group = demand.entries, demand.group.astype(np.int64)
-    is_new = run_starts(offers.entry, offers.excess)
-    entry, served = offers.entry[is_new], holds.take(offer_hold[is_new])
+    is_new = run_starts(assignments.entry, assignments.age_cost)
+    entry, served = assignments.entry[is_new], holds.take(assignment_hold[is_new])
     index = group[entry], served.cell, served.last_slot - served.fetch_slot
-    cost = entries["count"][entry] * offers.excess[is_new]
+    cost = entries["count"][entry] * assignments.age_cost[is_new]
     serve = builder.variables("serve", *index, cost=cost, integer=False)
-    needs_copy, offer_choice = builder.rows("needs_copy", *index), np.cumsum(is_new) - 1
+    needs_copy, assignment_choice = builder.rows("needs_copy", *index), np.cumsum(is_new) - 1
     builder.add(needs_copy, serve)
-    builder.add(needs_copy[offer_choice], offer_hold, -1)
+    builder.add(needs_copy[assignment_choice], assignment_hold, -1)
 
     groups, member = np.unique(group, return_index=True)
     cost = entries["count"][member] * entries["value"][member]
@@ -95,47 +103,49 @@ def build_compact(problem: Problem, demand: Demand | None = None) -> CompactMode
     linear = builder.finish(demand.fixed_cost)
     choices = np.append(group[entry], groups)
     return CompactModel(
-        problem, linear, holds, capacity_rows, offer_hold, serve[offer_choice], choices
+        problem, linear, holds, capacity_rows, assignment_hold, serve[assignment_choice], choices
     )
 
 
 def checked_demand(problem: Problem) -> Demand:
-    """The problem's demand, unless that alone shows the model to be too large."""
+    """Build the problem's demand, and raise `InputError` if the ILP would be too large."""
     demand = build_demand(problem)
-    refuse_if_too_large(offer_count(demand) + 2 * len(demand.entries))
+    refuse_if_too_large(assignment_count(demand) + 2 * len(demand.entries))
     return demand
 
 
-def offer_count(demand: Demand) -> int:
-    """In how many ways a copy can serve an entry. The model's size follows this number."""
+def assignment_count(demand: Demand) -> int:
+    """Count the ways in which a copy can serve an entry, which set the ILP's size."""
     _, start, stop, has_initial = _useful_fetches(demand)
     return int(np.sum(stop - start + has_initial))
 
 
 def _useful_fetches(demand: Demand) -> tuple[Longs, Longs, Longs, Flags]:
-    """By entry: its pair, the range of fetches that can serve it, and if the initial copy can."""
+    """For each entry: its pair, the fetch slots that can serve it, and if the initial copy can."""
     pairs, arrival = demand.pairs, demand.entries["arrival"].astype(np.int64)
     pair, _ = spread(pairs["start"], pairs["stop"])
-    start = np.maximum(arrival - pairs["reach"][pair] + 1, pairs["release"][pair])
+    start = np.maximum(arrival - pairs["useful_life"][pair] + 1, pairs["release"][pair])
     stop = np.maximum(demand.entries["deadline"] + np.int64(1), start)
-    return pair, start, stop, arrival < pairs["initial_reach"][pair]
+    return pair, start, stop, arrival < pairs["initial_life"][pair]
 
 
-def _offers(demand: Demand) -> _Offers:
+def _assignments(demand: Demand) -> _Assignments:
     pair, start, stop, has_initial = _useful_fetches(demand)
     entry, fetch = spread(start - has_initial, stop)
     fetch[fetch < start[entry]] = -1
     pair, slot = pair[entry], np.maximum(demand.entries["arrival"][entry], fetch)
     ageing, initial_ageing = demand.pairs["ageing"][pair], demand.pairs["initial_ageing"][pair]
-    excess = demand.excess[np.where(fetch < 0, initial_ageing, ageing - fetch) + slot]
-    return _Offers(entry, pair, fetch, slot, excess)
+    age_cost = demand.age_cost[np.where(fetch < 0, initial_ageing, ageing - fetch) + slot]
+    return _Assignments(entry, pair, fetch, slot, age_cost)
 
 
-def _holds(problem: Problem, demand: Demand, offers: _Offers) -> tuple[Stays, Longs]:
-    """The `hold` variables in order of pair, fetch and slot, and the one behind each offer."""
+def _holds(problem: Problem, demand: Demand, assignments: _Assignments) -> tuple[Stays, Longs]:
+    """The `hold` variables in order of pair, fetch and slot, and the one of each assignment."""
     base = problem.slots + 1
-    copy = (offers.pair * base + offers.fetch + 1) * base
-    keys = np.concatenate([copy + offers.slot, (copy + offers.fetch)[offers.fetch >= 0]])
+    copy = (assignments.pair * base + assignments.fetch + 1) * base
+    keys = np.concatenate(
+        [copy + assignments.slot, (copy + assignments.fetch)[assignments.fetch >= 0]]
+    )
     keys, position = np.unique(keys, return_inverse=True)
     pair, fetch, last = keys // base**2, keys // base % base - 1, keys % base
     fetch = np.where(fetch < 0, -demand.initial_age[pair], fetch)
@@ -143,7 +153,7 @@ def _holds(problem: Problem, demand: Demand, offers: _Offers) -> tuple[Stays, Lo
     return Stays(*(column.astype(np.int32) for column in columns)), position[: len(copy)]
 
 
-def _add_holds(builder: Builder, problem: Problem, holds: Stays) -> Longs:
+def _add_holds(builder: ModelBuilder, problem: Problem, holds: Stays) -> Longs:
     """Add the `hold` variables and every row on them alone. Returns the capacity rows."""
     arrays, slots = problem.arrays, problem.slots
     size, is_fetch = arrays.size[holds.content], holds.fetch_slot == holds.last_slot

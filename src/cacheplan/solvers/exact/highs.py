@@ -1,4 +1,4 @@
-"""Hand a `LinearModel` to HiGHS."""
+"""Load a `LinearModel` into HiGHS, or write it as an MPS file."""
 
 import math
 from dataclasses import replace
@@ -18,6 +18,7 @@ _LEAST_COST, _MOST_COST = 1e-2, 1e15
 
 
 def new_highs(**options: bool | int | float | str) -> Highs:
+    """A silent HiGHS instance with these options."""
     highs = highspy.Highs()
     for name, value in {"output_flag": False, **options}.items():
         check(highs.setOptionValue(name, value), f"set {name} to {value}")

@@ -1,4 +1,4 @@
-"""Capacity rows in small whole numbers, which leave HiGHS's tolerances nothing to decide.
+"""Rewrite capacity rows in small whole numbers, which leave HiGHS's tolerances nothing to decide.
 
 Sizes of 10^12 and 10^12 + 1 are the same to a solver that allows errors of one part in 10^6, and it
 may then wrongly accept a plan, or wrongly rule one out. So a row is written as a long addition in
@@ -10,21 +10,21 @@ import numpy as np
 
 from cacheplan.solvers.capacity import common_divisor
 from cacheplan.solvers.exact.compact import CompactModel
-from cacheplan.solvers.exact.linear import Builder, LinearModel
+from cacheplan.solvers.exact.linear import LinearModel, ModelBuilder
 
 ALL_DIGITS = 4  # more than a float has
 _BITS = 16
 
 
-def with_whole_limits(model: CompactModel, digits: int) -> LinearModel:
-    """The model with `digits` digits in each capacity row. Carries follow its own variables."""
+def with_integer_capacities(model: CompactModel, digits: int) -> LinearModel:
+    """The model with `digits` digits in each capacity row. The carries are its last variables."""
     linear, limits = model.linear, model.capacity_rows
     row = linear.rows()
     is_size = np.isin(row, limits)
     limit, column = np.searchsorted(limits, row[is_size]), linear.column[is_size].astype(np.int64)
     size, capacity = linear.value[is_size], linear.row_upper[limits]
 
-    builder = Builder()
+    builder = ModelBuilder()
     builder.variables("own", linear.cost, cost=linear.cost, integer=linear.integer)
     others = np.setdiff1d(np.arange(len(linear.row_upper)), limits)
     builder.rows("own", others, lower=linear.row_lower[others], upper=linear.row_upper[others])

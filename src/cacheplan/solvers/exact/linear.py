@@ -40,7 +40,7 @@ class LinearModel:
         return np.repeat(np.arange(len(self.row_upper)), np.diff(self.row_start))
 
     def with_limit(self, variables: Ints, most: int) -> "LinearModel":
-        """This model and one more row, without labels: at most `most` of `variables` are 1."""
+        """This model with one more row, which lets at most `most` of `variables` be 1."""
         return replace(
             self,
             row_lower=np.append(self.row_lower, -np.inf),
@@ -53,7 +53,7 @@ class LinearModel:
 
 
 def names(labels: list[Label]) -> Iterator[str]:
-    """Such as `hold_0_17_3_5`."""
+    """Yield the name of each variable or row, such as `hold_0_17_3_5`."""
     for family, indices in labels:
         pattern = family + "_%d" * len(indices)
         yield from (pattern % row for row in zip(*(i.tolist() for i in indices), strict=True))
@@ -67,8 +67,11 @@ def refuse_if_too_large(coefficients: float) -> None:
         )
 
 
-class Builder:
-    """Collects a model family by family. `index` has one array for each part of a name."""
+class ModelBuilder:
+    """Builds a model one family of variables or rows at a time.
+
+    `index` has one array for each part of the members' names.
+    """
 
     def __init__(self) -> None:
         self._variable_labels: list[Label] = []

@@ -14,15 +14,15 @@ from cacheplan.base import Flags, Longs
 from cacheplan.model import Problem, Stays, evaluate_stays, loads, no_stays
 from cacheplan.solvers.capacity import accepted_loads
 from cacheplan.solvers.engine.kernels.records import BACKHAUL
-from cacheplan.solvers.exact.branch_and_bound import Job, News, branch_and_bound
+from cacheplan.solvers.exact.branch_and_bound import MipJob, MipUpdate, branch_and_bound
 from cacheplan.solvers.exact.compact import CompactModel
-from cacheplan.solvers.exact.integer_capacities import ALL_DIGITS, with_whole_limits
+from cacheplan.solvers.exact.integer_capacities import ALL_DIGITS, with_integer_capacities
 from cacheplan.solvers.interface import Options, Solution, Status
 
 _COST_BITS = 23  # a known plan's cost is scaled to about 2 ** this, which loses no digits
-_NOISE = 1e-9  # in HiGHS's bound, as a share of that cost
+_BOUND_ERROR = 1e-9  # in HiGHS's bound, as a share of that cost
 _SAME_COST = 1e-12  # the same share: a finished search that ends this near has proven the optimum
-_RESCALE_BELOW = 0.1  # a plan this much cheaper than that cost would drown in the noise
+_RESCALE_BELOW = 0.1  # a plan this much cheaper than that cost would be lost in that error
 _INTEGRALITY_TOLERANCE = 1e-6  # HiGHS's, by which its final bound may fall short
 
 
@@ -35,9 +35,9 @@ def solve_compact(
 ) -> Solution:
     """Search until `options.gap`, from a feasible `start` and a known `bound`, or from nothing.
 
-    `options.report` hears of every better cost and bound.
+    `options.report` is called with every better cost and bound.
     """
-    search = _Search(model, options, start, bound)
+    search = _MipSearch(model, options, start, bound)
     while not search.is_over() and search.run_once(most_nodes):
         pass
     if search.cost <= search.bound * (1 + max(options.gap, _INTEGRALITY_TOLERANCE)):
@@ -47,14 +47,16 @@ def solve_compact(
     return Solution(search.stays, status, search.bound, evaluation=search.evaluation)
 
 
-class _Search:
+class _MipSearch:
+    """The incumbent and the bound, over one or more runs of branch and bound."""
+
     def __init__(
         self, model: CompactModel, options: Options, start: Stays | None, bound: float
     ) -> None:
         self._model, self._options = model, options
         self._digits = 1
-        self._linear = with_whole_limits(model, self._digits)
-        # The way through the model leaves out the stays that serve nothing.
+        self._linear = with_integer_capacities(model, self._digits)
+        # Converting to the model and back leaves out the stays that serve nothing.
         self.stays = no_stays() if start is None else model.stays_of(model.values_of(start))
         self.evaluation = evaluate_stays(model.problem, self.stays)
         self.cost = self.evaluation.cost
@@ -64,7 +66,7 @@ class _Search:
         return self._is_closed() or self._options.clock.expired()
 
     def run_once(self, most_nodes: int | None) -> bool:
-        """One search by HiGHS. Returns whether another could do better."""
+        """Run branch and bound once. Returns whether another run could do better."""
         start = self._model.values_of(self.stays)
         reference = float(self._model.linear.cost @ start)
         if reference == 0 or not len(self._model.holds.cell):
@@ -74,7 +76,7 @@ class _Search:
         # What costs more than a whole known plan is never chosen, whatever its exact cost.
         cost = np.ldexp(np.minimum(self._linear.cost, 2 * reference), bits)
         options, model = self._options, self._model
-        job = Job(
+        job = MipJob(
             replace(self._linear, offset=0.0, cost=cost, variable_labels=[], row_labels=[]),
             start if len(self.stays.cell) else None,
             options.gap / (1 + options.gap),
@@ -88,15 +90,17 @@ class _Search:
         )
         answers: list[tuple[Flags, float]] = []
 
-        def hear(news: News) -> None:
-            bound = math.ldexp(news.bound, -bits)
-            if news.solved and news.point is not None:
-                answers.append((news.point, bound))
-            # News that comes after the gap has closed would depend on the machine's speed.
+        def on_update(update: MipUpdate) -> None:
+            bound = math.ldexp(update.bound, -bits)
+            if update.solved and update.point is not None:
+                answers.append((update.point, bound))
+            # An update that comes after the gap has closed would depend on the machine's speed.
             if not self._is_closed():
-                self._improve(news.point, self._model.linear.offset + bound - _NOISE * reference)
+                self._improve(
+                    update.point, self._model.linear.offset + bound - _BOUND_ERROR * reference
+                )
 
-        branch_and_bound(job, hear, self.is_over)
+        branch_and_bound(job, on_update, self.is_over)
         return bool(answers) and self._must_repeat(*answers[0], reference)
 
     def _model_cost(self, stays: Stays) -> float:
@@ -106,6 +110,7 @@ class _Search:
         return self.cost <= self.bound * (1 + self._options.gap)
 
     def _must_repeat(self, point: Flags, bound: float, reference: float) -> bool:
+        """Whether a finished run must be repeated, rescaled or with its overloads ruled out."""
         reached = self._model_cost(self.stays)
         if reached < _RESCALE_BELOW * reference:
             return True
@@ -116,7 +121,7 @@ class _Search:
             return False
         if self._digits < ALL_DIGITS:
             self._digits = ALL_DIGITS
-            self._linear = with_whole_limits(self._model, ALL_DIGITS)
+            self._linear = with_integer_capacities(self._model, ALL_DIGITS)
             return True
         return self._cut_off_overloads(point)
 
@@ -153,7 +158,7 @@ def _overloads(problem: Problem, stays: Stays) -> Longs:
 
 
 def _repaired(problem: Problem, stays: Stays) -> Stays:
-    """An overload is always slight, so the smallest copies are the ones to leave out."""
+    """Drop the smallest copies from each overloaded limit, since an overload is always slight."""
     while len(overloads := _overloads(problem, stays)):
         size, kept = problem.arrays.size[stays.content], np.ones(len(stays.cell), np.bool_)
         for cell, slot, kind in overloads[np.unique(overloads[:, 0], return_index=True)[1]]:

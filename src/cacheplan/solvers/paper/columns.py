@@ -26,6 +26,8 @@ _SUM_ROUNDING = 1e-14
 
 
 class ColumnGeneration:
+    """The master LP, its pricing step, and the best Lagrangian bound found at the root."""
+
     def __init__(self, problem: Problem, options: Options) -> None:
         self._problem, self._options = problem, options
         self.demand = demand = build_demand(problem)
@@ -115,8 +117,8 @@ class ColumnGeneration:
 
         cost, used = np.zeros(len(pair)), np.zeros(len(pair), np.int32)
         stays, work = np.zeros((len(pair), slots), STAY), np.zeros(slots + 1, SLOT)
-        excess = self.demand.excess
-        price_pairs(pairs, entries, excess, fetch_price, hold_price, work, cost, stays, used)
+        age_cost = self.demand.age_cost
+        price_pairs(pairs, entries, age_cost, fetch_price, hold_price, work, cost, stays, used)
 
         hold, fetch = _slots_used(stays, used)
         return cost + prepaid, Schedules(pair, hold | must_hold, fetch | must_fetch)
@@ -128,7 +130,7 @@ class ColumnGeneration:
         return schedules.take(order[np.cumsum(entries) - entries < _NEW_ENTRIES_A_ROUND])
 
     def _raise_bound(self, duals: Duals, priced_cost: Floats) -> None:
-        """The Lagrangian bound. It holds for any duals, and at convergence it is the LP's value."""
+        """Keep the Lagrangian bound of `duals` if it is best. It converges to the LP's value."""
         prices = duals.prices
         charges = (
             np.sum(self.master.capacity * prices) + duals.served_once.sum() - priced_cost.sum()
@@ -140,7 +142,7 @@ class ColumnGeneration:
 
 
 def _slots_used(stays: Records, used: Ints) -> tuple[Flags, Flags]:
-    """Where the kernel's stays hold, and where they fetch."""
+    """The slots in which the kernel's stays hold a copy, and those in which they fetch."""
     holds, fetches = np.zeros((2, *stays.shape), np.bool_)
     row, number = spread(0, used)
     fetch, last = stays["fetch"][row, number], stays["last"][row, number]

@@ -23,7 +23,7 @@ class Schedules(NamedTuple):
         return Schedules(self.pair[rows], self.hold[rows], self.fetch[rows])
 
     def stays(self, demand: Demand) -> Stays:
-        """In the order of the schedules. A hold that no fetch began keeps the initial copy."""
+        """The schedules' stays, in order. A hold that no fetch began keeps the initial copy."""
         begins, ends = self.fetch.copy(), self.hold.copy()
         begins[:, 0] = self.hold[:, 0]
         ends[:, :-1] &= self.fetch[:, 1:] | ~self.hold[:, 1:]
@@ -39,10 +39,10 @@ def join_schedules(parts: list[Schedules]) -> Schedules:
 
 
 class Fixings:
-    """What is fixed to one is itself a feasible plan, which is why rounding cannot get stuck.
+    """The holds and fetches that rounding has fixed to one or to zero.
 
-    That holds because a hold is only ever fixed along with the holds and the fetch before it, and
-    only if they all fit.
+    What is fixed to one is itself a feasible plan, so rounding cannot get stuck. That is because a
+    hold is only ever fixed along with the holds and the fetch before it, and only if they all fit.
     """
 
     def __init__(self, problem: Problem, demand: Demand) -> None:
@@ -78,6 +78,7 @@ class Fixings:
         self.no_fetch |= too_large(self._fetched, self._backhaul) & ~self.must_fetch
 
     def allow(self, schedules: Schedules) -> Flags:
+        """Whether each schedule agrees with the fixings."""
         pair, hold, fetch = schedules
         wrong_hold = np.where(hold, self.no_hold[pair], self.must_hold[pair])
         wrong_fetch = np.where(fetch, self.no_fetch[pair], self.must_fetch[pair])

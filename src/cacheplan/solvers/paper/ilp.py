@@ -4,24 +4,24 @@ from dataclasses import replace
 
 from cacheplan.model import Problem
 from cacheplan.solvers.engine import driver
-from cacheplan.solvers.exact.compact import build_compact, checked_demand, offer_count
+from cacheplan.solvers.exact.compact import assignment_count, build_compact, checked_demand
 from cacheplan.solvers.exact.mip_search import solve_compact
 from cacheplan.solvers.interface import Options, PartOf, Solution
 from cacheplan.solvers.paper.packing import first_fit
 
 _START_SHARE, _MOST_START_SECONDS = 0.3, 20.0
 _START_ROUNDS = 6
-_BUILD_SECONDS_PER_OFFER = 6e-6
+_BUILD_SECONDS_PER_ASSIGNMENT = 6e-6
 
 
 def run(problem: Problem, options: Options) -> Solution:
-    """A warm start, even an empty one, takes the place of the default engine's plan.
+    """Solve the ILP to its proven optimum, or to a gap that is wider than the default.
 
-    The search goes on to the proven optimum, unless the gap asked for is wider than the default.
+    A warm start, even an empty one, takes the place of the default method's plan.
     """
     clock, demand = options.clock, checked_demand(problem)
     # Building cannot be cut short, and HiGHS needs many times as long to get anywhere.
-    has_time = clock.remaining() > _BUILD_SECONDS_PER_OFFER * offer_count(demand)
+    has_time = clock.remaining() > _BUILD_SECONDS_PER_ASSIGNMENT * assignment_count(demand)
     if not has_time and options.warm_stays is None:
         return driver.run(problem, options)
     model = build_compact(problem, demand) if has_time else None

@@ -16,7 +16,7 @@ from cacheplan.base import Flags, Floats, Longs, spread
 from cacheplan.model import Problem
 from cacheplan.solvers.capacity import accepted_loads
 from cacheplan.solvers.engine.demand import Demand
-from cacheplan.solvers.engine.kernels.records import ALONE
+from cacheplan.solvers.engine.kernels.records import SINGLE_CELL
 from cacheplan.solvers.exact.highs import check, new_highs
 from cacheplan.solvers.interface import Clock, Prices
 from cacheplan.solvers.paper.fixings import Fixings, Schedules, join_schedules
@@ -28,6 +28,8 @@ Terms = tuple[Longs, Longs, ArrayLike]  # variable, row, value
 
 
 class Duals(NamedTuple):
+    """The dual values of the master LP's rows."""
+
     prices: Prices
     served_once: Floats  # by group, 0 or more
     one_column: Floats  # by pair: the priced cost that a new column must beat
@@ -63,6 +65,8 @@ def _add_rows(highs: Any, upper: Floats) -> Longs:
 
 
 class Master:
+    """The restricted master LP of column generation."""
+
     def __init__(self, problem: Problem, demand: Demand, clock: Clock) -> None:
         self._problem, self._demand, self._clock = problem, demand, clock
         self._highs = highs = new_highs(presolve="off", solver="simplex")
@@ -72,7 +76,7 @@ class Master:
         self.capacity = np.moveaxis(accepted_loads(problem), 2, 0)  # by kind, cell and slot
         self._update_price = problem.terms.update_price
 
-        self.is_shared: Flags = demand.entries["group"] != ALONE
+        self.is_shared: Flags = demand.entries["group"] != SINGLE_CELL
         at_stake = float(demand.entries["count"] @ demand.entries["value"])
         self.unit = math.ldexp(1, max(math.frexp(at_stake)[1] - _COST_BITS, -1000))
 
@@ -152,7 +156,7 @@ class Master:
         return unseen
 
     def _services(self, schedules: Schedules) -> tuple[Longs, Longs, Longs, Floats]:
-        """Where a column beats the cloud: the column, the entry, the best age and the saving."""
+        """List where a column beats the cloud, as the column, entry, best age and saving."""
         demand, slots = self._demand, self._problem.slots
         pairs = demand.pairs[schedules.pair]
         column, entry = spread(pairs["start"], pairs["stop"])
@@ -161,14 +165,14 @@ class Master:
         fetch = latest_fetch[column, entries["deadline"]]
         slot = np.maximum(entries["arrival"], fetch)
         run = np.where(fetch < 0, pairs["initial_ageing"][column], pairs["ageing"][column] - fetch)
-        gain = entries["value"] - demand.excess[run + slot]
+        gain = entries["value"] - demand.age_cost[run + slot]
         serves = schedules.hold[column, slot] & (gain > 0)
         # Ages that cost nothing are one age to the LP; `slots` stands for the initial copy's.
-        age = np.where(fetch < 0, slots, slot - fetch) * (demand.excess[run + slot] > 0)
+        age = np.where(fetch < 0, slots, slot - fetch) * (demand.age_cost[run + slot] > 0)
         return column[serves], entry[serves], age[serves], entries["count"][serves] * gain[serves]
 
     def _capacity_terms(self, schedules: Schedules) -> Terms:
-        """In shares of the capacity, which keeps any unit of size within HiGHS's range."""
+        """The columns' loads as shares of capacity, so that any unit of size suits HiGHS."""
         kind, column, slot = np.nonzero([schedules.hold, schedules.fetch])
         pairs = self._demand.pairs[schedules.pair]
         cell, size = pairs["cell"][column], pairs["size"][column]

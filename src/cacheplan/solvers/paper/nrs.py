@@ -14,7 +14,10 @@ from cacheplan.solvers.paper.fixings import TOLERANCE, Fixings, Schedules
 
 
 def run(problem: Problem, options: Options) -> Solution:
-    """If time runs out, every column with more than half of its pair's weight is rounded up."""
+    """Alternate column generation and naive rounding until the LP's optimum is whole.
+
+    If time runs out, every column with more than half of its pair's weight is rounded up.
+    """
     generation = ColumnGeneration(problem, options)
     master, fixings = generation.master, generation.fixings
     while converged := generation.converge():

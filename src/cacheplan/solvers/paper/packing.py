@@ -10,13 +10,13 @@ DROP, KEEP, FETCH = 0, 1, 2
 
 
 def usable_capacities(problem: Problem) -> tuple[Floats, Floats]:
-    """Cache and backhaul, by cell and slot."""
+    """The cache and backhaul capacities that a plan may use, by cell and slot."""
     cache, backhaul = np.moveaxis(capacities(problem).safe, 2, 0).copy()
     return cache, backhaul
 
 
 def first_fit(problem: Problem, stays: Stays) -> Stays:
-    """Those of `stays` that fit beside the ones taken before them."""
+    """Take each of `stays`, in order, if it fits beside those taken before it."""
     cell, fetch_slot, last_slot = (
         np.array(column, np.int32) for column in (stays.cell, stays.fetch_slot, stays.last_slot)
     )

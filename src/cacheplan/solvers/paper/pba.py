@@ -18,10 +18,11 @@ _NO_COPY = np.iinfo(np.int32).max
 
 
 def run(problem: Problem, options: Options) -> Solution:
+    """Plan slot by slot, by popularity. If time runs out, later slots stay empty."""
     clock = options.clock
     if clock.expired():
         return Solution(no_stays(), clock.status())
-    caches = _Caches(problem, build_demand(problem))
+    caches = _PopularityCaches(problem, build_demand(problem))
     # Scoring the plan takes about as long as the preparation did.
     reserve = clock.elapsed()
     for slot in range(problem.slots):
@@ -31,8 +32,8 @@ def run(problem: Problem, options: Options) -> Solution:
     return Solution(caches.stays_before(problem.slots), Status.FINISHED)
 
 
-class _Caches:
-    """All cells at once. Pairs are numbered by cell, and then by falling popularity."""
+class _PopularityCaches:
+    """The state of every cell's cache. Pairs are numbered by cell, then by falling popularity."""
 
     def __init__(self, problem: Problem, demand: Demand) -> None:
         entries = demand.entries
@@ -47,7 +48,7 @@ class _Caches:
         self._first_arrival = np.searchsorted(
             entries["arrival"][by_arrival], np.arange(problem.slots + 1)
         )
-        self._pairs, self._excess = demand.pairs.take(ranking), demand.excess
+        self._pairs, self._age_cost = demand.pairs.take(ranking), demand.age_cost
         self._cache, self._backhaul = usable_capacities(problem)
         self._update_price = problem.terms.update_price
         self._at_stake = popularity[ranking] * self._pairs["fee"]
@@ -100,7 +101,7 @@ class _Caches:
             self._pairs["initial_ageing"][active],
             self._pairs["ageing"][active] - fetched,
         )
-        return np.where(has_copy, self._excess[(place + slot) * has_copy], np.inf)
+        return np.where(has_copy, self._age_cost[(place + slot) * has_copy], np.inf)
 
     def _end_stays(self, ending: Longs, slot: int) -> None:
         ending = ending[self._fetch_slot[ending] != _NO_COPY]

@@ -16,19 +16,19 @@ import numpy as np
 from cacheplan.base import Ints, Longs, spread
 from cacheplan.model import Problem, cloud_prices, initial_ages, staleness_cost
 from cacheplan.solvers.capacity import capacities
-from cacheplan.solvers.exact.linear import Builder, LinearModel, refuse_if_too_large
+from cacheplan.solvers.exact.linear import LinearModel, ModelBuilder, refuse_if_too_large
 
 
 class _Holding(NamedTuple):
-    """Where the `x` are. Each slot has the ages up to its number, and then the initial copy's."""
+    """The positions of the `x` variables: in each slot, its ages and then the initial copy's."""
 
     first: Longs  # by cell, content and slot: the variable of age 0
     initial_age: Ints  # by cell and content
 
 
 def build_printed(problem: Problem) -> LinearModel:
-    """Raises `InputError` if the model is too large."""
-    arrays, builder = problem.arrays, Builder()
+    """Build the ILP as the paper prints it. Raises `InputError` if it is too large."""
+    arrays, builder = problem.arrays, ModelBuilder()
     holding = _add_holding(builder, problem)
     _add_serving(builder, problem, holding)
     content = arrays.request_content
@@ -37,7 +37,7 @@ def build_printed(problem: Problem) -> LinearModel:
     return builder.finish(float(arrays.request_count @ cloud))
 
 
-def _add_holding(builder: Builder, problem: Problem) -> _Holding:
+def _add_holding(builder: ModelBuilder, problem: Problem) -> _Holding:
     arrays = problem.arrays
     shape = len(arrays.cell_names), len(arrays.size), problem.slots
     refuse_if_too_large(1.5 * shape[0] * shape[1] * shape[2] * (shape[2] + 1))
@@ -71,7 +71,7 @@ def _add_holding(builder: Builder, problem: Problem) -> _Holding:
     return _Holding(fetch.reshape(shape), initial_age.reshape(shape)[:, :, 0])
 
 
-def _add_serving(builder: Builder, problem: Problem, holding: _Holding) -> None:
+def _add_serving(builder: ModelBuilder, problem: Problem, holding: _Holding) -> None:
     arrays = problem.arrays
     request, cell = arrays.candidates(arrays.request_area)
     content = arrays.request_content[request]

@@ -1,4 +1,4 @@
-"""RCGA, the repeated column generation algorithm: the paper's Algorithm 3."""
+"""RCGA, the repeated column generation algorithm: the paper's Algorithms 2 (rounding) and 3."""
 
 import numpy as np
 
@@ -10,7 +10,10 @@ from cacheplan.solvers.paper.fixings import TOLERANCE, Fixings, Schedules
 
 
 def run(problem: Problem, options: Options) -> Solution:
-    """If time runs out, the plan is what fits of each pair's heaviest column in the last LP."""
+    """Alternate column generation and rounding until the LP's optimum is whole.
+
+    If time runs out, the plan is what fits of each pair's heaviest column in the last LP.
+    """
     generation = ColumnGeneration(problem, options)
     master = generation.master
     while (converged := generation.converge()) and round_once(

@@ -1,6 +1,6 @@
-"""The compiled loops. They hold no lock, allocate nothing, and work on flat records.
+"""The engine's compiled loops, which release the GIL, allocate nothing and work on flat records.
 
-Modules load on first use, so that a cluster's driver never has to import Numba.
+Modules load on first use, so that a cluster's master never has to import Numba.
 """
 
 from importlib import import_module
@@ -42,5 +42,5 @@ def load() -> None:
 
 def must_compile(method: str = "auto") -> bool:
     """Whether this is the method's first run, which takes some seconds longer."""
-    module = {"auto": "repacking", "ilp": "repacking", "pba": "packing"}.get(method, "pricing")
+    module = {"auto": "repacking", "ilp": "repacking", "pba": "layout"}.get(method, "pricing")
     return not is_compiled(Path(__file__).parent, module)

@@ -1,4 +1,4 @@
-"""A sweep of best responses, and the tally of the plan that it leaves."""
+"""Best responses: each pair's cheapest schedule, given the schedules of all the others."""
 
 import math
 
@@ -17,15 +17,22 @@ from cacheplan.base import (
     typed_kernel,
     vector,
 )
-from cacheplan.solvers.engine.kernels.records import ALONE, BACKHAUL, CACHE, LIMIT, Record, Records
-from cacheplan.solvers.engine.kernels.schedule import can_begin, cheapest_schedule
-from cacheplan.solvers.engine.kernels.sharing import announce, two_best_offers
+from cacheplan.solvers.engine.kernels.records import (
+    BACKHAUL,
+    CACHE,
+    LIMIT,
+    SINGLE_CELL,
+    Record,
+    Records,
+)
+from cacheplan.solvers.engine.kernels.schedule import cheapest_schedule, is_earliest_useful
+from cacheplan.solvers.engine.kernels.sharing import publish_schedule, two_cheapest
 from cacheplan.solvers.engine.kernels.workspace import (
     WORKSPACE,
     Workspace,
     add_load,
     copy_stays,
-    own,
+    rows_of,
     schedule_of,
     update_cost,
 )
@@ -35,22 +42,22 @@ UNCHANGED = -1
 
 @kernel_step
 def uniform(work: Workspace) -> float:
-    """A number in [0, 1), from the high bits of Knuth's 64-bit congruential generator."""
+    """Draw a number in [0, 1), from the high bits of Knuth's 64-bit congruential generator."""
     work.random[0] = work.random[0] * 6364136223846793005 + 1442695040888963407
     return float((work.random[0] >> 32) * 2.0**-32 + 0.5)
 
 
 @kernel_step
-def draw_next(work: Workspace, order: Ints, turn: int) -> int:
-    """One step of a shuffle: move a random one of the remaining items to `turn`."""
-    other = turn + as_int64(uniform(work) * (len(order) - turn))
-    order[turn], order[other] = order[other], order[turn]
-    return as_int64(order[turn])
+def draw_next(work: Workspace, order: Ints, position: int) -> int:
+    """Take one step of a shuffle: move a random remaining item to `position`, and return it."""
+    other = position + as_int64(uniform(work) * (len(order) - position))
+    order[position], order[other] = order[other], order[position]
+    return as_int64(order[position])
 
 
 @kernel_step
-def charge(limit: Record, size: float) -> float:
-    """What `size` more adds to a limit's penalty.
+def penalty_increase(limit: Record, size: float) -> float:
+    """By how much a limit's penalty rises when `size` is added to its load.
 
     Each unit costs `max(0, price + penalty_weight * overload)` at the overload that it meets, as in
     an augmented Lagrangian, and each unit past the capacity also pays the overload price.
@@ -69,34 +76,41 @@ def charge(limit: Record, size: float) -> float:
 
 
 @kernel_step
-def _set_prices(work: Workspace, pair: Record, here: Records, noise: float) -> int:
-    """Returns the first slot that needs them."""
+def _set_prices(work: Workspace, pair: Record, cell_limits: Records, noise: float) -> int:
+    """Set a pair's fetch and hold prices, and return the first slot that needs them."""
     size, update_price = pair.size, work.update_price[pair.cell]
     least = size * work.least_update_price[pair.cell]
     for slot in range(as_int64(pair.end) - 1, as_int64(pair.begin) - 1, -1):
-        cache, backhaul, prices = here[slot, CACHE], here[slot, BACKHAUL], work.slots[slot]
+        cache, backhaul, prices = (
+            cell_limits[slot, CACHE],
+            cell_limits[slot, BACKHAUL],
+            work.slots[slot],
+        )
         price = update_price[slot]
         price += noise * (2 * uniform(work) - 1) * (price + backhaul.price + cache.price)
-        price = max(0.0, size * price + charge(backhaul, size))
+        price = max(0.0, size * price + penalty_increase(backhaul, size))
         prices.fetch_price = price if slot >= pair.release else math.inf
-        prices.hold_price = charge(cache, size)
-        if can_begin(pair, work.slots, slot, least):
+        prices.hold_price = penalty_increase(cache, size)
+        if is_earliest_useful(pair, work.slots, slot, least):
             return slot
     return as_int64(pair.begin)
 
 
 @kernel_step
-def best_response(work: Workspace, number: int, here: Records, noise: float) -> int:
-    """Put the pair's best schedule in `new_stays` and in the loads of its cell's limits, `here`.
+def best_response(work: Workspace, number: int, cell_limits: Records, noise: float) -> int:
+    """Write a pair's best schedule to `new_stays`, and update the loads in `cell_limits`.
 
-    Returns its number of stays, or UNCHANGED. `noise` shakes each fetch price by that share.
+    Returns its number of stays, or UNCHANGED. Each fetch price is perturbed by up to the share
+    `noise`.
     """
     pair = work.pairs[number]
     schedule = schedule_of(pair, work.state[number].used, work.stays)
-    add_load(schedule, -pair.size, here)
-    begin, new = _set_prices(work, pair, here, noise), work.new_stays
-    _, count = cheapest_schedule(pair, own(pair, work.entries), work.excess, work.slots, begin, new)
-    add_load(new[:count], pair.size, here)
+    add_load(schedule, -pair.size, cell_limits)
+    begin, new = _set_prices(work, pair, cell_limits, noise), work.new_stays
+    _, count = cheapest_schedule(
+        pair, rows_of(pair, work.entries), work.age_cost, work.slots, begin, new
+    )
+    add_load(new[:count], pair.size, cell_limits)
     if count != len(schedule):
         return count
     for stay in range(count):
@@ -106,9 +120,10 @@ def best_response(work: Workspace, number: int, here: Records, noise: float) -> 
 
 
 @kernel_step
-def take_response(work: Workspace, pair: Record, state: Record, count: int) -> None:
+def apply_response(work: Workspace, pair: Record, state: Record, count: int) -> None:
+    """Make the `count` stays in `new_stays` the pair's schedule."""
     state.used = count
-    copy_stays(work.new_stays[:count], own(pair, work.stays))
+    copy_stays(work.new_stays[:count], rows_of(pair, work.stays))
 
 
 # Pairs are visited in runs of neighbours in memory, once there are too many for the CPU's cache.
@@ -127,7 +142,7 @@ def mark_promising(work: Workspace, stay_price: Floats, promising: Flags) -> Non
 
 
 @typed_kernel(WORKSPACE, vector(np.int32), vector(np.int32), cube(LIMIT), INTEGER, REAL, REAL)
-def respond(
+def sweep_responses(
     work: Workspace,
     chosen: Ints,
     runs: Ints,
@@ -145,21 +160,21 @@ def respond(
     for run in range(len(runs)):
         runs[run] = run * length
     changed = 0
-    for turn in range(len(runs)):
-        start = draw_next(work, runs, turn)
+    for position in range(len(runs)):
+        start = draw_next(work, runs, position)
         for number in chosen[start : start + length]:
             pair, state = work.pairs[number], work.state[number]
-            here = limits[as_int64(pair.cell) - first_cell]
-            count = best_response(work, as_int64(number), here, noise)
+            cell_limits = limits[as_int64(pair.cell) - first_cell]
+            count = best_response(work, as_int64(number), cell_limits, noise)
             if count != UNCHANGED:
-                take_response(work, pair, state, count)
-                announce(work, pair, state, radius)
+                apply_response(work, pair, state, count)
+                publish_schedule(work, pair, state, radius)
                 changed += 1
     return changed
 
 
 @typed_kernel(WORKSPACE, cube(LIMIT))
-def tally(work: Workspace, limits: Records) -> float:
+def recount(work: Workspace, limits: Records) -> float:
     """Add the plan's loads to `limits`, and return the cost of its fetches and its entries."""
     total = 0.0
     for run in range(len(work.contents)):
@@ -172,11 +187,13 @@ def tally(work: Workspace, limits: Records) -> float:
             for position in range(as_int64(pair.start), as_int64(pair.stop)):
                 entry = work.entries[position]
                 cost += (
-                    (entry.group == ALONE) * entry.count * min(work.offers[position], entry.value)
+                    (entry.group == SINGLE_CELL)
+                    * entry.count
+                    * min(work.service_costs[position], entry.value)
                 )
         for number in range(as_int64(content.first_group), as_int64(content.stop_group)):
             group = work.groups[number]
-            cost += group.count * two_best_offers(work, group)[0]
+            cost += group.count * two_cheapest(work, group)[0]
         content.cost = cost
         total += cost
     return total

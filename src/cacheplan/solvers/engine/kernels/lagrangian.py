@@ -1,27 +1,38 @@
-"""One sweep of the Lagrangian bound over a shard's contents."""
+"""Evaluate the Lagrangian over a shard's contents, and take a subgradient step on its multipliers.
+
+A content's term is its groups' multipliers, plus its single-cell fees, plus the cost of each of its
+pairs' cheapest schedules at the given prices.
+"""
 
 import math
 
 import numpy as np
 
 from cacheplan.base import REAL, Floats, Ints, as_int64, cube, kernel_step, typed_kernel, vector
-from cacheplan.solvers.engine.kernels.records import ALONE, BACKHAUL, CACHE, LIMIT, Record, Records
-from cacheplan.solvers.engine.kernels.schedule import can_begin, cheapest_schedule
+from cacheplan.solvers.engine.kernels.records import (
+    BACKHAUL,
+    CACHE,
+    LIMIT,
+    SINGLE_CELL,
+    Record,
+    Records,
+)
+from cacheplan.solvers.engine.kernels.schedule import cheapest_schedule, is_earliest_useful
 from cacheplan.solvers.engine.kernels.workspace import (
     WORKSPACE,
     Workspace,
     add_load,
-    own,
+    rows_of,
     schedule_of,
-    write_offers,
+    write_service_costs,
 )
 
 _MOMENTUM = 0.45
 
 
 @typed_kernel(WORKSPACE)
-def cap_savings(work: Workspace) -> None:
-    """Cap what one stay of each pair can earn. At a higher price than that, the pair is skipped.
+def bound_savings(work: Workspace) -> None:
+    """Bound what one stay of each pair can earn, so that sweeps at higher prices can skip it.
 
     Each entry's value must still be its fee.
     """
@@ -29,7 +40,7 @@ def cap_savings(work: Workspace) -> None:
         pair = work.pairs[number]
         most = 0.0
         for fetch in range(as_int64(pair.begin), as_int64(pair.end)):
-            work.slots[fetch].stake = 0.0
+            work.slots[fetch].earnable = 0.0
         for position in range(as_int64(pair.start), as_int64(pair.stop)):
             entry = work.entries[position]
             arrival = as_int64(entry.arrival)
@@ -37,12 +48,12 @@ def cap_savings(work: Workspace) -> None:
                 most += entry.count * entry.value
                 continue
             for fetch in range(
-                max(0, arrival - as_int64(pair.reach) + 1), as_int64(entry.deadline) + 1
+                max(0, arrival - as_int64(pair.useful_life) + 1), as_int64(entry.deadline) + 1
             ):
-                excess = work.excess[as_int64(pair.ageing) + max(arrival - fetch, 0)]
-                work.slots[fetch].stake += entry.count * max(0.0, entry.value - excess)
-                most = max(most, work.slots[fetch].stake)
-        work.state[number].best_saving = math.inf if pair.initial_reach else most / pair.size
+                age_cost = work.age_cost[as_int64(pair.ageing) + max(arrival - fetch, 0)]
+                work.slots[fetch].earnable += entry.count * max(0.0, entry.value - age_cost)
+                most = max(most, work.slots[fetch].earnable)
+        work.state[number].best_saving = math.inf if pair.initial_life else most / pair.size
 
 
 @kernel_step
@@ -56,58 +67,64 @@ def _move_multiplier(group: Record, step_size: float) -> None:
 
 
 @kernel_step
-def _set_prices(work: Workspace, number: int, here: Records) -> int:
-    """Returns the first slot that needs them."""
+def _set_prices(work: Workspace, number: int, cell_limits: Records) -> int:
+    """Set a pair's fetch and hold prices, and return the first slot that needs them."""
     pair = work.pairs[number]
     size, update_price = pair.size, work.update_price[pair.cell]
     least = size * work.least_update_price[pair.cell]
     for slot in range(as_int64(pair.end) - 1, as_int64(pair.begin) - 1, -1):
-        cache, backhaul, prices = here[slot, CACHE], here[slot, BACKHAUL], work.slots[slot]
+        cache, backhaul, prices = (
+            cell_limits[slot, CACHE],
+            cell_limits[slot, BACKHAUL],
+            work.slots[slot],
+        )
         can_fetch = (slot >= pair.release) & (size <= backhaul.capacity)
         prices.fetch_price = size * (update_price[slot] + backhaul.price) if can_fetch else math.inf
         prices.hold_price = size * cache.price if size <= cache.capacity else math.inf
-        if len(work.surcharge):
-            prices.fetch_price += work.surcharge[number, slot, BACKHAUL]
-            prices.hold_price += work.surcharge[number, slot, CACHE]
-        if can_begin(pair, work.slots, slot, least):
+        if len(work.knapsack_price):
+            prices.fetch_price += work.knapsack_price[number, slot, BACKHAUL]
+            prices.hold_price += work.knapsack_price[number, slot, CACHE]
+        if is_earliest_useful(pair, work.slots, slot, least):
             return slot
     return as_int64(pair.begin)
 
 
 @kernel_step
 def _set_values(work: Workspace, pair: Record) -> None:
+    """Set the value of each of a pair's shared entries to its group's multiplier."""
     if len(work.groups):
         for position in range(as_int64(pair.start), as_int64(pair.stop)):
             entry = work.entries[position]
             multiplier = work.groups[max(entry.group, 0)].multiplier
-            entry.value = entry.value if entry.group == ALONE else multiplier
+            entry.value = entry.value if entry.group == SINGLE_CELL else multiplier
 
 
 @kernel_step
-def _record_schedule(work: Workspace, pair: Record, used: int, here: Records) -> None:
-    entries, offers = own(pair, work.entries), own(pair, work.offers)
+def _record_schedule(work: Workspace, pair: Record, used: int, cell_limits: Records) -> None:
+    """Add a schedule to the loads, and count the shared groups that it serves."""
+    entries, service_costs = rows_of(pair, work.entries), rows_of(pair, work.service_costs)
     schedule = schedule_of(pair, used, work.stays)
-    add_load(schedule, pair.size, here)
-    write_offers(pair, entries, work.excess, schedule, offers)
+    add_load(schedule, pair.size, cell_limits)
+    write_service_costs(pair, entries, work.age_cost, schedule, service_costs)
     if len(work.groups):
         for place in range(len(entries)):
             entry = entries[place]
-            serves = (entry.group != ALONE) & (offers[place] < entry.value)
+            serves = (entry.group != SINGLE_CELL) & (service_costs[place] < entry.value)
             work.groups[max(entry.group, 0)].served += serves
 
 
 @typed_kernel(WORKSPACE, vector(np.int32), cube(LIMIT), vector(np.float64), REAL)
-def ascend(
+def solve_subproblems(
     work: Workspace, chosen: Ints, limits: Records, cheapest_stay: Floats, step_size: float
 ) -> float:
-    """Move the `chosen` contents' multipliers, and schedule each of their pairs alone.
+    """Move the `chosen` contents' multipliers, and find each of their pairs' cheapest schedule.
 
     Adds the loads to `limits`, and returns the contents' part of the Lagrangian at its prices.
     """
     total = 0.0
     for run in chosen:
         content = work.contents[run]
-        term = content.lone_fees
+        term = content.single_cell_fees
         for number in range(as_int64(content.first_group), as_int64(content.stop_group)):
             group = work.groups[number]
             if step_size:
@@ -120,9 +137,9 @@ def ascend(
             if state.best_saving > cheapest_stay[pair.cell]:
                 begin = _set_prices(work, number, limits[pair.cell])
                 _set_values(work, pair)
-                entries, stays = own(pair, work.entries), own(pair, work.stays)
+                entries, stays = rows_of(pair, work.entries), rows_of(pair, work.stays)
                 cost, state.used = cheapest_schedule(
-                    pair, entries, work.excess, work.slots, begin, stays
+                    pair, entries, work.age_cost, work.slots, begin, stays
                 )
                 term += cost
             if state.used or was_used:

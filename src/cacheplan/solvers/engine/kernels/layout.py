@@ -7,7 +7,7 @@ import numpy as np
 
 from cacheplan.base import Flags, Floats, Ints, Longs, as_int64, kernel_step, typed_kernel, vector
 from cacheplan.solvers.engine.kernels import records
-from cacheplan.solvers.engine.kernels.records import ALONE, Record, Records, record
+from cacheplan.solvers.engine.kernels.records import SINGLE_CELL, Record, Records, record
 
 # Equal request rows, merged. A table of them is in order of content, then deadline.
 REQUEST = record(
@@ -19,7 +19,7 @@ REQUEST = record(
     count=np.float64,
     fee=np.float64,
 )
-# A content. `ageing` is where its run of `excess` starts.
+# A content. `ageing` is where its run of `age_cost` starts.
 ITEM = record(size=np.float64, release=np.int32, ageing=np.uint32)
 # A cell: the largest size that each limit takes in any slot, then scratch for one content.
 CELL = record(
@@ -34,7 +34,9 @@ CELL = record(
 )
 
 
-class Source(NamedTuple):
+class LayoutInput(NamedTuple):
+    """The merged requests, and the facts about contents and cells that `lay_out` needs."""
+
     requests: Records
     items: Records
     cells: Records
@@ -45,30 +47,34 @@ class Source(NamedTuple):
     slots: int
 
 
-class Layout(NamedTuple):
+class DemandTables(NamedTuple):
+    """The tables that `lay_out` fills. `records.py` describes their rows."""
+
     pairs: Records  # in order of content, then cell
     entries: Records  # each `value` starts at the cloud's fee
     groups: Records
     members: Ints
     contents: Records
-    excess: Floats
+    age_cost: Floats
 
 
-def empty_layout(entries: int = 0, contents: int = 0, excess: Floats | None = None) -> Layout:
-    """Room for so many entries and contents."""
-    return Layout(
+def empty_tables(
+    entries: int = 0, contents: int = 0, age_cost: Floats | None = None
+) -> DemandTables:
+    """Allocate tables with room for so many entries and contents."""
+    return DemandTables(
         pairs=np.zeros(entries, records.PAIR),
         entries=np.zeros(entries, records.ENTRY),
         groups=np.zeros(entries // 2, records.GROUP),
         members=np.zeros(entries, np.int32),
         contents=np.zeros(contents, records.CONTENT),
-        excess=np.zeros(0) if excess is None else excess,
+        age_cost=np.zeros(0) if age_cost is None else age_cost,
     )
 
 
 @kernel_step
-def _meet(source: Source, number: int, content: int) -> None:
-    """Work out what a cell can do for a content."""
+def _prepare_cell(source: LayoutInput, number: int, content: int) -> None:
+    """Work out from which slot a cell can fetch a content, and from which it can serve it."""
     cell, item = source.cells[number], source.items[content]
     key = content * len(source.cells) + number
     place = as_int64(np.searchsorted(source.copy_key, key))
@@ -79,7 +85,7 @@ def _meet(source: Source, number: int, content: int) -> None:
 
 
 @kernel_step
-def _count_entries(source: Source, requests: Records) -> tuple[int, int]:
+def _count_entries(source: LayoutInput, requests: Records) -> tuple[int, int]:
     """Count one content's entries in each cell. Returns the range of the cells that it met."""
     low, high = len(source.cells), 0
     for row in range(len(requests)):
@@ -88,48 +94,56 @@ def _count_entries(source: Source, requests: Records) -> tuple[int, int]:
             number = as_int64(source.area_cells[place])
             cell = source.cells[number]
             if cell.content != request.content:
-                _meet(source, number, as_int64(request.content))
+                _prepare_cell(source, number, as_int64(request.content))
                 low, high = min(low, number), max(high, number + 1)
             cell.entries += (request.deadline >= cell.ready) & (request.fee > 0)
     return low, high
 
 
 @kernel_step
-def _add_entry(layout: Layout, pair: Record, request: Record) -> int:
+def _add_entry(layout: DemandTables, pair: Record, request: Record) -> int:
+    """Append an entry for `request` to a pair, and return its position."""
     position = as_int64(pair.stop)
     entry = layout.entries[position]
-    entry.arrival, entry.deadline, entry.group = request.arrival, request.deadline, ALONE
+    entry.arrival, entry.deadline, entry.group = request.arrival, request.deadline, SINGLE_CELL
     entry.count, entry.value = request.count, request.fee
     pair.stop, pair.fee = position + 1, max(pair.fee, request.fee)
-    pair.window = max(as_int64(pair.window), as_int64(request.deadline) - as_int64(request.arrival))
+    pair.longest_wait = max(
+        as_int64(pair.longest_wait), as_int64(request.deadline) - as_int64(request.arrival)
+    )
     pair.first, pair.end = min(pair.first, request.arrival), as_int64(request.deadline) + 1
     return position
 
 
 @kernel_step
-def _finish_pair(source: Source, excess: Floats, pair: Record) -> None:
+def _finish_pair(source: LayoutInput, age_cost: Floats, pair: Record) -> None:
+    """Set a pair's size, and the ages and slots in which a copy is useful to it."""
     item, copy = source.items[pair.content], source.cells[pair.cell].copy
     pair.size, pair.ageing = item.size, item.ageing
-    ages = excess[as_int64(pair.ageing) : as_int64(pair.ageing) + source.slots]
-    pair.reach, pair.ageless = np.searchsorted(ages, pair.fee), ages[-1] == 0
-    pair.begin = max(0, as_int64(pair.first) - as_int64(pair.reach) + 1)
+    ages = age_cost[as_int64(pair.ageing) : as_int64(pair.ageing) + source.slots]
+    pair.useful_life, pair.ageless = np.searchsorted(ages, pair.fee), ages[-1] == 0
+    pair.begin = max(0, as_int64(pair.first) - as_int64(pair.useful_life) + 1)
     if copy >= 0:
         pair.initial_ageing = source.copy_ageing[copy]
-        ages = excess[as_int64(pair.initial_ageing) : as_int64(pair.initial_ageing) + source.slots]
-        pair.initial_reach = np.searchsorted(ages, pair.fee)
+        ages = age_cost[
+            as_int64(pair.initial_ageing) : as_int64(pair.initial_ageing) + source.slots
+        ]
+        pair.initial_life = np.searchsorted(ages, pair.fee)
         pair.ageless = pair.ageless and ages[-1] == 0
-        if pair.initial_reach:
+        if pair.initial_life:
             pair.begin = 0
 
 
 def _source_type() -> Any:
     requests, items, cells = (np.zeros(0, dtype) for dtype in (REQUEST, ITEM, CELL))
     ints, longs = np.zeros(0, np.int32), np.zeros(0, np.int64)
-    return numba.typeof(Source(requests, items, cells, ints, ints, longs, longs, 0))
+    return numba.typeof(LayoutInput(requests, items, cells, ints, ints, longs, longs, 0))
 
 
-@typed_kernel(_source_type(), numba.typeof(empty_layout()), vector(np.bool_))
-def lay_out(source: Source, layout: Layout, stranded: Flags) -> tuple[int, int, int, int, int]:
+@typed_kernel(_source_type(), numba.typeof(empty_tables()), vector(np.bool_))
+def lay_out(
+    source: LayoutInput, layout: DemandTables, unservable: Flags
+) -> tuple[int, int, int, int, int]:
     """Fill `layout`, and mark the requests that no cell can serve. Returns its tables' lengths.
 
     Each cell's `content` must start at -1.
@@ -140,7 +154,7 @@ def lay_out(source: Source, layout: Layout, stranded: Flags) -> tuple[int, int, 
         while stop < len(source.requests) and source.requests[stop].content == content:
             stop += 1
         low, high = _count_entries(source, source.requests[start:stop])
-        first_pair, first_group, lone_fees = pairs, groups, 0.0
+        first_pair, first_group, single_cell_fees = pairs, groups, 0.0
         for number in range(low, high):
             cell = source.cells[number]
             if cell.content == content and cell.entries:
@@ -159,9 +173,9 @@ def lay_out(source: Source, layout: Layout, stranded: Flags) -> tuple[int, int, 
                 if request.deadline >= cell.ready and request.fee > 0:
                     position = _add_entry(layout, layout.pairs[cell.pair], request)
                     layout.members[members + width], width = position, width + 1
-            stranded[row] = width == 0
+            unservable[row] = width == 0
             if width == 1:
-                lone_fees += request.count * request.fee
+                single_cell_fees += request.count * request.fee
             elif width:
                 group = layout.groups[groups]
                 group.start, group.stop, group.row = members, members + width, request.row
@@ -171,10 +185,10 @@ def lay_out(source: Source, layout: Layout, stranded: Flags) -> tuple[int, int, 
                 groups, members = groups + 1, members + width
 
         for number in range(first_pair, pairs):
-            _finish_pair(source, layout.excess, layout.pairs[number])
+            _finish_pair(source, layout.age_cost, layout.pairs[number])
         if pairs > first_pair:
             run, contents = layout.contents[contents], contents + 1
-            run.start, run.stop, run.lone_fees = first_pair, pairs, lone_fees
+            run.start, run.stop, run.single_cell_fees = first_pair, pairs, single_cell_fees
             run.first_group, run.stop_group = first_group, groups
         start = stop
     return pairs, entries, groups, members, contents

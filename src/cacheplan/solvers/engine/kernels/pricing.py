@@ -1,4 +1,4 @@
-"""The dynamic program for many pairs at once, each with prices of its own."""
+"""The pricing step of column generation: many pairs' cheapest schedules, each at its own prices."""
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from cacheplan.solvers.engine.kernels.schedule import cheapest_schedule
 def price_pairs(
     pairs: Records,
     entries: Records,
-    excess: Floats,
+    age_cost: Floats,
     fetch_price: Floats,
     hold_price: Floats,
     slots: Records,
@@ -37,5 +37,5 @@ def price_pairs(
             slots[slot].hold_price = hold_price[number, slot]
         own = entries[pair.start : pair.stop]
         cost[number], used[number] = cheapest_schedule(
-            pair, own, excess, slots, as_int64(pair.begin), stays[number]
+            pair, own, age_cost, slots, as_int64(pair.begin), stays[number]
         )

@@ -12,6 +12,7 @@ NO_STAY = -2
 
 
 def record(**fields: type) -> np.dtype[np.void]:
+    """A NumPy record type with these fields, aligned in memory."""
     return np.dtype(list(fields.items()), align=True)
 
 
@@ -24,7 +25,7 @@ ENTRY = record(
     value=np.float64,  # what one request pays elsewhere, over the cost of a fresh copy
 )
 
-ALONE = -1  # only one cell can serve the group, so its value is always the cloud's fee
+SINGLE_CELL = -1  # only one cell can serve the group, so its value is always the cloud's fee
 
 # A group that several cells can serve. Its entries are `members[start:stop]`.
 GROUP = record(
@@ -46,9 +47,9 @@ CONTENT = record(
     stop=np.uint32,
     first_group=np.uint32,
     stop_group=np.uint32,
-    lone_fees=np.float64,  # of all its entries that are ALONE
+    single_cell_fees=np.float64,  # of all its entries that are ALONE
     term=np.float64,  # its part of the Lagrangian, in the latest sweep
-    cost=np.float64,  # its part of the plan's cost, in the latest tally
+    cost=np.float64,  # its part of the plan's cost, in the latest recount
 )
 
 # A (cell, content) with demand. Its entries are in order of deadline.
@@ -59,13 +60,13 @@ PAIR = record(
     content=np.uint32,
     size=np.float64,
     fee=np.float64,  # the cloud's highest charge for one of its requests
-    # `excess[ageing + a]` is f(a) - f(0); `excess[initial_ageing + t]` is the same for the initial
-    # copy in slot t. Each run is as long as the horizon.
+    # `age_cost[ageing + a]` is f(a) - f(0); `age_cost[initial_ageing + t]` is the same for the
+    # initial copy in slot t. Each run is as long as the horizon.
     ageing=np.uint32,
     initial_ageing=np.uint32,
-    reach=np.uint16,  # for how many slots a fetched copy beats the cloud
-    initial_reach=np.uint16,  # the same for the initial copy; 0 without one
-    window=np.uint16,  # the longest wait from arrival to deadline
+    useful_life=np.uint16,  # for how many slots a fetched copy beats the cloud
+    initial_life=np.uint16,  # the same for the initial copy; 0 without one
+    longest_wait=np.uint16,  # the longest wait from arrival to deadline
     first=np.uint16,  # the first arrival
     begin=np.uint16,  # a useful stay lies within slots [begin, end)
     end=np.uint16,
@@ -79,12 +80,12 @@ STAY = record(fetch=np.int16, last=np.int16)
 SLOT = record(
     fetch_price=np.float64,
     hold_price=np.float64,
-    settled=np.float64,
-    stake=np.float64,
-    debt=np.float64,
-    via_fetch=np.int16,
+    least_cost=np.float64,  # as in the recurrence of `schedule.py`
+    earnable=np.float64,  # for adding up what a fetch could earn at most
+    debt=np.float64,  # the part of `hold_price` that no entry has paid for yet
+    via_fetch=np.int16,  # the last stay on the cheapest way to this slot, or NO_STAY
     via_last=np.int16,
-    unpaid=np.int16,
+    unpaid=np.int16,  # an earlier slot, which may still have a debt
     worth_fetching=np.bool_,
 )
 

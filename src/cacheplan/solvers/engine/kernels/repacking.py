@@ -1,8 +1,9 @@
-"""Improve a feasible plan by trials: soften a few slots of one cell, and harden them again.
+"""Repacking, a large neighbourhood search that improves a feasible plan.
 
-A trial finds the swaps and chains of evictions that single best responses cannot make under hard
-limits. It is kept if it ends feasible and no dearer or, as in simulated annealing, by chance if it
-is dearer by about the temperature.
+A *trial* turns the limits of a few slots of one cell into penalties, and raises those until they
+are hard again. That finds the swaps and chains of evictions which single best responses cannot
+make. A trial is kept if it ends feasible and no dearer or, as in simulated annealing, by chance if
+it is dearer by about the temperature.
 """
 
 import math
@@ -12,21 +13,21 @@ import numpy as np
 from cacheplan.base import INTEGER, REAL, Ints, as_int64, cube, kernel_step, typed_kernel, vector
 from cacheplan.solvers.engine.kernels.best_response import (
     UNCHANGED,
+    apply_response,
     best_response,
     draw_next,
-    take_response,
     uniform,
 )
 from cacheplan.solvers.engine.kernels.records import LIMIT, UNTOUCHED, Records
-from cacheplan.solvers.engine.kernels.sharing import announce
+from cacheplan.solvers.engine.kernels.sharing import publish_schedule
 from cacheplan.solvers.engine.kernels.workspace import (
     WORKSPACE,
     Workspace,
     copy_stays,
-    own,
+    rows_of,
     schedule_of,
     update_cost,
-    write_offers,
+    write_service_costs,
 )
 
 _EXTRA_SWEEPS = 10
@@ -44,7 +45,7 @@ def _choose_pairs(work: Workspace, in_cell: Ints, first: int, last: int) -> int:
         pair = work.pairs[number]
         for position in range(as_int64(pair.start), as_int64(pair.stop)):
             entry = work.entries[position]
-            if entry.deadline >= first and entry.arrival < last + as_int64(pair.reach):
+            if entry.deadline >= first and entry.arrival < last + as_int64(pair.useful_life):
                 work.trial_pairs[count] = number
                 work.state[number].saved = UNTOUCHED
                 count += 1
@@ -54,20 +55,22 @@ def _choose_pairs(work: Workspace, in_cell: Ints, first: int, last: int) -> int:
 
 @kernel_step
 def _sweep(work: Workspace, order: Ints, noise: float) -> None:
-    """Best responses that can be undone, and that other cells do not hear of yet."""
-    for turn in range(len(order)):
-        number = draw_next(work, order, turn)
+    """Give the trial's pairs their best responses, saving their old schedules for an undo."""
+    for position in range(len(order)):
+        number = draw_next(work, order, position)
         pair, state = work.pairs[number], work.state[number]
         count = best_response(work, number, work.trial_limits, noise)
         if count != UNCHANGED:
             if state.saved == UNTOUCHED:
                 state.saved = state.used
-                copy_stays(schedule_of(pair, state.used, work.stays), own(pair, work.saved_stays))
-            take_response(work, pair, state, count)
+                copy_stays(
+                    schedule_of(pair, state.used, work.stays), rows_of(pair, work.saved_stays)
+                )
+            apply_response(work, pair, state, count)
 
 
 @kernel_step
-def _harden(trial: Records) -> None:
+def _make_hard(trial: Records) -> None:
     for slot in range(len(trial)):
         for kind in range(2):
             limit = trial[slot, kind]
@@ -85,7 +88,7 @@ def _fits(trial: Records) -> bool:
 
 @kernel_step
 def _run_trial(work: Workspace, order: Ints, soft: Records, window: Records, sweeps: int) -> bool:
-    """Anneal `window`, a run of the trial's limits, from the terms in `soft`. Does it fit?"""
+    """Anneal the limits in `window` from the penalties in `soft`. Returns whether all fits."""
     noise = _MOST_NOISE * uniform(work) ** 2
     for sweep in range(sweeps + _EXTRA_SWEEPS):
         done = sweep / sweeps
@@ -102,43 +105,45 @@ def _run_trial(work: Workspace, order: Ints, soft: Records, window: Records, swe
                     2 * max(0.0, done - _OVERLOAD_PRICE_FROM) * start.overload_price
                 )
         _sweep(work, order, noise * max(0.0, 1 - done))
-    _harden(window)
+    _make_hard(window)
     _sweep(work, order, 0.0)
     return _fits(work.trial_limits)
 
 
 @kernel_step
 def _cost_change(work: Workspace, order: Ints) -> float:
+    """By how much the trial has changed the plan's cost."""
     change = 0.0
     for number in order:
         pair, state = work.pairs[number], work.state[number]
         if state.saved != UNTOUCHED:
-            entries, offers = own(pair, work.entries), own(pair, work.offers)
+            entries, service_costs = rows_of(pair, work.entries), rows_of(pair, work.service_costs)
             schedule = schedule_of(pair, state.used, work.stays)
             before = schedule_of(pair, state.saved, work.saved_stays)
             price = work.update_price[pair.cell]
             change += update_cost(schedule, pair.size, price) - update_cost(
                 before, pair.size, price
             )
-            write_offers(pair, entries, work.excess, schedule, work.new_offers)
+            write_service_costs(pair, entries, work.age_cost, schedule, work.new_service_costs)
             for place in range(len(entries)):
                 value = entries[place].value
-                paid = min(value, work.new_offers[place]) - min(value, offers[place])
+                paid = min(value, work.new_service_costs[place]) - min(value, service_costs[place])
                 change += entries[place].count * paid
     return change
 
 
 @kernel_step
-def _conclude(work: Workspace, order: Ints, keep: bool) -> None:
+def _commit_or_undo(work: Workspace, order: Ints, keep: bool) -> None:
+    """Publish the trial's schedules to the other cells, or put the saved ones back."""
     for number in order:
         pair, state = work.pairs[number], work.state[number]
         if state.saved == UNTOUCHED:
             continue
         if keep:
-            announce(work, pair, state, math.inf)
+            publish_schedule(work, pair, state, math.inf)
         else:
             state.used = state.saved
-            copy_stays(schedule_of(pair, state.saved, work.saved_stays), own(pair, work.stays))
+            copy_stays(schedule_of(pair, state.saved, work.saved_stays), rows_of(pair, work.stays))
 
 
 @kernel_step
@@ -158,9 +163,9 @@ def repack(
     sweeps: int,
     temperature: float,
 ) -> int:
-    """One trial in each cell, among the pairs of `by_cell`. Returns how many changed the cost.
+    """Run a trial in each cell, among the pairs of `by_cell`. Returns how many changed the cost.
 
-    `limits` start at `first_cell`. They hold the loads, and the terms that a trial starts from.
+    `limits` start at `first_cell`. They hold the loads, and the penalties that a trial starts from.
     """
     trial, slots = work.trial_limits, len(work.trial_limits)
     changed = start = 0
@@ -168,19 +173,19 @@ def repack(
         cell, stop = work.pairs[by_cell[start]].cell, start + 1
         while stop < len(by_cell) and work.pairs[by_cell[stop]].cell == cell:
             stop += 1
-        here = limits[as_int64(cell) - first_cell]
+        cell_limits = limits[as_int64(cell) - first_cell]
         width = as_int64(3 * max(2.0, slots / 4) ** uniform(work))
         first = as_int64(uniform(work) * (slots + width - 1)) - width + 1
         first, end = max(first, 0), min(first + width, slots)
         order = work.trial_pairs[: _choose_pairs(work, by_cell[start:stop], first, end - 1)]
-        _copy_loads(here, trial)
-        _harden(trial)
-        feasible = _run_trial(work, order, here[first:end], trial[first:end], sweeps)
+        _copy_loads(cell_limits, trial)
+        _make_hard(trial)
+        feasible = _run_trial(work, order, cell_limits[first:end], trial[first:end], sweeps)
         change = _cost_change(work, order) if feasible else math.inf
         keep = change <= -temperature * math.log(1 - uniform(work))
-        _conclude(work, order, keep)
+        _commit_or_undo(work, order, keep)
         if keep:
-            _copy_loads(trial, here)
+            _copy_loads(trial, cell_limits)
         changed += keep and change != 0.0
         start = stop
     return changed

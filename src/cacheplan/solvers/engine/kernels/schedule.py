@@ -1,13 +1,13 @@
 """The cheapest schedule of one content in one cell: an exact dynamic program.
 
 A schedule pays `fetch_price` for each fetch and `hold_price` for each slot held. An entry served at
-age a earns `count * max(0, value - excess[a])`. Its best age comes from the last fetch up to its
+age a earns `count * max(0, value - age_cost[a])`. Its best age comes from the last fetch up to its
 deadline: 0 if that fetch is in its window, and otherwise the copy's age on arrival, if still held.
 So each stay answers for the deadlines between its fetch and the next one:
 
-    settled[w] = the least cost of the entries due before w, with no copy held in w or later
-               = min(settled[w - 1],
-                     min over u < w of settled[u] + fetch_price[u] + the best stay from u to w)
+    least_cost[w] = the least cost of the entries due before w, with no copy held in w or later
+                  = min(least_cost[w - 1],
+                        min over u < w of least_cost[u] + fetch_price[u] + the best stay in [u, w))
 
 A price may be infinite, which forbids the action. A fetch price may be negative; a hold price not.
 """
@@ -20,20 +20,21 @@ from cacheplan.solvers.engine.kernels.records import INITIAL, NO_STAY, Record, R
 
 @kernel_step
 def cheapest_schedule(
-    pair: Record, entries: Records, excess: Floats, slots: Records, begin: int, stays: Records
+    pair: Record, entries: Records, age_cost: Floats, slots: Records, begin: int, stays: Records
 ) -> tuple[float, int]:
-    """The least cost, at most 0, and how many `stays` it takes. They are written latest first.
+    """Find a pair's cheapest schedule. Returns its cost, at most 0, and its number of stays.
 
-    `entries` are the pair's own. `slots` hold its prices from `begin` up to `pair.end`.
+    The stays are written to `stays`, latest first. `entries` are the pair's own, and `slots` hold
+    its prices from `begin` up to `pair.end`.
     """
     end = as_int64(pair.end)
     for slot in range(begin, end + 1):
-        slots[slot].settled = slots[slot].stake = slots[slot].debt = 0.0
+        slots[slot].least_cost = slots[slot].earnable = slots[slot].debt = 0.0
         slots[slot].via_fetch = NO_STAY
     if pair.ageless:
-        _settle_ageless(pair, entries, slots, begin)
+        _solve_without_ageing(pair, entries, slots, begin)
     else:
-        _settle_ageing(pair, entries, excess, slots, begin)
+        _solve_with_ageing(pair, entries, age_cost, slots, begin)
 
     used, slot = 0, end
     while slot > begin:
@@ -43,17 +44,17 @@ def cheapest_schedule(
         else:
             stays[used].fetch, stays[used].last = fetch, slots[slot].via_last
             used, slot = used + 1, fetch
-    return slots[end].settled, used
+    return slots[end].least_cost, used
 
 
 @kernel_step
-def can_begin(pair: Record, slots: Records, slot: int, least_fetch_price: float) -> bool:
-    """Whether no fetch before `slot` can pay. Ask from the last slot down, as prices are set.
+def is_earliest_useful(pair: Record, slots: Records, slot: int, least_fetch_price: float) -> bool:
+    """Whether no fetch before `slot` can pay. Call it from the last slot down, as prices are set.
 
-    It cannot once even the least price, plus the holding until the first arrival, is matched by a
-    later fetch. Most pairs have few requests, and this spares them most of the horizon.
+    An earlier fetch cannot pay once a later one costs no more than the least price plus the holding
+    in between. Most pairs have few requests, and this spares them most of the horizon.
     """
-    if slot > pair.first or pair.initial_reach:
+    if slot > pair.first or pair.initial_life:
         return False
     here = slots[slot]
     if here.hold_price == math.inf:
@@ -65,50 +66,58 @@ def can_begin(pair: Record, slots: Records, slot: int, least_fetch_price: float)
 
 
 @kernel_step
-def _offer(slot: Record, cost: float, fetch: int, last: int) -> None:
-    if cost < slot.settled:
-        slot.settled, slot.via_fetch, slot.via_last = cost, fetch, last
+def _relax(slot: Record, cost: float, fetch: int, last: int) -> None:
+    """Take the stay from `fetch` to `last` as the way to `slot`, if it is cheaper."""
+    if cost < slot.least_cost:
+        slot.least_cost, slot.via_fetch, slot.via_last = cost, fetch, last
 
 
 @kernel_step
-def _carry(slot: Record, following: Record) -> None:
-    """Doing nothing wins a tie, so each stay earns something: there are no more than entries."""
-    if slot.settled <= following.settled:
-        following.settled, following.via_fetch = slot.settled, NO_STAY
+def _relax_idle(slot: Record, following: Record) -> None:
+    """Take doing nothing as the way to the `following` slot, unless it is dearer.
+
+    Doing nothing wins a tie, so each stay earns something, and there are no more stays than
+    entries.
+    """
+    if slot.least_cost <= following.least_cost:
+        following.least_cost, following.via_fetch = slot.least_cost, NO_STAY
 
 
 @kernel_step
-def _settle_ageing(
-    pair: Record, entries: Records, excess: Floats, slots: Records, begin: int
+def _solve_with_ageing(
+    pair: Record, entries: Records, age_cost: Floats, slots: Records, begin: int
 ) -> None:
+    """Work through the recurrence, trying a stay from each slot in which a fetch can pay."""
     _mark_useful_fetches(pair, entries, slots, begin)
-    if pair.initial_reach:
-        ageing, reach = excess[pair.initial_ageing :], as_int64(pair.initial_reach)
-        _try_stay(pair, entries, ageing, reach, slots, as_int64(INITIAL), slots[0].hold_price)
-    ageing, reach = excess[pair.ageing :], as_int64(pair.reach)
+    if pair.initial_life:
+        ageing, useful_life = age_cost[pair.initial_ageing :], as_int64(pair.initial_life)
+        _relax_stay(
+            pair, entries, ageing, useful_life, slots, as_int64(INITIAL), slots[0].hold_price
+        )
+    ageing, useful_life = age_cost[pair.ageing :], as_int64(pair.useful_life)
     due = 0
     for slot in range(begin, as_int64(pair.end)):
         here = slots[slot]
         if here.worth_fetching:
             while due < len(entries) and entries[due].deadline < slot:
                 due += 1
-            cost = here.settled + here.fetch_price + here.hold_price
-            _try_stay(pair, entries[due:], ageing, reach, slots, slot, cost)
-        _carry(here, slots[slot + 1])
+            cost = here.least_cost + here.fetch_price + here.hold_price
+            _relax_stay(pair, entries[due:], ageing, useful_life, slots, slot, cost)
+        _relax_idle(here, slots[slot + 1])
 
 
 @kernel_step
 def _mark_useful_fetches(pair: Record, entries: Records, slots: Records, begin: int) -> None:
-    """A fetch is useless if it costs all there is to earn, or if it can wait for a cheaper slot."""
+    """Mark the slots in which a fetch costs less than it can earn, and less than waiting."""
     for number in range(len(entries)):
         entry = entries[number]
-        slots[as_int64(entry.deadline) + 1].stake += entry.count * entry.value
+        slots[as_int64(entry.deadline) + 1].earnable += entry.count * entry.value
         slots[as_int64(entry.deadline) + 1].debt = math.inf  # a deadline: no fetch can wait past it
-        too_early = max(as_int64(entry.arrival) - as_int64(pair.reach) + 1, begin)
-        slots[too_early].stake -= entry.count * entry.value
+        too_early = max(as_int64(entry.arrival) - as_int64(pair.useful_life) + 1, begin)
+        slots[too_early].earnable -= entry.count * entry.value
     at_stake = cheapest_later = 0.0
     for slot in range(as_int64(pair.end) - 1, begin - 1, -1):
-        at_stake += slots[slot + 1].stake
+        at_stake += slots[slot + 1].earnable
         cheapest_later = max(cheapest_later, slots[slot + 1].debt)
         price = slots[slot].fetch_price + slots[slot].hold_price
         slots[slot].worth_fetching = price < max(0.0, min(cheapest_later, at_stake))
@@ -116,29 +125,29 @@ def _mark_useful_fetches(pair: Record, entries: Records, slots: Records, begin: 
 
 
 @kernel_step
-def _try_stay(
+def _relax_stay(
     pair: Record,
     entries: Records,
     ageing: Floats,
-    reach: int,
+    useful_life: int,
     slots: Records,
     fetch: int,
     cost: float,
 ) -> None:
-    """Offer every later slot the best stay that starts with `fetch`, at `cost` for its first slot.
+    """Relax each later slot with the best stay from `fetch`, whose first slot costs `cost`.
 
     Holding past `last` runs up a debt, slot by slot. An entry's earnings pay off the debts up to
     its arrival, latest first. Once they clear them all, holding until that arrival is worth it.
     """
     first = max(fetch, 0)
     last = billed = first
-    horizon = min(first + reach, as_int64(pair.end)) - 1
+    horizon = min(first + useful_life, as_int64(pair.end)) - 1
     owed = 0.0
-    _offer(slots[first + 1], cost, fetch, last)
+    _relax(slots[first + 1], cost, fetch, last)
     for number in range(len(entries)):
         entry = entries[number]
         arrival, deadline = as_int64(entry.arrival), as_int64(entry.deadline)
-        if deadline > horizon + as_int64(pair.window):
+        if deadline > horizon + as_int64(pair.longest_wait):
             break
         earned = entry.count * max(0.0, entry.value - ageing[max(arrival - first, 0)])
         if arrival > last:
@@ -160,12 +169,15 @@ def _try_stay(
                 continue
             earned, last = left, arrival
         cost -= earned
-        _offer(slots[deadline + 1], cost, fetch, last)
+        _relax(slots[deadline + 1], cost, fetch, last)
 
 
 @kernel_step
 def _pay_debts(slots: Records, last: int, arrival: int, earned: float) -> float:
-    """What is left of `earned`. The `unpaid` links skip slots that are paid already."""
+    """Pay off holding debts from `arrival` back to `last`, and return what is left of `earned`.
+
+    The `unpaid` links skip the slots that are paid already.
+    """
     slot = arrival
     while slot > last:
         if slots[slot].debt >= earned:
@@ -181,27 +193,30 @@ def _pay_debts(slots: Records, last: int, arrival: int, earned: float) -> float:
 
 
 @kernel_step
-def _settle_ageless(pair: Record, entries: Records, slots: Records, begin: int) -> None:
-    """When age is free, all that counts is the cheapest way to hold a copy in each slot."""
-    holding = 0.0 if pair.initial_reach else math.inf
+def _solve_without_ageing(pair: Record, entries: Records, slots: Records, begin: int) -> None:
+    """Work through the recurrence in one pass, for a content that never gets stale.
+
+    All that counts then is the cheapest way to hold a copy in each slot.
+    """
+    holding = 0.0 if pair.initial_life else math.inf
     fetch = as_int64(INITIAL)
     due = 0
     for slot in range(begin, as_int64(pair.end)):
         here = slots[slot]
-        if here.settled + here.fetch_price < holding:
-            holding, fetch = here.settled + here.fetch_price, slot
+        if here.least_cost + here.fetch_price < holding:
+            holding, fetch = here.least_cost + here.fetch_price, slot
         holding += here.hold_price
         while due < len(entries) and entries[due].deadline == slot:
             holding -= entries[due].count * entries[due].value
             due += 1
-        _carry(here, slots[slot + 1])
-        _offer(slots[slot + 1], holding, fetch, slot)
+        _relax_idle(here, slots[slot + 1])
+        _relax(slots[slot + 1], holding, fetch, slot)
 
         cost = holding
         for number in range(due, len(entries)):
             entry = entries[number]
-            if as_int64(entry.deadline) > slot + as_int64(pair.window):
+            if as_int64(entry.deadline) > slot + as_int64(pair.longest_wait):
                 break
             if entry.arrival <= slot:
                 cost -= entry.count * entry.value
-                _offer(slots[as_int64(entry.deadline) + 1], cost, fetch, slot)
+                _relax(slots[as_int64(entry.deadline) + 1], cost, fetch, slot)

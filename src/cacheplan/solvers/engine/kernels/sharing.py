@@ -1,35 +1,36 @@
-"""What the cells that share a request tell each other.
+"""Coordinate the cells that can serve the same request, during the local search.
 
-An entry's true value is the best offer of its group's other cells, or the cloud's fee. Cells that
-heed only that get stuck: none gives up a request first. So the search keeps each value in a trust
-region, within a factor `1 + radius` of a multiplier that starts at the bound's and keeps moving.
-At radius 0 the cells follow the Lagrangian; at an infinite radius, the true costs.
+An entry's true value is the least that its group would pay in another cell or in the cloud. With
+true values the search gets stuck, because no cell gives up a request first. So each value is kept
+in a trust region, within a factor `1 + radius` of a multiplier that starts at the bound's and keeps
+moving. At radius 0 the cells follow the Lagrangian, and at an infinite radius the true costs.
 """
 
 from cacheplan.base import REAL, as_int64, kernel_step, typed_kernel
-from cacheplan.solvers.engine.kernels.records import ALONE, Record
+from cacheplan.solvers.engine.kernels.records import SINGLE_CELL, Record
 from cacheplan.solvers.engine.kernels.workspace import (
     WORKSPACE,
     Workspace,
-    own,
+    rows_of,
     schedule_of,
-    write_offers,
+    write_service_costs,
 )
 
 
 @kernel_step
-def two_best_offers(work: Workspace, group: Record) -> tuple[float, float]:
+def two_cheapest(work: Workspace, group: Record) -> tuple[float, float]:
+    """The two lowest costs at which a group is served, counting the cloud's fee."""
     best = second = group.fee
     for place in range(as_int64(group.start), as_int64(group.stop)):
-        offer = work.offers[work.members[place]]
-        best, second = min(best, offer), min(second, max(best, offer))
+        service_cost = work.service_costs[work.members[place]]
+        best, second = min(best, service_cost), min(second, max(best, service_cost))
     return best, second
 
 
 @kernel_step
-def _share(work: Workspace, group: Record, radius: float, step_size: float) -> None:
+def _update_group(work: Workspace, group: Record, radius: float, step_size: float) -> None:
     """Move a group's multiplier if it is unserved or served twice, and set its entries' values."""
-    best, second = two_best_offers(work, group)
+    best, second = two_cheapest(work, group)
     least_step = group.least_step
     lifted = group.search_multiplier + least_step
     if best + least_step >= lifted * (1 + radius):
@@ -40,33 +41,42 @@ def _share(work: Workspace, group: Record, radius: float, step_size: float) -> N
     low, high = lifted / (1 + radius) - least_step, lifted * (1 + radius) - least_step
     for place in range(as_int64(group.start), as_int64(group.stop)):
         member = work.members[place]
-        elsewhere = second if work.offers[member] == best else best
+        elsewhere = second if work.service_costs[member] == best else best
         work.entries[member].value = max(low, min(high, elsewhere))
 
 
 @kernel_step
-def announce(work: Workspace, pair: Record, state: Record, radius: float) -> None:
-    """Pass the offers of a pair's new schedule on to the cells that share its requests."""
+def publish_schedule(work: Workspace, pair: Record, state: Record, radius: float) -> None:
+    """Record the service costs of a pair's new schedule, and update its shared groups' values."""
     schedule = schedule_of(pair, state.used, work.stays)
-    write_offers(pair, own(pair, work.entries), work.excess, schedule, work.new_offers)
+    write_service_costs(
+        pair, rows_of(pair, work.entries), work.age_cost, schedule, work.new_service_costs
+    )
     for position in range(as_int64(pair.start), as_int64(pair.stop)):
-        offer = work.new_offers[position - as_int64(pair.start)]
-        if work.offers[position] != offer:
-            work.offers[position] = offer
-            if work.entries[position].group != ALONE:
-                _share(work, work.groups[work.entries[position].group], radius, 0.0)
+        service_cost = work.new_service_costs[position - as_int64(pair.start)]
+        if work.service_costs[position] != service_cost:
+            work.service_costs[position] = service_cost
+            if work.entries[position].group != SINGLE_CELL:
+                _update_group(work, work.groups[work.entries[position].group], radius, 0.0)
 
 
 @typed_kernel(WORKSPACE, REAL, REAL)
-def revalue(work: Workspace, radius: float, step_size: float) -> None:
+def update_values(work: Workspace, radius: float, step_size: float) -> None:
     """Move each group's multiplier, and set all values for a new `radius`."""
     for number in range(len(work.groups)):
-        _share(work, work.groups[number], radius, step_size)
+        _update_group(work, work.groups[number], radius, step_size)
 
 
 @typed_kernel(WORKSPACE)
-def rewrite_offers(work: Workspace) -> None:
+def rewrite_service_costs(work: Workspace) -> None:
+    """Work out every entry's service cost again from the current schedules."""
     for number in range(len(work.pairs)):
         pair = work.pairs[number]
         schedule = schedule_of(pair, work.state[number].used, work.stays)
-        write_offers(pair, own(pair, work.entries), work.excess, schedule, own(pair, work.offers))
+        write_service_costs(
+            pair,
+            rows_of(pair, work.entries),
+            work.age_cost,
+            schedule,
+            rows_of(pair, work.service_costs),
+        )

@@ -1,4 +1,4 @@
-"""All of a shard's arrays, in the one tuple that its kernels take."""
+"""A shard's arrays, in the one tuple that its kernels take, and the steps that they share."""
 
 from typing import NamedTuple
 
@@ -7,11 +7,13 @@ import numpy as np
 
 from cacheplan.base import Floats, Ints, Longs, as_int64, kernel_step, slice_step
 from cacheplan.solvers.engine.kernels import records
-from cacheplan.solvers.engine.kernels.layout import Layout, empty_layout
+from cacheplan.solvers.engine.kernels.layout import DemandTables, empty_tables
 from cacheplan.solvers.engine.kernels.records import BACKHAUL, CACHE, INITIAL, Record, Records
 
 
 class Workspace(NamedTuple):
+    """All the arrays of one shard: its demand, its current schedules, and scratch space."""
+
     pairs: Records
     state: Records  # by pair
     entries: Records
@@ -20,20 +22,20 @@ class Workspace(NamedTuple):
     contents: Records
     stays: Records  # as long as `entries`: each useful stay serves an entry of its own
     saved_stays: Records  # the same, for undoing a trial
-    offers: Floats  # by entry: what it would pay in its own cell, over a fresh copy
-    excess: Floats
+    service_costs: Floats  # by entry: what it would pay in its own cell, over a fresh copy
+    age_cost: Floats
     update_price: Floats  # by cell and slot
     least_update_price: Floats  # by cell
-    surcharge: Floats  # by pair, slot and kind, for the knapsack bound; or else empty
+    knapsack_price: Floats  # by pair, slot and kind, for the knapsack bound; or else empty
     random: Longs  # the generator's state, one number
     slots: Records  # scratch from here on
     new_stays: Records
-    new_offers: Floats
+    new_service_costs: Floats
     trial_limits: Records
     trial_pairs: Ints
 
 
-def new_workspace(layout: Layout, update_price: Floats) -> Workspace:
+def new_workspace(layout: DemandTables, update_price: Floats) -> Workspace:
     pairs, entries = layout.pairs, layout.entries
     slots = update_price.shape[1]
     return Workspace(
@@ -45,30 +47,32 @@ def new_workspace(layout: Layout, update_price: Floats) -> Workspace:
         contents=layout.contents,
         stays=np.zeros(len(entries), records.STAY),
         saved_stays=np.zeros(len(entries), records.STAY),
-        offers=np.repeat(pairs["fee"], pairs["stop"] - pairs["start"]),
-        excess=layout.excess,
+        service_costs=np.repeat(pairs["fee"], pairs["stop"] - pairs["start"]),
+        age_cost=layout.age_cost,
         update_price=np.array(update_price, order="C"),
         least_update_price=update_price.min(axis=1),
-        surcharge=np.zeros((0, slots, 2)),
+        knapsack_price=np.zeros((0, slots, 2)),
         random=np.zeros(1, np.int64),
         slots=np.zeros(slots + 1, records.SLOT),
         new_stays=np.zeros(slots, records.STAY),
-        new_offers=np.zeros((pairs["stop"] - pairs["start"]).max(initial=0)),
+        new_service_costs=np.zeros((pairs["stop"] - pairs["start"]).max(initial=0)),
         trial_limits=np.zeros((slots, 2), records.LIMIT),
         trial_pairs=np.zeros(np.bincount(pairs["cell"]).max(initial=0), np.int32),
     )
 
 
-WORKSPACE = numba.typeof(new_workspace(empty_layout(), np.eye(2)))
+WORKSPACE = numba.typeof(new_workspace(empty_tables(), np.eye(2)))
 
 
 @slice_step
-def own(pair: Record, by_entry: Records) -> Records:
+def rows_of(pair: Record, by_entry: Records) -> Records:
+    """A pair's own rows of an array that is indexed by entry."""
     return by_entry[as_int64(pair.start) : as_int64(pair.stop)]
 
 
 @slice_step
 def schedule_of(pair: Record, used: int, stays: Records) -> Records:
+    """A pair's schedule: the first `used` of its rows of `stays`."""
     return stays[as_int64(pair.start) : as_int64(pair.start) + as_int64(used)]
 
 
@@ -80,7 +84,7 @@ def copy_stays(source: Records, target: Records) -> None:
 
 @kernel_step
 def update_cost(stays: Records, size: float, update_price: Floats) -> float:
-    """What the fetches cost, at one cell's prices by slot."""
+    """The cost of the fetches in `stays`, at one cell's update prices by slot."""
     price = 0.0
     for number in range(len(stays)):
         if stays[number].fetch != INITIAL:
@@ -100,20 +104,22 @@ def add_load(stays: Records, size: float, limits: Records) -> None:
 
 
 @kernel_step
-def write_offers(
-    pair: Record, entries: Records, excess: Floats, stays: Records, offers: Floats
+def write_service_costs(
+    pair: Record, entries: Records, age_cost: Floats, stays: Records, service_costs: Floats
 ) -> None:
-    """What each entry would pay here, over a fresh copy: at most the pair's fee."""
+    """Write what each entry would pay under `stays`, over a fresh copy, up to the pair's fee."""
     current = 0
     for number in range(len(entries) - 1, -1, -1):
         entry = entries[number]
         while current < len(stays) and stays[current].fetch > entry.deadline:
             current += 1
-        offer = pair.fee
+        service_cost = pair.fee
         if current < len(stays) and stays[current].last >= entry.arrival:
             fetch, arrival = as_int64(stays[current].fetch), as_int64(entry.arrival)
             if fetch == INITIAL:
-                offer = min(offer, excess[as_int64(pair.initial_ageing) + arrival])
+                service_cost = min(service_cost, age_cost[as_int64(pair.initial_ageing) + arrival])
             else:
-                offer = min(offer, excess[as_int64(pair.ageing) + max(arrival - fetch, 0)])
-        offers[number] = offer
+                service_cost = min(
+                    service_cost, age_cost[as_int64(pair.ageing) + max(arrival - fetch, 0)]
+                )
+        service_costs[number] = service_cost
