@@ -2,7 +2,7 @@ import polars as pl
 import pytest
 
 from cacheplan import InputError
-from cacheplan.logs.clean.times import TimeStyle, format_time
+from cacheplan.base import TimeStyle, format_time
 
 SPELLINGS = """
     1792936800 | 1792936800.4 | 1792936800,4 | 1792936800400 | 1792936800400000 | 1.7929368e18

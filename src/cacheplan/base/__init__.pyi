@@ -3,6 +3,7 @@ from .arrays import Flags as Flags
 from .arrays import Floats as Floats
 from .arrays import Ints as Ints
 from .arrays import Longs as Longs
+from .arrays import first_matching_groups as first_matching_groups
 from .arrays import last_covering as last_covering
 from .arrays import least_within as least_within
 from .arrays import no_ints as no_ints
@@ -50,6 +51,12 @@ from .options import check_keywords as check_keywords
 from .options import flag_of as flag_of
 from .options import options_in as options_in
 from .options import parse_options as parse_options
+from .times import TimeStyle as TimeStyle
+from .times import as_datetime as as_datetime
+from .times import checked_zone as checked_zone
+from .times import fixed_offset as fixed_offset
+from .times import format_time as format_time
+from .times import parse_time as parse_time
 from .units import counted as counted
 from .units import format_cost as format_cost
 from .units import format_duration as format_duration

@@ -1,9 +1,10 @@
 """Array types, and the loops over long or ragged arrays that many packages need."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import polars as pl
 from numpy.typing import NDArray
 
 ITEMS_AT_ONCE = 1 << 20
@@ -98,3 +99,22 @@ def _levels(first: NDArray[Any], last: NDArray[Any]) -> NDArray[np.int32]:
 def reduce_runs(operation: np.ufunc, table: NDArray[Any], starts: NDArray[Any]) -> NDArray[Any]:
     """One column for each run of columns. Runs of one are the usual case, and need no work."""
     return table if len(starts) == table.shape[1] else operation.reduceat(table, starts, axis=1)
+
+
+def first_matching_groups(text: pl.Series, patterns: Sequence[str], required: str) -> pl.DataFrame:
+    """For each text, the named groups of the first pattern whose `required` group matches.
+
+    Later patterns see only what earlier ones missed, so put the common, cheap one first.
+    """
+    rest = text.alias("text").to_frame().with_row_index("row")
+    parts: list[pl.DataFrame] = []
+    for pattern in patterns:
+        groups = rest["text"].str.extract_groups(pattern).struct.unnest()
+        found = groups[required].is_not_null()
+        if not parts and found.all():
+            return groups
+        parts.append(groups.with_columns(rest["row"]).filter(found))
+        rest = rest.filter(~found)
+        if rest.is_empty():
+            break
+    return pl.concat([*parts, rest.select("row")], how="diagonal").sort("row").drop("row")

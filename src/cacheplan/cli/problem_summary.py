@@ -44,7 +44,7 @@ def print_problem(made: "Imported", output: Path, more: Iterable[tuple[str, str]
 
 
 def _description(made: "Imported") -> list[tuple[str, str]]:
-    from cacheplan.logs import format_time
+    from cacheplan.base import format_time
     from cacheplan.scenario import format_amount
 
     settled, arrays, terms = made.config, made.problem.arrays, made.problem.terms

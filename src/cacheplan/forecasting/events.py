@@ -15,11 +15,13 @@ from cacheplan.base import (
     InputError,
     Ints,
     Longs,
+    TimeStyle,
     format_cost,
     format_share,
+    format_time,
     spread,
 )
-from cacheplan.logs import Catalog, TimeStyle, format_time
+from cacheplan.logs import Catalog
 from cacheplan.model import Areas, Problem
 from cacheplan.scenario import Requests, SiteConfig, seconds_of
 from cacheplan.tables import Rows, StrPath, Table, positions_in, table_from

@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from cacheplan.base import MAX_AGE, InputError, format_duration
+from cacheplan.base import MAX_AGE, InputError, format_duration, format_time
 from cacheplan.folders import SUMMARY, read_lock, read_plan
-from cacheplan.logs import format_time
 from cacheplan.model import PLAN_COLUMNS, Result, checked_number
 from cacheplan.scenario import SiteConfig
 from cacheplan.tables import StrPath

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from cacheplan.base import MAX_SLOTS, InputError, format_duration, no_ints, occurrences
+from cacheplan.base import MAX_SLOTS, InputError, format_duration, format_time, no_ints, occurrences
 from cacheplan.forecasting.activity import DAY
 from cacheplan.forecasting.demand import DemandQuery, paying_demand, requests_to_pay
 from cacheplan.forecasting.events import (
@@ -20,7 +20,7 @@ from cacheplan.forecasting.events import (
 )
 from cacheplan.forecasting.forecaster import Forecaster
 from cacheplan.forecasting.held import EarlierPlan, held_copies
-from cacheplan.logs import Catalog, Trace, format_time
+from cacheplan.logs import Catalog, Trace
 from cacheplan.model import Problem
 from cacheplan.replay import SlottedTrace
 from cacheplan.scenario import Requests, SiteConfig, build_problem

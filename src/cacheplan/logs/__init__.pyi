@@ -11,6 +11,7 @@ from .clean.times import as_datetime as as_datetime
 from .clean.times import checked_zone as checked_zone
 from .clean.times import fixed_offset as fixed_offset
 from .clean.times import format_time as format_time
+from .clean.naming import Naming as Naming
 from .feed import LogFeed as LogFeed
 from .open.chunks import Chunks as Chunks
 from .open.chunks import Log as Log

@@ -6,8 +6,8 @@ from typing import Any, Unpack
 
 import polars as pl
 
+from cacheplan.base import format_time
 from cacheplan.logs.accounting import Accounting, SkipReason, printable
-from cacheplan.logs.clean.times import format_time
 from cacheplan.logs.log_set import LogSet, OpenLog
 from cacheplan.logs.options import LogSource, ReadKeywords, read_options_of
 from cacheplan.logs.parse.columns import ROLES

@@ -9,14 +9,13 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from cacheplan.base import Flags, Floats, InputError, Ints, Longs, counted
+from cacheplan.base import Flags, Floats, InputError, Ints, Longs, counted, format_time
 from cacheplan.folders import check_writable
 from cacheplan.logs.accounting import MEANINGS, ROW, Accounting, RejectedList, Rows, SkipReason
 from cacheplan.logs.always_missed import AlwaysMissed
 from cacheplan.logs.cache_log import CacheRecorder, StatusTally
 from cacheplan.logs.catalog import Catalog, Extent, mean_footprint, usual_size
 from cacheplan.logs.clean.contents import Contents, SizeSource
-from cacheplan.logs.clean.times import format_time
 from cacheplan.logs.clean.wild_times import DailyCounts
 from cacheplan.logs.log_set import LogSet
 from cacheplan.logs.options import Progress, ReadOptions

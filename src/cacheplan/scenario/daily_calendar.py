@@ -9,8 +9,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import polars as pl
 
-from cacheplan.base import Flags, Floats, InputError, format_duration, run_starts
-from cacheplan.logs import fixed_offset
+from cacheplan.base import Flags, Floats, InputError, fixed_offset, format_duration, run_starts
 from cacheplan.model import LimitsAndPrices
 
 HOUR, DAY = 3600, 86_400

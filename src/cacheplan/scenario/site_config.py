@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cacheplan.base import Floats, InputError, Ints, counted, format_duration
-from cacheplan.logs import Catalog, Extent, format_time
+from cacheplan.base import Floats, InputError, Ints, counted, format_duration, format_time
+from cacheplan.logs import Catalog, Extent
 from cacheplan.model import LimitsAndPrices, Problem, Staleness, pack_areas, with_arrays
 from cacheplan.scenario.daily_calendar import (
     HOUR,

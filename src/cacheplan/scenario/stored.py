@@ -3,8 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from cacheplan.base import MAX_AGE, InputError, did_you_mean
-from cacheplan.logs import checked_zone
+from cacheplan.base import MAX_AGE, InputError, checked_zone, did_you_mean
 from cacheplan.model import LimitsAndPrices, checked_number, checked_whole_number
 from cacheplan.scenario.daily_calendar import Window, window_of
 from cacheplan.scenario.site_config import SiteConfig

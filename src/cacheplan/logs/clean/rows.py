@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from cacheplan.base import TimeStyle
 from cacheplan.logs.accounting import SkipReason
 from cacheplan.logs.cache_status import CacheStatus, cache_columns
 from cacheplan.logs.clean.counts import Counting, counting_of
@@ -17,7 +18,6 @@ from cacheplan.logs.clean.fields import (
     statuses_of,
     text_of,
 )
-from cacheplan.logs.clean.times import TimeStyle
 from cacheplan.logs.clean.urls import method_and_name
 from cacheplan.logs.options import ReadOptions
 from cacheplan.logs.source import Format

@@ -5,8 +5,9 @@ from collections.abc import Collection, Sequence
 
 import polars as pl
 
+from cacheplan.base import first_matching_groups
 from cacheplan.logs.parse.columns import Columns
-from cacheplan.logs.parse.patterns import first_match, unescaped
+from cacheplan.logs.parse.patterns import unescaped
 from cacheplan.logs.parse.shapes import BYTES, IN_QUOTES, ISO_TIME, STATUS
 from cacheplan.logs.parse.vendors import LineFormat
 from cacheplan.logs.unwrap.lines import without_comments
@@ -76,7 +77,9 @@ class TemplateParser:
 
     def __call__(self, lines: pl.DataFrame) -> pl.DataFrame:
         lines = without_comments(lines)
-        fields = first_match(lines["text"], self._patterns, self._names["time"]).with_columns(
+        fields = first_matching_groups(
+            lines["text"], self._patterns, self._names["time"]
+        ).with_columns(
             pl.col(outer).str.extract(pattern).alias(name)
             for name, (outer, pattern) in self._within.items()
         )

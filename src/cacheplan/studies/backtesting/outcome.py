@@ -6,8 +6,7 @@ from typing import Any
 
 import polars as pl
 
-from cacheplan.base import Floats
-from cacheplan.logs import as_datetime
+from cacheplan.base import Floats, as_datetime
 from cacheplan.policies import REACTIVE
 from cacheplan.replay import Score
 from cacheplan.scenario import SiteConfig

@@ -8,16 +8,8 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from cacheplan.base import Floats, format_duration, occurrences
-from cacheplan.logs import (
-    Catalog,
-    Extent,
-    LogSource,
-    Naming,
-    ReadKeywords,
-    as_datetime,
-    read_options_of,
-)
+from cacheplan.base import Floats, as_datetime, format_duration, occurrences
+from cacheplan.logs import Catalog, Extent, LogSource, Naming, ReadKeywords, read_options_of
 from cacheplan.policies import PolicyFile, PricedRule
 from cacheplan.replay import Workload
 from cacheplan.scenario import Duration, first_match, site_options_of, unused_rules

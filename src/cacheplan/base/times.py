@@ -7,8 +7,8 @@ from zoneinfo import ZoneInfo
 
 import polars as pl
 
-from cacheplan.base import InputError
-from cacheplan.logs.parse.patterns import first_match
+from cacheplan.base.arrays import first_matching_groups
+from cacheplan.base.errors import InputError
 
 PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _EXCEL, _EXCEL_1970 = "excel", 25_569  # spreadsheets count days
@@ -154,7 +154,9 @@ class TimeStyle:
         if self.day_first is not None:
             order = ("day", "month") if self.day_first else ("month", "day")
             patterns.insert(0, _YEAR_LAST.format(*order) + _REST)
-        parts = first_match(text, patterns, "year").select(wall=_wall_time(), east=_seconds_east())
+        parts = first_matching_groups(text, patterns, "year").select(
+            wall=_wall_time(), east=_seconds_east()
+        )
         stated = parts["wall"].dt.epoch("us") / 1e6 - parts["east"]
         zoneless = parts["wall"].is_not_null() & parts["east"].is_null()
         if not zoneless.any():
