@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from cacheplan import read_problem, solve
-from cacheplan.base.units import format_cost
+from cacheplan.base import format_cost
 from cacheplan.cli.common import print_table
 from cacheplan.studies.capacity import RESOURCES, STEP, estimate_savings, scaled
 from cacheplan.studies.paper.generator import Shape, generate

@@ -14,7 +14,8 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from cacheplan.base.units import format_duration, parse_duration
+from cacheplan.base import format_duration
+from cacheplan.base.units import parse_duration
 from cacheplan.logs.options import read_options_of
 from cacheplan.logs.trace import read_trace
 

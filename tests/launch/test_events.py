@@ -24,9 +24,9 @@ def log(hours=24):
     return frame.with_columns(status=200, method=pl.lit("GET"))
 
 
-def made(*events, hours=24, **options):
+def made(*events, hours=24, horizon=None, held=None, **options):
     rows = [LAUNCH | {"duration": "2h"} | event for event in events] or None
-    return run_forecast(log(hours), {"cache": 200, "events": rows} | options)
+    return run_forecast(log(hours), {"cache": 200} | options, horizon, rows, held)
 
 
 def demand(problem, content="/new"):

@@ -123,7 +123,7 @@ def test_a_price_may_have_a_unit(price, per_byte):
     [
         ({"calendar": [(None, "2027-03-27 23:00", 0, 1)]}, "row 1: .* before the first slot"),
         ({"calendar": [(None, 0, "2027-03-28 06:00", 1)]}, "past the 6 slots"),
-        ({"calendar": [(None, "28/03/2027 01:00", 2, 1)]}, "a time such as"),
+        ({"calendar": [(None, "01/03/2027 01:00", 2, 1)]}, "ambiguous: it may have the day"),
         ({"calendar": [(None, "02:00", "06:00", 1)]}, "a time such as"),
         ({"calendar": [(None, "2027-02-30", 2, 1)]}, "a time such as"),
         ({"calendar": [(None, "2027-03-28", 2, 1)], "start": None}, "give the problem start"),

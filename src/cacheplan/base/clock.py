@@ -1,46 +1,50 @@
-"""Slots as times."""
+"""The slot clock, which turns times into slots and slots into times."""
 
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, tzinfo
 from typing import NamedTuple
 
-import polars as pl
+import numpy as np
 
-from cacheplan.base.arrays import Floats
+from cacheplan.base.arrays import Floats, Longs
 
-_ISO = (
-    r"^(?P<date>[0-9]{4}-[0-9]{2}-[0-9]{2})"
-    r"(?:[Tt ]+(?P<minute>[0-9]{1,2}:[0-9]{2})(?P<second>:[0-9]{2}(?:\.[0-9]+)?)?"
-    r" ?(?P<zone>[Zz]|UTC|[+-][0-9]{2}(?::?[0-9]{2})?)?)?$"
-)
 _SLOT_DECIMALS = 9  # hides the binary error in 0.3 s / 0.1 s
 
 
-class Clock(NamedTuple):
-    start: datetime
+class SlotClock(NamedTuple):
+    """Slots of equal length from `start`. Times are in seconds since the epoch."""
+
+    start: float
     slot_seconds: float
+    zone: tzinfo = UTC  # in which `time_of` shows times
+
+    def start_of(self, slot: int) -> float:
+        """The time at which `slot` starts."""
+        return self.start + slot * self.slot_seconds
 
     def time_of(self, slot: int) -> datetime:
-        """In the zone of `start`. Slots keep their length when the clocks change."""
-        seconds = self.start.timestamp() + slot * self.slot_seconds
-        return datetime.fromtimestamp(seconds, self.start.tzinfo)
+        """The date and time at which `slot` starts. Slots keep their length when clocks change."""
+        return datetime.fromtimestamp(self.start_of(slot), self.zone)
 
-    def positions(self, text: pl.Series) -> Floats:
-        """How many slots after `start` each ISO 8601 time is; NaN for other text.
+    def slot_at(self, time: float) -> int:
+        """The slot that `time` falls in, which is negative before the start."""
+        return int((time - self.start) // self.slot_seconds)
 
-        A time that names no zone has the offset that `start` has.
+    def slots_at(self, times: Floats) -> Longs:
+        """The slot that each of `times` falls in."""
+        return ((times - self.start) // self.slot_seconds).astype(np.int64)
+
+    def positions(self, times: Floats) -> Floats:
+        """How many slots after the start each time is: 2.5 is the middle of slot 2.
+
+        It is for times that people wrote, so one within rounding of a boundary is put on it.
         """
-        part = text.str.strip_chars().str.extract_groups(_ISO).struct.field
-        minutes = (self.start.utcoffset() or timedelta()) // timedelta(minutes=1)
-        own_zone = f"{'-' if minutes < 0 else '+'}{abs(minutes) // 60:02}:{abs(minutes) % 60:02}"
-        zone = part("zone").str.replace("[Zz]|UTC", "+00").fill_null(own_zone)
-        wall = part("minute").fill_null("00:00") + part("second").fill_null(":00")
-        times = (part("date") + "T" + wall + zone).str.to_datetime(
-            "%Y-%m-%dT%H:%M:%S%.f%#z", time_unit="us", strict=False
-        )
-        micros = times.dt.epoch("us") - round(self.start.timestamp() * 1e6)
-        slots: Floats = micros.to_numpy() / 1e6 / self.slot_seconds
-        return slots.round(_SLOT_DECIMALS)
+        seconds = (times - self.start).round(6)
+        positions: Floats = (seconds / self.slot_seconds).round(_SLOT_DECIMALS)
+        return positions
 
 
-def clock_of(start: datetime | None, slot_seconds: float | None) -> Clock | None:
-    return Clock(start, slot_seconds) if start and slot_seconds else None
+def clock_of(start: datetime | None, slot_seconds: float | None) -> SlotClock | None:
+    """The clock of a problem, if it has both a start and a length of slot."""
+    if not (start and slot_seconds):
+        return None
+    return SlotClock(start.timestamp(), slot_seconds, start.tzinfo or UTC)

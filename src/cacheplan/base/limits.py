@@ -9,9 +9,4 @@ MAX_SHEET_CELLS = 20_000_000
 MAX_AGE = 1_000_000_000
 # Products of a count, a size and a price must stay far from overflow.
 MAX_NUMBER = 1e30
-
-BYTES_PER_UNIT = {"b": 1.0} | {
-    f"{prefix}{suffix}": float(base**power)
-    for power, prefix in enumerate("kmgtp", start=1)
-    for suffix, base in (("b", 1000), ("ib", 1024))
-}
+MAX_SECONDS = 315_360_000  # ten years: the most for a slot, a lifetime or a horizon

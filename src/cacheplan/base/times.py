@@ -1,4 +1,4 @@
-"""Time stamps as epoch seconds, whatever the spelling, the language and the zone."""
+"""The one reader of dates and times, for logs, tables and options. It gives epoch seconds."""
 
 import re
 from dataclasses import dataclass, replace
@@ -8,7 +8,8 @@ from zoneinfo import ZoneInfo
 import polars as pl
 
 from cacheplan.base.arrays import first_matching_groups
-from cacheplan.base.errors import InputError
+from cacheplan.base.errors import InputError, warn_of_input
+from cacheplan.base.units import DAY
 
 PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _EXCEL, _EXCEL_1970 = "excel", 25_569  # spreadsheets count days
@@ -61,19 +62,32 @@ _PATTERNS = (
     r"^(?P<year>(?:19|20)[0-9]{2})(?P<month>[0-9]{2})(?P<day>[0-9]{2})T?"
     rf"(?P<hour>[0-9]{{2}})(?P<minute>[0-9]{{2}})(?P<second>[0-9]{{2}}(?:\.[0-9]+)?){_ZONE}$",
 )
+# 2000 is left out: as a round number, it is more likely seconds into a trace.
+_YEAR = r"199\d|20(?!00)\d\d"
 _COMPACT = 1970_01_01_00_00_00, 2100_01_01_00_00_00  # numbers that spell out a date and a time
+
+
+class AmbiguousTime(InputError):
+    """A time stamp has several readings, and nothing beside it says which one is meant."""
+
+    def __init__(self, message: str, text: str = "", doubt: str = "") -> None:
+        super().__init__(message)
+        self.text, self.doubt = text, doubt  # for a caller that has no `--time-format` to offer
 
 
 @dataclass(frozen=True)
 class TimeStyle:
-    """How one log writes times."""
+    """How one log, or one column of a table, writes times."""
 
     format: str | None = None  # a key of `PER_SECOND`, `excel`, or a strftime pattern
     zone: str = "UTC"  # of the times that name none
     day_first: bool | None = None
 
     def fitted_to(self, sample: pl.Series, source: object) -> "TimeStyle":
-        """Settle what a single time stamp cannot show, from the first ones of a log."""
+        """The style that the time stamps of `sample` show, such as whether the day comes first.
+
+        Raises `AmbiguousTime` where they have several readings.
+        """
         if self.format or sample.dtype.is_temporal():
             return self
         sample = sample.drop_nulls().cast(pl.String).str.strip_chars()
@@ -82,6 +96,7 @@ class TimeStyle:
             return self
         sample = sample.unique(maintain_order=True)
         dates = sample.str.extract_groups(_YEAR_LAST.format("a", "b") + _REST).struct.unnest()
+        _refuse_two_digit_years(sample, dates, source)
         first, second = (dates[part].cast(pl.Int32).gt(12).sum() for part in "ab")
         if first != second:
             return replace(self, day_first=first > second)
@@ -90,10 +105,8 @@ class TimeStyle:
             return self
         if re.match(r"\d+\.", undecided[0]):
             return replace(self, day_first=True)
-        raise InputError(
-            f"{source}: {undecided[0]!r} may have the day or the month first; say which with "
-            "--time-format, such as '%d/%m/%Y %H:%M:%S' or '%m/%d/%Y %H:%M:%S'"
-        )
+        formats = ", such as '%d/%m/%Y %H:%M:%S' or '%m/%d/%Y %H:%M:%S'"
+        raise _ambiguous(source, undecided[0], "may have the day or the month first", formats)
 
     def read(self, given: pl.Series) -> tuple[pl.Series, bool]:
         """Epoch seconds (null if unreadable), and whether some time named no zone."""
@@ -111,7 +124,7 @@ class TimeStyle:
     def _from_numbers(self, numbers: pl.Series) -> pl.Series:
         if self.format == _EXCEL:
             days = pl.from_epoch(
-                ((numbers - _EXCEL_1970) * 86_400e3).round().cast(pl.Int64, strict=False), "ms"
+                ((numbers - _EXCEL_1970) * DAY * 1e3).round().cast(pl.Int64, strict=False), "ms"
             )
             return self._from_datetimes(days)[0]
         if self.format:
@@ -126,9 +139,9 @@ class TimeStyle:
             numbers = text.cast(pl.Float64, strict=False)
             if numbers.count() == text.count() and not numbers.is_between(*_COMPACT).any():
                 return self._from_numbers(numbers), False
-        # Neighbouring lines mostly share their time stamp, so each is parsed once.
         if standard := self._from_standard(text):
             return standard
+        # Neighbouring lines mostly share their time stamp, so each is parsed once.
         distinct = text.drop_nulls().unique()
         seconds, zoneless = self._from_any(distinct)
         return text.replace_strict(distinct, seconds, default=None), zoneless
@@ -188,15 +201,36 @@ def _refuse_days_as_numbers(sample: pl.Series, source: object) -> None:
     if not numbers.count():
         return
     if numbers.is_between(33_000, 60_000).all() and (numbers % 1 != 0).any():
-        meaning, mend = "a spreadsheet's count of days", _EXCEL
+        meaning, time_format = "a spreadsheet's count of days", _EXCEL
     elif sample.str.contains(r"^(19|20)[0-9]{2}(0[1-9]|1[0-2])[0-3][0-9]$").all():
-        meaning, mend = "a date", "%Y%m%d"
+        meaning, time_format = "a date", "%Y%m%d"
     else:
         return
-    raise InputError(
-        f"{source}: the time {sample[0]!r} may be seconds or {meaning}; "
-        f"say which with --time-format s or --time-format {mend}"
-    )
+    formats = f" s or --time-format {time_format}"
+    raise _ambiguous(source, sample[0], f"may be seconds or {meaning}", formats)
+
+
+def _refuse_two_digit_years(sample: pl.Series, dates: pl.DataFrame, source: object) -> None:
+    """`26/03/01` is in 2026 or in 2001, unless the first field changes more often than the last.
+
+    `dates` has the three fields of each text in `sample`, as `a`, `b` and `year`.
+    """
+    could_start_with_year = (
+        (dates["a"].str.len_chars() == 2)
+        & (dates["b"].cast(pl.Int32) <= 12)
+        & dates["year"].cast(pl.Int32).is_between(1, 31)
+    ).fill_null(False)
+    doubtful = dates.filter(could_start_with_year)
+    if len(doubtful) * 2 <= len(sample) or doubtful["a"].n_unique() > doubtful["year"].n_unique():
+        return
+    formats = ", such as '%y/%m/%d %H:%M:%S' or '%d/%m/%y %H:%M:%S'"
+    text = sample.filter(could_start_with_year)[0]
+    raise _ambiguous(source, text, "may have the year first or last", formats)
+
+
+def _ambiguous(source: object, text: str, doubt: str, formats: str) -> AmbiguousTime:
+    message = f"{source}: the time {text!r} {doubt}; say which with --time-format{formats}"
+    return AmbiguousTime(message, text, doubt)
 
 
 def _wall_time() -> pl.Expr:
@@ -227,6 +261,7 @@ def _seconds_east() -> pl.Expr:
 
 
 def fixed_offset(zone: str) -> int | None:
+    """The seconds east of Greenwich of a zone such as `+01:00`; None for a named place."""
     found = re.fullmatch(r"(?:UTC|GMT|Z)?(?:([+-])([01]?\d):?([0-5]\d)?)?", zone.upper())
     if not found:
         return None
@@ -234,31 +269,50 @@ def fixed_offset(zone: str) -> int | None:
     return (int(hours) * 3600 + int(minutes) * 60) * (-1 if sign == "-" else 1)
 
 
-def checked_zone(zone: str) -> str:
+def checked_zone(zone: str, name: str = "--timezone") -> str:
+    """`zone`, if it is an offset or the name of a known time zone."""
     try:
         if fixed_offset(zone) is None:
             ZoneInfo(zone)
     except (KeyError, ValueError, OSError):
         raise InputError(
-            f"--timezone is {zone!r}; give a name such as Europe/Stockholm, or an offset: -05:00"
+            f"{name} is {zone!r}; give a name such as Europe/Stockholm, or an offset: -05:00"
         ) from None
     return zone
 
 
-def parse_time(text: str, option: str, zone: str | None) -> float:
-    """One time from the command line."""
-    given = pl.Series([re.sub(r"^((?:19|20)\d\d)([01]\d)([0-3]\d)$", r"\1-\2-\3", text)])
-    seconds, _ = TimeStyle(zone=zone or "UTC").read(given)
-    if seconds[0] is None:
-        raise InputError(
-            f"{option} is {text!r}; write 2026-12-20, 2026-12-20T06:00+01:00 or epoch seconds"
-        )
-    return float(seconds[0])
+def read_written_times(text: pl.Series, zone: str) -> pl.Series:
+    """Epoch seconds for times that a person wrote, or null. `zone` is for those that name none.
+
+    Unlike in a log, `20261220` and `2026-12` are dates. Raises `AmbiguousTime`.
+    """
+    text = text.str.strip_chars()
+    text = text.str.replace(r"^((?:19|20)\d\d)([01]\d)([0-3]\d)$", "$1-$2-$3")
+    text = text.str.replace(r"^((?:19|20)\d\d-[01]\d)$", "$1-01")
+    dates = text.filter(text.str.contains(r"[^0-9.,]|\..*\."))
+    return TimeStyle(zone=zone).fitted_to(dates, text.name).read(text)[0]
+
+
+def parse_time(text: str, name: str, zone: str | None) -> float:
+    """Epoch seconds, from one time in an option or a call. `name` is what an error calls it."""
+    example = "write 2026-12-20, 2026-12-20T06:00+01:00 or epoch seconds"
+    if re.fullmatch(_YEAR, text := text.strip()):
+        warn_of_input(f"{name} {text} is read as {text}-01-01; for seconds, write {text}.0")
+        text += "-01-01"
+    try:
+        seconds = read_written_times(pl.Series([text]), zone or "UTC")[0]
+    except AmbiguousTime as error:
+        raise InputError(f"{name} is {text!r}, which {error.doubt}; {example}") from None
+    if seconds is None:
+        raise InputError(f"{name} is {text!r}; {example}")
+    return float(seconds)
 
 
 def as_datetime(seconds: float) -> datetime:
+    """Epoch seconds as a date and time in UTC."""
     return datetime.fromtimestamp(seconds, UTC)
 
 
 def format_time(seconds: float) -> str:
+    """Epoch seconds in ISO 8601: `2026-12-20T06:00:00Z`."""
     return as_datetime(seconds).isoformat(timespec="seconds").replace("+00:00", "Z")

@@ -52,15 +52,7 @@ def forecast(
     ReadOptions.parse(logs, read_flags).spare_inputs(output, check_problem_output(output))
     keywords: ProblemKeywords = {**read_flags, **site_flags, **ageing_flags}
     with showing_input_warnings() as shown, progress("Forecasting") as show:
-        made = run_forecast(
-            logs,
-            keywords,
-            horizon,
-            events,
-            held,
-            lambda done, rows: show(f"read {rows:,} rows", done),
-            show,
-        )
+        made = run_forecast(logs, keywords, horizon, events, held, show)
     write_problem(made.problem, output)
     print_warnings(made)
     arrays, accounting = made.problem.arrays, made.accounting

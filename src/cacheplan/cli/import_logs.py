@@ -8,13 +8,7 @@ import typer
 from cacheplan.base import InputError
 from cacheplan.cli.common import PROBLEM_OUTPUT, JsonOption, print_json, print_table, progress, warn
 from cacheplan.cli.input_warnings import showing_input_warnings
-from cacheplan.cli.options import (
-    AgeingFlags,
-    LogsArgument,
-    ReadFlags,
-    SiteFlags,
-    takes_groups,
-)
+from cacheplan.cli.options import AgeingFlags, LogsArgument, ReadFlags, SiteFlags, takes_groups
 from cacheplan.cli.problem_summary import print_problem, print_warnings, problem_figures
 from cacheplan.logs import ReadKeywords, ReadOptions
 
@@ -51,8 +45,8 @@ def import_logs(
 
     ReadOptions.parse(logs, read_flags).spare_inputs(output, check_problem_output(output))
     keywords: ProblemKeywords = {**read_flags, **site_flags, **ageing_flags}
-    with showing_input_warnings() as shown, progress("Reading logs") as show:
-        made = run_import(logs, keywords, lambda done, rows: show(f"{rows:,} rows", done))
+    with showing_input_warnings() as shown, progress("Importing") as show:
+        made = run_import(logs, keywords, show)
     write_problem(made.problem, output)
     print_warnings(made)
     if as_json:

@@ -49,7 +49,7 @@ def connection_options_of(
     connections: int, timeout: str | float, headers: Iterable[str], rate: float = math.inf
 ) -> ConnectionOptions:
     """From options as the user wrote them, and the environment."""
-    seconds = parse_duration(str(timeout), "--timeout")
+    seconds = parse_duration(timeout, "--timeout")
     if not seconds:
         raise InputError("--timeout is 0; give a duration such as 60s")
     if not 1 <= connections <= MOST_CONNECTIONS:

@@ -1,7 +1,7 @@
 """How long a server must keep its copies for a policy."""
 
+from cacheplan.base import MAX_SECONDS
 from cacheplan.policies import PolicyFile
-from cacheplan.scenario import LONGEST_SECONDS
 
 
 def longest_life(policy: PolicyFile) -> float:
@@ -10,5 +10,5 @@ def longest_life(policy: PolicyFile) -> float:
         return max(url.longest_age or 0 for rule in policy.rules for url in rule.completed_rules())
     config = policy.site_config([], 0.0)
     if config.max_age is None:
-        return LONGEST_SECONDS
+        return MAX_SECONDS
     return (config.max_age + 1) * config.slot_seconds

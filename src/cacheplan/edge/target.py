@@ -1,11 +1,11 @@
 """What one cell should hold in one slot, and whether a copy found there will do."""
 
-import math
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
+from cacheplan.base import SlotClock
 from cacheplan.edge.keys import Key, UnusableName, key_of
 
 
@@ -26,19 +26,6 @@ class Stamp(NamedTuple):
         return cls(match[1], int(match[2]), float(match[3])) if match else None
 
 
-class Timeline(NamedTuple):
-    """Slots on the clock, in seconds since the epoch."""
-
-    start: float
-    slot_seconds: float
-
-    def start_of(self, slot: int) -> float:
-        return self.start + slot * self.slot_seconds
-
-    def slot_at(self, time: float) -> int:
-        return math.floor((time - self.start) / self.slot_seconds)
-
-
 class Copy(NamedTuple):
     content: str
     size: float
@@ -55,7 +42,7 @@ class Target:
     unusable: dict[str, str]  # why each content that has no key has none
     backhaul_capacity: float
     plan: str
-    live: Timeline | None  # given when the clock is in this slot
+    live: SlotClock | None  # given when the clock is in this slot
     before: Callable[[], dict[Key, Copy]]  # what a server that kept up holds as the slot starts
 
     def fetched_since(self, stamp: Stamp, slot: int) -> bool:

@@ -8,7 +8,14 @@ from typing import Any
 
 from cacheplan.base import InputError, format_price, is_price_of_a_byte
 from cacheplan.model import PARAMETERS, Problem, Staleness
-from cacheplan.tables import check_keys, errors_with_line, read_toml, toml_key, toml_value
+from cacheplan.tables import (
+    TomlTable,
+    errors_with_line,
+    read_toml,
+    toml_key,
+    toml_lines,
+    toml_value,
+)
 
 FORMAT = 2
 _EXAMPLES = {
@@ -25,7 +32,8 @@ _PER_GB_REMARK = re.compile(r"  # \S+/GB$", re.MULTILINE)
 
 def read_settings(path: Path) -> dict[str, Any]:
     """The checked arguments of `Problem`, other than its tables, and `format`."""
-    text, settings = read_toml(path)
+    text, top = read_toml(path)
+    settings = dict(top.data)
     with errors_with_line(path, text):
         check_format(settings.get("format", FORMAT), FORMAT)
         _check_keys(settings, _KEYS)
@@ -54,7 +62,7 @@ def read_settings(path: Path) -> dict[str, Any]:
 def is_settings_file(path: Path) -> bool:
     """Whether `path` is a problem's settings, sound or not, rather than a namesake."""
     try:
-        return {"format", "slots"} <= read_toml(path)[1].keys()
+        return {"format", "slots"} <= read_toml(path)[1].data.keys()
     except InputError:
         return False
 
@@ -81,22 +89,17 @@ def check_format(found: object, newest: int = 1) -> None:
 
 
 def settings_text(problem: Problem) -> str:
-    lines = [f"format = {problem.format}"]
-    lines += _assignments(problem, "slots")
+    lines = toml_lines(format=problem.format, slots=problem.slots)
     for key in ("cloud_price", "update_price"):
         price = getattr(problem, key)
         remark = f"  # {format_price(price)}" if is_price_of_a_byte(price) else ""
         lines.append(f"{key} = {toml_value(price)}{remark}")
-    lines += _assignments(problem, "start", "slot_seconds")
+    lines += toml_lines(start=problem.start, slot_seconds=problem.slot_seconds)
     for name, profile in problem.staleness.items():
         lines += ["", f"[staleness.{toml_key(name)}]"]
-        lines += _assignments(profile, "kind", *PARAMETERS[profile.kind], "max_age")
+        keys = "kind", *PARAMETERS[profile.kind], "max_age"
+        lines += toml_lines(**{key: getattr(profile, key) for key in keys})
     return "\n".join(lines) + "\n"
-
-
-def _assignments(owner: object, *keys: str) -> list[str]:
-    values = {key: getattr(owner, key) for key in keys}
-    return [f"{key} = {toml_value(value)}" for key, value in values.items() if value is not None]
 
 
 def _check_keys(table: dict[str, Any], known: Collection[str]) -> None:
@@ -105,4 +108,4 @@ def _check_keys(table: dict[str, Any], known: Collection[str]) -> None:
         raise InputError(f"{stray} is inside a staleness profile; move it to the top of the file")
     if stray in _PROFILE_KEYS:
         raise InputError(f"{stray} is outside a profile; put it under [staleness.default]")
-    check_keys(table, known)
+    TomlTable(table).check_keys(known)

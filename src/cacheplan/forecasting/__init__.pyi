@@ -1,4 +1,3 @@
-from .activity import DAY as DAY
 from .activity import half_lives as half_lives
 from .demand import DemandQuery as DemandQuery
 from .demand import paying_demand as paying_demand

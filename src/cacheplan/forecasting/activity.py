@@ -4,9 +4,8 @@ from collections import deque
 
 import numpy as np
 
-from cacheplan.base import Floats, Longs
+from cacheplan.base import DAY, Floats, Longs
 
-DAY = 86_400
 LEADS = 12  # each has its own blend; later slots use the last one's
 _DAYS_KEPT = 28
 _RECENT = 0.6 ** np.arange(5, -1, -1)  # weights of the last six slots

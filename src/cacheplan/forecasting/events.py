@@ -1,7 +1,6 @@
 """Demand that no log can foretell: releases and events, as the user expects them."""
 
 import math
-from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,13 +8,13 @@ import numpy as np
 import polars as pl
 
 from cacheplan.base import (
+    COUNT,
     MAX_AGE,
     MAX_SLOTS,
     Floats,
     InputError,
     Ints,
     Longs,
-    TimeStyle,
     format_cost,
     format_share,
     format_time,
@@ -23,14 +22,13 @@ from cacheplan.base import (
 )
 from cacheplan.logs import Catalog
 from cacheplan.model import Areas, Problem
-from cacheplan.scenario import Requests, SiteConfig, seconds_of
+from cacheplan.scenario import Requests, SiteConfig
 from cacheplan.tables import Rows, StrPath, Table, positions_in, table_from
 
 MOST_EVENTS = 100_000
 MOST_EVENT_ROWS = 20_000_000
 _REQUIRED = ("content", "size", "release", "requests", "duration")
 _OPTIONAL = ("start", "cells")
-_ROUNDING = 1e-9
 _NOTABLE_SHARE = 0.05
 
 
@@ -63,20 +61,13 @@ def read_events(source: StrPath | Rows, zone: str) -> Events:
     content = table.names("content")
     size = np.where(table.filled("size"), table.numbers("size", 0.0, units=True), np.nan)
     size = _agreed(table, content, size, "size")
-    release = _agreed(table, content, _times(table, "release", zone), "release")
-    start = _times(table, "start", zone)
+    release = _agreed(table, content, table.times("release", zone, optional=True), "release")
+    start = table.times("start", zone, optional=True)
     start = np.where(np.isnan(start), release, start)
     table.reject(np.isnan(start), lambda _: "release and start are both empty; fill one in")
     table.reject(start < release, lambda _: "start is before the release; correct one of them")
-    seconds = []
-    for row, text in enumerate(table.names("duration", "")):
-        try:
-            if text.replace(".", "").isdigit():
-                raise InputError(f"duration is {text!r}; add a unit, as in {text}h or {text}m")
-            seconds.append(seconds_of(text, "duration"))
-        except InputError as error:
-            table.fail(row, str(error))
-    return Events(table, content, size, release, start, start + seconds, table.numbers("requests"))
+    end = start + table.durations("duration", long=True)
+    return Events(table, content, size, release, start, end, table.amounts("requests", COUNT)[0])
 
 
 def expected_demand(
@@ -87,7 +78,7 @@ def expected_demand(
     catalog, content = _with_contents(events, catalog)
     catalog, own_area = _with_areas(table, catalog)
     begin, end, release = (
-        _in_slots(time, coming) for time in (events.start, events.end, events.release)
+        coming.clock.positions(time) for time in (events.start, events.end, events.release)
     )
     first, stop = (
         slot.clip(0, coming.slots).astype(int) for slot in (np.floor(begin), np.ceil(end))
@@ -115,7 +106,7 @@ def expected_demand(
 
 
 def slots_to_cover(events: Events, coming: SiteConfig) -> int:
-    end = _in_slots(events.end, coming)
+    end = coming.clock.positions(events.end)
     events.table.reject(
         end > MAX_SLOTS,
         lambda _: (
@@ -128,7 +119,7 @@ def slots_to_cover(events: Events, coming: SiteConfig) -> int:
 
 def horizon_warnings(events: Events, coming: SiteConfig) -> list[str]:
     """One for the events that the horizon's start cuts, and one for its end."""
-    begin, end = _in_slots(events.start, coming), _in_slots(events.end, coming)
+    begin, end = coming.clock.positions(events.start), coming.clock.positions(events.end)
     last = coming.start + coming.slots * coming.slot_seconds
     warnings = []
     for outside, when in (
@@ -177,25 +168,6 @@ def reach_warnings(problem: Problem, events: Events) -> list[str]:
                 f"{format_share(share, 0)} of the requests for {name!r} miss in any plan: {cause}"
             )
     return warnings
-
-
-def _in_slots(time: Floats, coming: SiteConfig) -> Floats:
-    slots = (time - coming.start) / coming.slot_seconds
-    return np.where(abs(slots - slots.round()) < _ROUNDING, slots.round(), slots)
-
-
-def _times(table: Table, column: str, zone: str) -> Floats:
-    text = table.names(column, "")
-    style = TimeStyle(zone=zone)
-    with suppress(InputError):  # Dates that may have the day or the month first stay unread.
-        style = style.fitted_to(text.filter(text != ""), table.source)
-    seconds = style.read(text)[0]
-    # A bare number is more likely a slot than seconds since 1970.
-    bad = (text != "") & (seconds.is_null() | text.str.contains(r"^[0-9.]{1,8}$"))
-    table.reject(
-        bad, lambda row: f"{column} is {text[row][:80]!r}; write a time such as 2026-12-25 18:00"
-    )
-    return np.array(seconds.to_numpy(), np.float64)
 
 
 def _agreed(table: Table, content: pl.Series, values: Floats, column: str) -> Floats:

@@ -1,24 +1,15 @@
 """What `cacheplan forecast` does."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Unpack
 
-from cacheplan.base import InputError
+from cacheplan.base import Duration, InputError, Progress, parse_duration, silent
 from cacheplan.forecasting.events import reach_warnings, read_events
 from cacheplan.forecasting.held import read_earlier_plan
 from cacheplan.forecasting.problem import forecast_problem, horizon_slots
-from cacheplan.logs import LogSource, Progress, read_trace
+from cacheplan.logs import LogSource, read_trace
 from cacheplan.model import Problem, Result
-from cacheplan.scenario import (
-    Duration,
-    Imported,
-    ProblemKeywords,
-    aged,
-    problem_options,
-    resolve_defaults,
-    seconds_of,
-)
+from cacheplan.scenario import Imported, ProblemKeywords, aged, problem_options, resolve_defaults
 from cacheplan.tables import Rows, StrPath
 
 
@@ -44,24 +35,23 @@ def run_forecast(
     horizon: Duration | None,
     events: StrPath | Rows,
     held: Result | StrPath | None,
-    reading_progress: Progress | None = None,
-    learning_progress: Callable[[str, float], None] = lambda *_: None,
+    progress: Progress = silent,
 ) -> Imported:
     reading, wishes, ageing = problem_options(source, options)
-    seconds = None if horizon is None else seconds_of(horizon, "--horizon")
+    seconds = None if horizon is None else parse_duration(horizon, "--horizon", positive=True)
     events = None if events is None else read_events(events, wishes.timezone)
     earlier = None if held is None else read_earlier_plan(held)
     if events and reading.sample < 1:
         raise InputError("--sample shrinks the caches but not --events; leave one of them out")
 
-    trace = read_trace(reading, reading_progress)
+    trace = read_trace(reading, progress)
     notes, extent = trace.accounting, trace.extent
     if events and not extent.in_bytes and events.in_bytes:
         raise InputError("the logs give no sizes, but --events does; add --default-size")
     config = resolve_defaults(wishes, extent, trace.catalog.cell_names)
     slots = None if seconds is None else horizon_slots(seconds, config)
     problem, warnings = forecast_problem(
-        trace, config, slots, reading.until, learning_progress, events=events, earlier=earlier
+        trace, config, slots, reading.until, progress, events=events, earlier=earlier
     )
     problem = aged(problem, ageing, extent.usual_size, trace.catalog.host, notes)
     if events:

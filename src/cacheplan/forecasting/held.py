@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from cacheplan.base import MAX_AGE, InputError, format_duration, format_time
+from cacheplan.base import MAX_AGE, InputError, checked_number, format_duration, format_time
 from cacheplan.folders import SUMMARY, read_lock, read_plan
-from cacheplan.model import PLAN_COLUMNS, Result, checked_number
+from cacheplan.model import PLAN_COLUMNS, Result
 from cacheplan.scenario import SiteConfig
 from cacheplan.tables import StrPath
 

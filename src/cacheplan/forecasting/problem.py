@@ -1,15 +1,23 @@
 """Logs in, a problem for the coming slots out."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
-from cacheplan.base import MAX_SLOTS, InputError, format_duration, format_time, no_ints, occurrences
-from cacheplan.forecasting.activity import DAY
+from cacheplan.base import (
+    DAY,
+    MAX_SLOTS,
+    InputError,
+    Progress,
+    format_duration,
+    format_time,
+    no_ints,
+    occurrences,
+    silent,
+)
 from cacheplan.forecasting.demand import DemandQuery, paying_demand, requests_to_pay
 from cacheplan.forecasting.events import (
     Events,
@@ -53,7 +61,7 @@ def forecast_problem(
     config: SiteConfig,
     slots: int | None,
     until: float | None = None,
-    progress: Callable[[str, float], None] = lambda *_: None,
+    progress: Progress = silent,
     *,
     events: Events | None = None,
     earlier: EarlierPlan | None = None,

@@ -6,12 +6,6 @@ from .cache_log import Purges as Purges
 from .cache_status import CacheStatus as CacheStatus
 from .catalog import Catalog as Catalog
 from .catalog import Extent as Extent
-from .clean.times import TimeStyle as TimeStyle
-from .clean.times import as_datetime as as_datetime
-from .clean.times import checked_zone as checked_zone
-from .clean.times import fixed_offset as fixed_offset
-from .clean.times import format_time as format_time
-from .clean.naming import Naming as Naming
 from .feed import LogFeed as LogFeed
 from .open.chunks import Chunks as Chunks
 from .open.chunks import Log as Log
@@ -19,7 +13,6 @@ from .open.chunks import is_compressed as is_compressed
 from .open.inputs import log_files as log_files
 from .options import FORMATS as FORMATS
 from .options import LogSource as LogSource
-from .options import Progress as Progress
 from .options import ReadKeywords as ReadKeywords
 from .options import ReadOptions as ReadOptions
 from .options import read_options_of as read_options_of

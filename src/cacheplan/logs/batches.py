@@ -1,13 +1,12 @@
 """One log as cleaned batches: read on this thread, parsed on others, and handed on in order."""
 
-import os
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 
 import polars as pl
 
-from cacheplan.base import InputError
+from cacheplan.base import InputError, usable_cores
 from cacheplan.logs.accounting import Accounting, SkipReason, printable
 from cacheplan.logs.clean.rows import Cleaned, Cleaner
 from cacheplan.logs.open.chunks import Chunks
@@ -16,7 +15,7 @@ from cacheplan.logs.parse.detection import open_log
 from cacheplan.logs.remarks import remark_on_columns
 from cacheplan.logs.source import Format, Job
 
-_THREADS = min(4, os.cpu_count() or 1)
+_THREADS = min(4, usable_cores())
 _ROWS_BEFORE_GIVING_UP = 100_000
 
 

@@ -5,7 +5,7 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from pathlib import Path
@@ -45,8 +45,6 @@ FORMATS = {
     **dict.fromkeys(VENDORS, ()),
 }
 
-# Called with the share of the input read so far (None for a pipe), and the rows read.
-Progress = Callable[[float | None, int], None]
 
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
 _METRES_PER_UNIT = {None: 1.0, "m": 1.0, "km": 1000.0}
@@ -114,13 +112,13 @@ def _columns(given: object, flag: str) -> dict[str, str]:
 
 
 def _zone(given: object, flag: str) -> str:
-    from cacheplan.logs.clean.times import checked_zone
+    from cacheplan.base import checked_zone
 
     return checked_zone(str(given))
 
 
 def _time(given: object, flag: str, zone: str | None) -> float:
-    from cacheplan.logs.clean.times import parse_time
+    from cacheplan.base import parse_time
 
     return parse_time(str(given), flag, zone)
 

@@ -9,7 +9,18 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from cacheplan.base import Flags, Floats, InputError, Ints, Longs, counted, format_time
+from cacheplan.base import (
+    DAY,
+    Flags,
+    Floats,
+    InputError,
+    Ints,
+    Longs,
+    Progress,
+    counted,
+    format_time,
+    silent,
+)
 from cacheplan.folders import check_writable
 from cacheplan.logs.accounting import MEANINGS, ROW, Accounting, RejectedList, Rows, SkipReason
 from cacheplan.logs.always_missed import AlwaysMissed
@@ -18,14 +29,13 @@ from cacheplan.logs.catalog import Catalog, Extent, mean_footprint, usual_size
 from cacheplan.logs.clean.contents import Contents, SizeSource
 from cacheplan.logs.clean.wild_times import DailyCounts
 from cacheplan.logs.log_set import LogSet
-from cacheplan.logs.options import Progress, ReadOptions
+from cacheplan.logs.options import ReadOptions
 from cacheplan.logs.parse.columns import column_flag
 from cacheplan.logs.place.client_watch import ClientWatch
 from cacheplan.logs.place.placing import VIEWINGS_ASSUMED, Placer
 from cacheplan.logs.remarks import remark_on_bytes, remark_on_names
 from cacheplan.logs.surplus import ExtraRequestCounts
 
-_DAY = 86_400
 _MENDS = {
     "unreadable_time": "give --time-format",
     "not_sampled": "raise --sample",
@@ -62,7 +72,7 @@ class LogStream:
     def __init__(
         self,
         reading: ReadOptions,
-        progress: Progress | None = None,
+        progress: Progress = silent,
         recorder: CacheRecorder | None = None,
     ) -> None:
         """With a `recorder`, a log that has a cache status is read as its cache counts requests."""
@@ -95,8 +105,7 @@ class LogStream:
             self._forwarded = self._forwarded or log.batches.format.columns.forwarded()
             for rows in log.batches:
                 yield self._usable(self._placer.placed(rows, log.name, log.cell))
-                if self._progress:
-                    self._progress(self.share_read, self.accounting.rows_read)
+                self._progress(f"reading, {self.accounting.rows_read:,} rows", self.share_read)
 
     def names(self, content: Ints) -> pl.Series:
         """The names of contents that are numbered as they were met."""
@@ -236,7 +245,7 @@ class LogStream:
         """The span, widened to the time range unless that would leave it mostly empty."""
         first, last = self.span()
         since, until = self._reading.since, self._reading.until
-        reach = max(_DAY, last - first)
+        reach = max(DAY, last - first)
         if since is not None and first - since <= reach:
             first = since
         if until is not None and until - last <= reach:

@@ -3,9 +3,7 @@
 import numpy as np
 import polars as pl
 
-from cacheplan.base import Flags, Floats, Ints, Longs
-
-_DAY = 86_400
+from cacheplan.base import DAY, Flags, Floats, Ints, Longs
 
 
 class ExtraRequestCounts:
@@ -33,5 +31,5 @@ class ExtraRequestCounts:
 
 def _tally(time: Floats, content: Ints, surplus: Longs) -> pl.DataFrame:
     rows = pl.DataFrame({"time": time, "content": content, "surplus": surplus})
-    groups = rows.group_by("content", day=pl.col("time") // _DAY)
+    groups = rows.group_by("content", day=pl.col("time") // DAY)
     return groups.agg(pl.col("time").min(), pl.col("surplus").sum()).select(rows.columns)

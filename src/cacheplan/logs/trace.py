@@ -17,14 +17,16 @@ from cacheplan.base import (
     InputError,
     Ints,
     Longs,
+    Progress,
     occurrences,
     pieces,
+    silent,
     spread,
 )
 from cacheplan.logs.accounting import Accounting
 from cacheplan.logs.cache_log import CacheLog, CacheRecorder
 from cacheplan.logs.catalog import Catalog, Extent
-from cacheplan.logs.options import Progress, ReadOptions
+from cacheplan.logs.options import ReadOptions
 from cacheplan.logs.size_steps import SizeSteps, StepFinder
 from cacheplan.logs.stream import LogStream
 
@@ -60,7 +62,7 @@ class Trace:
 
 
 def read_trace(
-    reading: ReadOptions, progress: Progress | None = None, with_cache_log: bool = False
+    reading: ReadOptions, progress: Progress = silent, with_cache_log: bool = False
 ) -> Trace:
     """Read logs into memory. `with_cache_log` adds what the cache did, if they show that."""
     recorder = CacheRecorder() if with_cache_log else None

@@ -30,8 +30,6 @@ from .rules import loads as loads
 from .rules import stay_key as stay_key
 from .staleness import PARAMETERS as PARAMETERS
 from .staleness import Staleness as Staleness
-from .staleness import checked_number as checked_number
-from .staleness import checked_whole_number as checked_whole_number
 from .stays import PLAN_COLUMNS as PLAN_COLUMNS
 from .stays import Stays as Stays
 from .stays import join_stays as join_stays

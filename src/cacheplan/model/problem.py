@@ -13,21 +13,25 @@ import polars as pl
 
 from cacheplan.base import (
     MAX_SLOTS,
-    Clock,
+    PRICE,
     Floats,
     InputError,
     Ints,
     Longs,
+    SlotClock,
+    checked_number,
+    checked_whole_number,
     clock_of,
     did_you_mean,
     least_within,
+    parse_amount,
     run_starts,
 )
 from cacheplan.model import validation
 from cacheplan.model.arrays import Arrays
-from cacheplan.model.staleness import Staleness, checked_number, checked_whole_number
+from cacheplan.model.staleness import Staleness
 from cacheplan.model.terms import LimitsAndPrices, compact, overlaid
-from cacheplan.tables import PRICE, Rows, Table, as_table, read_amount
+from cacheplan.tables import Rows, Table, as_table
 
 _CANDIDATES_AT_ONCE = 1 << 21
 
@@ -115,7 +119,7 @@ class Problem:
         return Problem(**kept, **changes)
 
     @property
-    def clock(self) -> Clock | None:
+    def clock(self) -> SlotClock | None:
         return clock_of(self.start, self.slot_seconds)
 
     @property
@@ -253,7 +257,7 @@ def _frame(names: tuple[str, ...], *columns: Any) -> pl.DataFrame:
 
 def _checked_price(name: str, price: float | str) -> float:
     if isinstance(price, str):
-        per_byte, has_unit = read_amount(price, PRICE, name)
+        per_byte, has_unit = parse_amount(price, PRICE, name)
         if has_unit:
             return per_byte
     return checked_number(name, price)

@@ -3,13 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from itertools import pairwise
-from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cacheplan.base import MAX_AGE, MAX_NUMBER, Floats, InputError, did_you_mean
+from cacheplan.base import (
+    MAX_AGE,
+    Floats,
+    InputError,
+    checked_number,
+    checked_whole_number,
+    did_you_mean,
+)
 
 PARAMETERS: dict[str, dict[str, Any]] = {
     "exp": {"scale": 1.0, "rate": 1.0},
@@ -18,21 +24,6 @@ PARAMETERS: dict[str, dict[str, Any]] = {
     "none": {},
 }
 _LARGEST_EXPONENT = 700
-
-
-def checked_number(name: str, value: object) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real):
-        raise InputError(f"{name} is {value!r}; write a number, without quotes")
-    if value < 0 or not value <= MAX_NUMBER:
-        raise InputError(f"{name} is {value}; use a finite number from 0 to {MAX_NUMBER:g}")
-    return float(value)
-
-
-def checked_whole_number(name: str, value: object, least: int, most: int) -> int:
-    is_number = isinstance(value, Real) and not isinstance(value, bool)
-    if not (is_number and least <= value <= most and value % 1 == 0):  # type: ignore[operator]
-        raise InputError(f"{name} is {value!r}; use a whole number from {least} to {most:,}")
-    return int(value)  # type: ignore[call-overload,no-any-return]
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,9 @@ from cacheplan.base import (
     MAX_AGE,
     MAX_CELL_SLOTS,
     MAX_CELLS,
+    PRICE,
+    SIZE,
+    SIZE_OR_RATE,
     Flags,
     Floats,
     InputError,
@@ -19,7 +22,7 @@ from cacheplan.base import (
 )
 from cacheplan.model.arrays import Arrays, pack_areas
 from cacheplan.model.terms import ALL_CELLS, Calendar, LimitsAndPrices
-from cacheplan.tables import PRICE, SIZE, SIZE_OR_RATE, Table, positions_in, unknown_name
+from cacheplan.tables import Table, positions_in, unknown_name
 
 CELL_COLUMNS = ("cell", *LimitsAndPrices._fields)
 CONTENT_COLUMNS = ("content", "size", "staleness", "release_slot")

@@ -7,7 +7,8 @@ is, when `weight * age * (1 + hits / 2) > price * size`, or when it reaches the 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from cacheplan.scenario import LONGEST_SECONDS, UrlRule
+from cacheplan.base import MAX_SECONDS
+from cacheplan.scenario import UrlRule
 
 MEASURES = ("size", "requests")
 _LONGEST_AGE_IN_TTLS = 4
@@ -46,7 +47,7 @@ class PricedRule:
 
 
 def default_longest_age(ttl: float) -> float:
-    return min(_LONGEST_AGE_IN_TTLS * ttl, LONGEST_SECONDS)
+    return min(_LONGEST_AGE_IN_TTLS * ttl, MAX_SECONDS)
 
 
 def purge_slot(ttl: float, url_rules: Sequence[UrlRule]) -> float:

@@ -4,9 +4,8 @@ import math
 
 import numpy as np
 
-from cacheplan.base import Ints, Longs, pair_keys
+from cacheplan.base import DAY, Ints, Longs, pair_keys
 from cacheplan.forecasting import (
-    DAY,
     Cover,
     DemandQuery,
     Forecaster,

@@ -56,9 +56,7 @@ class SlottedTrace:
         return SlotRequests(content, area, size[content], trace.time[rows])
 
     def _first_in(self, times: Floats, slot: int) -> int:
-        """By the arithmetic of `slot_of`, so that the two agree at a boundary."""
-        start, length = self.config.start, self.config.slot_seconds
-        return bisect_left(times, slot, key=lambda time: (time - start) // length)
+        return bisect_left(times, slot, key=self.config.clock.slot_at)
 
 
 def _by_first_appearance(numbers: Ints, count: int) -> tuple[Ints, Longs]:

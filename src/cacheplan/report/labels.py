@@ -6,12 +6,19 @@ from math import ceil
 
 import numpy as np
 
-from cacheplan.base import Clock, counted, format_cost, format_duration, format_size, parse_duration
+from cacheplan.base import (
+    DAY,
+    clock_of,
+    counted,
+    format_cost,
+    format_duration,
+    format_size,
+    parse_duration,
+)
 from cacheplan.model import Problem
 
 # A problem does not record the unit of its sizes. Whole numbers this large are taken for bytes.
 _LEAST_BYTES = 10_000
-_DAY = 86_400
 _ROUND_MINUTES = (1, 2, 5, 10, 15, 30, 60, 120, 180, 360, 720, 1440, 2880, 10_080)
 _ROUND_COUNTS = (1, 2, 3, 4, 6, 12, 24)
 
@@ -84,9 +91,9 @@ class Labels:
         time = self._time(slot)
         if time is None or self.slot_seconds is None:
             return f"{slot:,}"
-        if self.slot_seconds >= _DAY or f"{time:%H%M%S}" == "000000":
+        if self.slot_seconds >= DAY or f"{time:%H%M%S}" == "000000":
             return f"{time.day} {time:%b}"
-        day = f"{time:%a} " if self.slots * self.slot_seconds > 2 * _DAY else ""
+        day = f"{time:%a} " if self.slots * self.slot_seconds > 2 * DAY else ""
         return day + self._clock(time)
 
     def when(self, first: int, last: int) -> str:
@@ -104,9 +111,8 @@ class Labels:
         return parse_duration(f"1{unit}") / self.slot_seconds if self.slot_seconds else 1, unit
 
     def _time(self, slot: int) -> datetime | None:
-        if self.start is None or self.slot_seconds is None:
-            return None
-        return Clock(self.start, self.slot_seconds).time_of(slot)
+        clock = clock_of(self.start, self.slot_seconds)
+        return clock.time_of(slot) if clock else None
 
     def _clock(self, time: datetime) -> str:
         return f"{time:%H:%M:%S}" if (self.slot_seconds or 0) % 60 else f"{time:%H:%M}"

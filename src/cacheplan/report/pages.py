@@ -4,11 +4,11 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
-from cacheplan.base import InputError
+from cacheplan.base import InputError, Progress, silent
 from cacheplan.logs import LogSource
 from cacheplan.model import Problem, Result
 from cacheplan.report.plan_report import write_plan_report
-from cacheplan.studies import Conclusion, Progress, Tuning, silent
+from cacheplan.studies import Conclusion, Tuning
 from cacheplan.tables import Rows, StrPath
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from cacheplan.base import InputError, parse_duration
+from cacheplan.base import InputError, Progress, parse_duration
 from cacheplan.folders import as_problem, plan_table, read_result, write_text
 from cacheplan.model import (
     Problem,
@@ -20,7 +20,7 @@ from cacheplan.report.findings import GIVEN, Findings
 from cacheplan.report.libraries import start_bundling
 from cacheplan.report.plan_page import plan_page
 from cacheplan.solvers import Status
-from cacheplan.studies import Progress, sweep_capacity
+from cacheplan.studies import sweep_capacity
 from cacheplan.tables import Rows, StrPath
 
 _SECONDS_A_RESOLVE = 5
@@ -38,7 +38,7 @@ def write_plan_report(
     if time_limit is not None and not sweep:
         raise InputError("--time-limit applies to the re-solves of --sweep; add --sweep")
     limit = _SECONDS_A_RESOLVE if time_limit is None else time_limit
-    seconds = parse_duration(str(limit), "--time-limit")
+    seconds = parse_duration(limit, "--time-limit")
     check_page_output(path)
     problem = as_problem(problem)
     result = _as_result(problem, result_or_plan)

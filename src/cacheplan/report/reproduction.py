@@ -1,11 +1,11 @@
 """`reproduce`: the paper's experiments, as tables and figures in a folder."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import polars as pl
 
-from cacheplan.base import warn_of_input
+from cacheplan.base import Progress, warn_of_input
 from cacheplan.folders import atomic_folder, check_writable, refuse_to_overwrite, write_csv
 from cacheplan.report.paper_charts import FORMATS, write_charts
 from cacheplan.studies import JOURNAL, OwnMethod, checked_methods, chosen_experiments, run_study
@@ -18,7 +18,7 @@ def reproduce(
     quick: bool = False,
     only: str | Iterable[str] | None = None,
     methods: Mapping[str, OwnMethod] | None = None,
-    progress: Callable[[str, float], None] | None = None,
+    progress: Progress | None = None,
 ) -> dict[str, pl.DataFrame]:
     """Run the paper's experiments, write their tables and figures, and return the tables by name.
 

@@ -4,14 +4,12 @@ from .importing import Imported as Imported
 from .importing import run_import as run_import
 from .options import Ageing as Ageing
 from .options import AgeingKeywords as AgeingKeywords
-from .options import Duration as Duration
 from .options import ProblemKeywords as ProblemKeywords
 from .options import ReadAndSiteKeywords as ReadAndSiteKeywords
 from .options import SiteKeywords as SiteKeywords
 from .options import SiteOptions as SiteOptions
 from .options import problem_options as problem_options
 from .options import read_and_site_options as read_and_site_options
-from .options import seconds_of as seconds_of
 from .options import site_options_of as site_options_of
 from .site_config import Requests as Requests
 from .site_config import SiteConfig as SiteConfig
@@ -19,7 +17,6 @@ from .site_config import build_problem as build_problem
 from .site_config import resolve_defaults as resolve_defaults
 from .stored import site_config_data as site_config_data
 from .stored import site_config_from as site_config_from
-from .url_rules import LONGEST_SECONDS as LONGEST_SECONDS
 from .url_rules import MOST_RULES as MOST_RULES
 from .url_rules import UrlRule as UrlRule
 from .url_rules import first_match as first_match

@@ -9,10 +9,18 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import polars as pl
 
-from cacheplan.base import Flags, Floats, InputError, fixed_offset, format_duration, run_starts
+from cacheplan.base import (
+    DAY,
+    HOUR,
+    Flags,
+    Floats,
+    InputError,
+    fixed_offset,
+    format_duration,
+    run_starts,
+)
 from cacheplan.model import LimitsAndPrices
 
-HOUR, DAY = 3600, 86_400
 MOST_WINDOWS = 250_000  # an hourly tariff for each of the most cells
 
 # A workbook's times of day come with the date from which it counts.

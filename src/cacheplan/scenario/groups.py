@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 import polars as pl
 
-from cacheplan.base import Floats, Ints, Longs, pair_keys, split_keys
+from cacheplan.base import Floats, Ints, Longs, SlotClock, pair_keys, split_keys
 
 _LEAST_TO_MERGE = 1 << 10
 
@@ -48,19 +48,17 @@ class Groups:
     """Slots are numbered from `origin`, and can be made longer by a whole factor at any time."""
 
     def __init__(self, slot_seconds: float, origin: float) -> None:
-        self.slot_seconds = slot_seconds
-        self._origin = origin
+        self.clock = SlotClock(origin, slot_seconds)
         self._tallies: dict[int, _Tally] = {}
 
-    def slots_of(self, time: Floats) -> Longs:
-        return ((time - self._origin) // self.slot_seconds).astype(np.int64)
-
     def slots_in_use_with(self, time: Floats) -> int:
-        return len(self._tallies.keys() | set(pl.Series(self.slots_of(time)).unique().to_list()))
+        return len(
+            self._tallies.keys() | set(pl.Series(self.clock.slots_at(time)).unique().to_list())
+        )
 
     def add(self, time: Floats, content: Ints, area: Ints, weight: Longs | None) -> None:
         """`weight` is how many requests each item stands for; None if all are 1."""
-        slots = self.slots_of(time)
+        slots = self.clock.slots_at(time)
         order = np.argsort(slots, kind="stable")
         slots, keys = slots[order], pair_keys(content, area)[order]
         starts = np.flatnonzero(np.diff(slots, prepend=slots[:1] - 1))
@@ -72,8 +70,9 @@ class Groups:
             )
 
     def lengthen(self, slot_seconds: float) -> None:
-        factor = round(slot_seconds / self.slot_seconds)
-        shorter, self._tallies, self.slot_seconds = self._tallies, {}, slot_seconds
+        factor = round(slot_seconds / self.clock.slot_seconds)
+        self.clock = self.clock._replace(slot_seconds=slot_seconds)
+        shorter, self._tallies = self._tallies, {}
         while shorter:
             slot, tally = shorter.popitem()
             if (longer := self._tallies.setdefault(slot // factor, tally)) is not tally:

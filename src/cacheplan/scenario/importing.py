@@ -5,11 +5,10 @@ from typing import Unpack
 
 import numpy as np
 
-from cacheplan.base import MAX_SLOTS, format_size, warn_of_input
-from cacheplan.logs import Accounting, LogSource, LogStream, Progress
+from cacheplan.base import HOUR, MAX_SLOTS, Progress, format_size, silent, warn_of_input
+from cacheplan.logs import Accounting, LogSource, LogStream
 from cacheplan.model import Problem, compact
 from cacheplan.scenario.ageing import aged
-from cacheplan.scenario.daily_calendar import HOUR
 from cacheplan.scenario.groups import Groups
 from cacheplan.scenario.options import ProblemKeywords, problem_options
 from cacheplan.scenario.site_config import Requests, SiteConfig, build_problem, resolve_defaults
@@ -46,16 +45,16 @@ def import_logs(source: LogSource, **options: Unpack[ProblemKeywords]) -> Proble
 
 
 def run_import(
-    source: LogSource, options: ProblemKeywords, progress: Progress | None = None
+    source: LogSource, options: ProblemKeywords, progress: Progress = silent
 ) -> Imported:
     reading, wishes, ageing = problem_options(source, options)
     stream = LogStream(reading, progress)
     origin = reading.since or 0.0
     groups = _counted(stream, slot_choices(wishes), origin)
     length = wishes.slot or default_slot(wishes, *stream.horizon(), origin)
-    groups.lengthen(max(length, groups.slot_seconds))
-    length = groups.slot_seconds
-    first, last = groups.slots_of(np.array(stream.horizon())).tolist()
+    groups.lengthen(max(length, groups.clock.slot_seconds))
+    length = groups.clock.slot_seconds
+    first, last = groups.clock.slots_at(np.array(stream.horizon())).tolist()
     check_slots(last - first + 1, length)
 
     slot, content, area, count = groups.drain(first, last)
@@ -85,7 +84,7 @@ def _counted(stream: LogStream, lengths: list[float], origin: float) -> Groups:
             groups.lengthen(longer.pop(0))
             in_use = groups.slots_in_use_with(batch.time)
         if in_use > 2 * MAX_SLOTS:
-            check_slots(in_use, groups.slot_seconds)
+            check_slots(in_use, groups.clock.slot_seconds)
         groups.add(batch.time, batch.content, batch.area, batch.weight)
     return groups
 

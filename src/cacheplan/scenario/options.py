@@ -7,14 +7,19 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from datetime import timedelta
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple, TypedDict, Unpack
 
 from cacheplan.base import (
+    NUMBER,
+    PRICE,
+    SIZE_OR_RATE,
+    Duration,
     InputError,
     Option,
     check_keywords,
+    parse_amount,
     parse_duration,
     parse_options,
     parse_share,
@@ -28,9 +33,6 @@ if TYPE_CHECKING:
     from cacheplan.scenario.url_rules import UrlRule
     from cacheplan.tables import Rows, StrPath
 
-Duration = str | float | timedelta  # a number is seconds
-
-_SHORTEST, _LONGEST = 0.001, 3650 * 86_400
 _CACHES, _AGES = "Caches and prices", "Ages"
 
 
@@ -49,21 +51,6 @@ class Growth(NamedTuple):
     seconds: float | None = None
 
 
-def seconds_of(duration: Duration, name: str) -> float:
-    """A duration as a flag's text, as seconds or as a `timedelta`; `name` is for errors."""
-    text = str(duration.total_seconds() if isinstance(duration, timedelta) else duration)
-    seconds = parse_duration(text, name)
-    if not _SHORTEST <= seconds <= _LONGEST:
-        raise InputError(f"{name} is {text!r}; give a duration from 1ms to 3650d")
-    return seconds
-
-
-def max_age_of(duration: Duration, name: str) -> float:
-    """Like `seconds_of`, but `none` is infinite."""
-    ageless = str(duration).strip().lower() in ("none", "never", "inf")
-    return math.inf if ageless else seconds_of(duration, name)
-
-
 def _cache(given: object, flag: str) -> Amount:
     text = str(given)
     if text.strip().endswith("%"):
@@ -75,18 +62,14 @@ def _cache(given: object, flag: str) -> Amount:
 
 
 def _backhaul(given: object, flag: str) -> Amount:
-    from cacheplan.tables import SIZE_OR_RATE, read_amount
-
-    size, is_rate = read_amount(given, SIZE_OR_RATE, flag)
+    size, is_rate = parse_amount(given, SIZE_OR_RATE, flag)
     if is_rate:
         return Amount(size, "bytes a second")
     return Amount(size, "bytes" if "b" in str(given).lower() else None)
 
 
 def _price(given: object, flag: str) -> Amount:
-    from cacheplan.tables import PRICE, read_amount
-
-    price, has_unit = read_amount(given, PRICE, flag)
+    price, has_unit = parse_amount(given, PRICE, flag)
     return Amount(price, "per byte" if has_unit else None)
 
 
@@ -109,8 +92,6 @@ def _closed_hours(given: str | Sequence[object], flag: str) -> "Window":
 
 
 def _growth(given: object, flag: str) -> Growth | None:
-    from cacheplan.tables import NUMBER, read_amount
-
     found = re.fullmatch(r"(?i)none|(linear|exp)(?:\s*:\s*\$?([^/]+)/(.+))?", str(given).strip())
     if not found:
         raise InputError(
@@ -121,7 +102,9 @@ def _growth(given: object, flag: str) -> Growth | None:
     if not cost:
         return Growth(kind.lower()) if kind else None
     age = f"1{age}" if age.strip().isalpha() else age
-    return Growth(kind.lower(), read_amount(cost, NUMBER, flag)[0], seconds_of(age, flag))
+    return Growth(
+        kind.lower(), parse_amount(cost, NUMBER, flag)[0], parse_duration(age, flag, positive=True)
+    )
 
 
 def _rules(source: "StrPath | Rows", flag: str) -> "tuple[UrlRule, ...]":
@@ -143,7 +126,7 @@ class SiteOptions:
             _CACHES,
             "DURATION",
             "The length of a slot. [default: 1h, if it suits the logs]",
-            seconds_of,
+            partial(parse_duration, positive=True),
         ),
     ] = None
     cache: Annotated[
@@ -222,7 +205,7 @@ class SiteOptions:
             _AGES,
             "DURATION",
             "How long after its fetch a copy may serve, or 'none'. [default: 6h]",
-            max_age_of,
+            partial(parse_duration, positive=True, unlimited=True),
         ),
     ] = None
     timezone: str = "UTC"  # of the calendar; the option is that of `ReadOptions`

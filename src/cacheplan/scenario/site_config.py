@@ -8,11 +8,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cacheplan.base import Floats, InputError, Ints, counted, format_duration, format_time
+from cacheplan.base import (
+    HOUR,
+    Floats,
+    InputError,
+    Ints,
+    SlotClock,
+    counted,
+    format_duration,
+    format_time,
+)
 from cacheplan.logs import Catalog, Extent
 from cacheplan.model import LimitsAndPrices, Problem, Staleness, pack_areas, with_arrays
 from cacheplan.scenario.daily_calendar import (
-    HOUR,
     Window,
     calendar_rows,
     check_windows,
@@ -48,8 +56,9 @@ class SiteConfig:
     assumed: tuple[str, ...] = field(default=(), compare=False)  # a sentence for each default taken
     warnings: tuple[str, ...] = field(default=(), compare=False)
 
-    def slot_of(self, time: Floats) -> Ints:
-        return ((time - self.start) // self.slot_seconds).astype(np.int32)
+    @property
+    def clock(self) -> SlotClock:
+        return SlotClock(self.start, self.slot_seconds)
 
     def slot_times(self) -> Floats:
         """The time of day at which each slot starts."""
@@ -60,7 +69,7 @@ class SiteConfig:
         edges, terms = self._day
         part = 0
         if self.calendar:
-            now = times_of_day([self.start + slot * self.slot_seconds], self.timezone)[0]
+            now = times_of_day([self.clock.start_of(slot)], self.timezone)[0]
             part = int(np.searchsorted(edges, now, side="right")) - 1
         return LimitsAndPrices(*(term[part] for term in terms))
 

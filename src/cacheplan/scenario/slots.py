@@ -2,8 +2,8 @@
 
 import math
 
-from cacheplan.base import MAX_SLOTS, InputError, format_duration
-from cacheplan.scenario.daily_calendar import HOUR, longest_slot
+from cacheplan.base import HOUR, MAX_SLOTS, InputError, format_duration
+from cacheplan.scenario.daily_calendar import longest_slot
 from cacheplan.scenario.options import SiteOptions
 
 # Each divides the next, so counts kept at one length can be merged into any longer one.

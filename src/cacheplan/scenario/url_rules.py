@@ -3,18 +3,18 @@
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from os import PathLike
 
 import numpy as np
 import polars as pl
 
-from cacheplan.base import InputError, Ints, format_duration, parse_duration
+from cacheplan.base import MAX_SECONDS, InputError, Ints, format_duration
 from cacheplan.logs import HOST_ENDING, canonical_host, hosts_of, targets_of
 from cacheplan.tables import Rows, Table, table_from
 
 MOST_RULES = 1_000
-LONGEST_SECONDS = 3650 * 86_400
+
 _MOST_STARS = 6  # a server's regular expressions backtrack
 _LONGEST_PATTERN = 1_000
 _COLUMNS = ("pattern", "ttl", "longest_age", "weight")
@@ -35,7 +35,7 @@ class UrlRule:
     def __post_init__(self) -> None:
         _check_pattern(self.pattern)
         for name, seconds in (("ttl", self.ttl), ("longest_age", self.longest_age)):
-            if seconds is not None and not 0 <= seconds <= LONGEST_SECONDS:
+            if seconds is not None and not 0 <= seconds <= MAX_SECONDS:
                 raise InputError(f"{name} is {seconds:g} s; give a duration from 0 to 3650d")
         if not 0 <= self.weight < math.inf:
             raise InputError(f"weight is {self.weight:g}; give a finite number, 0 or more")
@@ -119,18 +119,8 @@ def unused_rules(
 
 
 def _durations(table: Table, column: str) -> list[float | None]:
-    """The number is read as in any other column, so `1,5 h` is right where commas are decimal."""
-    text = table.names(column, "").str.strip_chars()
-    marked = text.str.extract(r"^(\d+(?:[.,' \xa0\u202f]\d+)+)").alias(column)
-    numbers = replace(table, frame=marked.to_frame()).numbers(column, 0.0)
-    seconds = []
-    for row, (written, number) in enumerate(zip(text, marked, strict=True)):
-        plain = written.replace(number, f"{numbers[row]:f}", 1) if number else written
-        try:
-            seconds.append(parse_duration(plain, column) if plain else None)
-        except InputError as error:
-            table.fail(row, str(error))
-    return seconds
+    seconds = table.durations(column, optional=True)
+    return [None if np.isnan(value) else value for value in seconds.tolist()]
 
 
 def _check_pattern(pattern: str) -> None:

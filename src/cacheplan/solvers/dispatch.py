@@ -13,7 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from cacheplan.base import InputError, did_you_mean
+from cacheplan.base import (
+    InputError,
+    checked_number,
+    checked_whole_number,
+    did_you_mean,
+    usable_cores,
+)
 from cacheplan.folders import read_network, read_problem
 from cacheplan.model import (
     PLAN_COLUMNS,
@@ -24,8 +30,6 @@ from cacheplan.model import (
     Violations,
     WarmStart,
     check_stays,
-    checked_number,
-    checked_whole_number,
     evaluate_stays,
     plan_frame,
     stays_of,
@@ -45,7 +49,7 @@ METHODS = {
 }
 _BOUND_ROUNDING, _SUM_ROUNDING = 1e-6, 1e-13
 
-Progress = Callable[[float, float | None, float | None], None]
+SolveProgress = Callable[[float, float | None, float | None], None]
 
 
 def solve(
@@ -57,7 +61,7 @@ def solve(
     seed: int = 0,
     threads: int | None = None,
     warm_start: Result | Rows = None,
-    progress: Progress | None = None,
+    progress: SolveProgress | None = None,
     cluster: Any = None,
 ) -> Result:
     """Find a cheap feasible plan and, where the method has one, a lower bound.
@@ -121,7 +125,7 @@ def checked_options(
     seed: int,
     threads: int | None,
     warm_start: Result | Rows,
-    progress: Progress | None,
+    progress: SolveProgress | None,
 ) -> Options:
     if not (isinstance(time_limit, Real) and time_limit >= 0):
         raise InputError(f"time_limit is {time_limit!r}; give a number of seconds, 0 or more")
@@ -137,7 +141,9 @@ def checked_options(
         clock=clock,
         gap=checked_number("gap", gap),
         seed=checked_whole_number("seed", seed, 0, 2**63 - 1),
-        threads=_cores() if threads is None else checked_whole_number("threads", threads, 1, 1024),
+        threads=usable_cores()
+        if threads is None
+        else checked_whole_number("threads", threads, 1, 1024),
         warm_stays=None if plan is None else _usable_stays(problem, plan),
         warm_prices=None if prices is None else prices_of(problem, prices),
         warm_multipliers=earlier.multipliers if earlier else None,
@@ -190,10 +196,6 @@ def _on_the_clock(clock: Clock) -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGINT, previous)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _usable_stays(problem: Problem, plan: Rows) -> Stays:

@@ -9,9 +9,7 @@ from .capacity import avoidable_cost as avoidable_cost
 from .capacity import estimate_savings as estimate_savings
 from .capacity import sweep_capacity as sweep_capacity
 from .common import Conclusion as Conclusion
-from .common import Progress as Progress
 from .common import Verdict as Verdict
-from .common import silent as silent
 from .common import wrapped as wrapped
 from .paper.experiments import chosen_experiments as chosen_experiments
 from .paper.generator import generate as generate

@@ -1,6 +1,5 @@
 """What more cache or backhaul would save: estimated from dual prices, or measured by re-solving."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from itertools import count
 from typing import Literal, NamedTuple
@@ -8,7 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import polars as pl
 
-from cacheplan.base import Floats, InputError
+from cacheplan.base import Floats, InputError, Progress, silent
 from cacheplan.model import Problem, Result, with_arrays
 from cacheplan.solvers import Status, solve
 from cacheplan.tables import positions_in
@@ -79,7 +78,7 @@ def sweep_capacity(
     problem: Problem,
     result: Result,
     time_limit: float,
-    progress: Callable[[str, float], None] = lambda text, done: None,
+    progress: Progress = silent,
 ) -> Sweep:
     """Re-solve with each resource scaled in all cells, walking outwards from `result`, warm."""
     begun = count()

@@ -3,39 +3,18 @@
 import html
 import textwrap
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
-from datetime import timedelta
 from typing import Any
 
 import polars as pl
 
-from cacheplan.base import InputError, format_duration, format_share, parse_duration
-from cacheplan.logs import Accounting, ReadOptions, Trace, read_trace
+from cacheplan.base import WEEK, InputError, format_duration, format_share
+from cacheplan.logs import Accounting
 from cacheplan.policies import PolicyFile, write_policy
 from cacheplan.tables import StrPath
 
 FEW_REQUESTS = 1_000  # a verdict on fewer says that it may be chance
 _LINE_WIDTH = 80
-_WEEK = 7 * 86_400
-
-Progress = Callable[[str, float | None], None]  # what is going on, and the share done if known
-
-
-def silent(text: str, done: float | None) -> None:
-    pass
-
-
-def read_with_progress(read_options: ReadOptions, progress: Progress) -> Trace:
-    """Read the logs into memory, and report how far the reading has come."""
-    return read_trace(read_options, lambda done, rows: progress(f"reading, {rows:,} rows", done))
-
-
-def given_warm_up(given: str | float | timedelta | None) -> float | None:
-    """The `--warm-up` option in seconds. Unlike other durations, it may be 0."""
-    if isinstance(given, timedelta):
-        given = given.total_seconds()
-    return None if given is None else parse_duration(str(given), "--warm-up")
 
 
 def warm_up_seconds(given: float | None, span: float) -> float:
@@ -44,7 +23,7 @@ def warm_up_seconds(given: float | None, span: float) -> float:
     The default is a week, or a third of a `span` that is shorter than two weeks.
     """
     if given is None:
-        return _WEEK if span >= 2 * _WEEK else span / 3
+        return WEEK if span >= 2 * WEEK else span / 3
     if given and given >= span:
         raise InputError(
             f"--warm-up is {format_duration(given)} and the logs span {format_duration(span)}, "

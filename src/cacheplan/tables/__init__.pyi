@@ -8,11 +8,6 @@ from .layout import MOST_TITLE_ROWS as MOST_TITLE_ROWS
 from .layout import Layout as Layout
 from .layout import count_known as count_known
 from .layout import find_layout as find_layout
-from .numbers import NUMBER as NUMBER
-from .numbers import PRICE as PRICE
-from .numbers import SIZE as SIZE
-from .numbers import SIZE_OR_RATE as SIZE_OR_RATE
-from .numbers import read_amount as read_amount
 from .python_rows import series_of as series_of
 from .reading import EXTENSIONS as EXTENSIONS
 from .reading import StrPath as StrPath
@@ -24,12 +19,13 @@ from .reading import table_from as table_from
 from .table import Rows as Rows
 from .table import Table as Table
 from .table import as_table as as_table
-from .table import bytes_of as bytes_of
 from .table import positions_in as positions_in
 from .table import unknown_name as unknown_name
-from .toml_text import check_keys as check_keys
+from .toml_text import TomlTable as TomlTable
 from .toml_text import errors_with_line as errors_with_line
 from .toml_text import read_toml as read_toml
+from .toml_text import toml_duration as toml_duration
 from .toml_text import toml_key as toml_key
+from .toml_text import toml_lines as toml_lines
 from .toml_text import toml_value as toml_value
 from .workbook import read_workbook as read_workbook

@@ -47,8 +47,11 @@ def series_of(name: str, values: Any) -> pl.Series:
         values = values.to_numpy()
     if isinstance(values, pl.Series) and values.dtype != pl.Object:
         return values.alias(name)
-    if isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype.kind in "iuf":
-        return pl.Series(name, values)
+    if isinstance(values, np.ndarray) and values.ndim == 1:
+        if values.dtype.kind in "iuf":
+            return pl.Series(name, values)
+        if values.dtype.kind == "m":
+            return pl.Series(name, values.astype("timedelta64[us]"))
     # Going through text lets one column mix 1500 with "1.5GB", and "a|b" with ["a", "b"].
     text = [value if type(value) is str else _as_text(value) for value in values]
     return pl.Series(name, text, dtype=pl.String)

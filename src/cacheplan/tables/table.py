@@ -1,5 +1,6 @@
 """Rows from a file or from Python, read column by column with errors that name the row."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
@@ -10,24 +11,37 @@ import polars as pl
 from cacheplan.base import (
     MAX_NUMBER,
     MAX_ROWS,
-    Clock,
+    NUMBER,
+    PRICE,
+    SIZE,
+    AmbiguousTime,
+    AmountKind,
     Flags,
     Floats,
     InputError,
     Ints,
     Longs,
+    ParsedNumbers,
+    SlotClock,
+    ambiguous_mark,
+    currencies_of,
     did_you_mean,
+    parse_duration,
+    read_written_times,
+    unreadable,
 )
 from cacheplan.tables.columns import match_columns, no_column, unmatched
 from cacheplan.tables.ignored import warn_of_ignored
-from cacheplan.tables.numbers import NUMBER, SIZE, Kind, ParsedNumbers, read_numbers
 from cacheplan.tables.python_rows import columns_of, series_of
 
 # A data frame (Polars or pandas), a dict of columns, or a list of dicts or of tuples.
 Rows = Any
 
 _MOST_NAMES_TO_SUGGEST_FROM = 5_000
-_LIKE_A_TIME = r"[0-9][-/:][0-9]|[0-9]\.[0-9]+\.[0-9]{4}"
+_LIKE_A_TIME = r"[0-9][-/:][0-9]|[0-9]\.[0-9]+\.[0-9]{4}|\pL{3}.*[0-9]{4}"
+_TIME_EXAMPLE = "a time such as 2026-12-25 18:00"
+# A workbook holds a duration as a date and a time, counted from the last day of 1899.
+_WORKBOOK_DURATION = re.compile(r"(?:1899-12-3[01]|1900-01-([0-3][0-9])) ([0-9:.]+)")
 
 
 def numbered(unit: str, numbers: Longs | range) -> Callable[[int], str]:
@@ -42,7 +56,7 @@ class Table:
     locate: Callable[[int], str] = lambda row: f"row {row + 1}"
     decimal_mark: str = "."  # the usual one in this kind of file
     ignored: tuple[str, ...] = ()  # the headings of a file's other columns
-    clock: Clock | None = None  # lets slots be written as times
+    clock: SlotClock | None = None  # lets slots be written as times
 
     def __len__(self) -> int:
         return self.frame.height
@@ -110,7 +124,7 @@ class Table:
         return self.amounts(column, SIZE if units else NUMBER, default)[0]
 
     def amounts(
-        self, column: str, kind: Kind, default: float | Ints | None = None
+        self, column: str, kind: AmountKind, default: float | Ints | None = None
     ) -> tuple[Floats, Flags]:
         """`numbers` of any kind, and which of them are a price with a unit, or a rate."""
         values, has_unit = self._floats(column, default, kind)
@@ -140,6 +154,59 @@ class Table:
             ),
         )
         return values.astype(np.int32)
+
+    def times(
+        self, column: str, zone: str = "UTC", *, optional: bool = False, relative: bool = False
+    ) -> Floats:
+        """Dates and times, spelled in any way that a log may spell them, as epoch seconds.
+
+        `zone` is for those that name none. With `optional`, an empty field is NaN. A number too
+        small for a date is more likely a slot, and is refused unless `relative` allows it.
+        """
+        values = self.column(column, optional=optional)
+        text = self._text(values).str.strip_chars().fill_null("").alias(column)
+        if not optional:
+            self.reject(text == "", lambda _: f"{column} is empty; fill it in")
+        try:
+            seconds = read_written_times(text, zone)
+        except AmbiguousTime as error:
+            self.fail(
+                text.index_of(error.text) or 0,
+                f"{column} {error.text!r} is ambiguous: it {error.doubt}; write {_TIME_EXAMPLE}",
+            )
+        bad = seconds.is_null()
+        if not relative:
+            bad |= text.cast(pl.Float64, strict=False).is_not_null() & (seconds < 1e8)
+        self.reject(
+            bad & (text != ""), lambda row: f"{column} is {text[row][:80]!r}; write {_TIME_EXAMPLE}"
+        )
+        return np.array(seconds.to_numpy(), np.float64)
+
+    def durations(self, column: str, *, optional: bool = False, long: bool = False) -> Floats:
+        """Durations such as `90`, `15m`, `1,5 h` or `1:30:00`, in seconds.
+
+        With `optional`, an empty field is NaN. `long` is for spans that are usually hours: each
+        must be above 0, `6:00` is six hours, and a bare number is refused for lack of a unit.
+        """
+        values = self.column(column, optional=optional)
+        if values.dtype == pl.Duration:
+            values = (values.dt.total_microseconds() / 1e6).cast(pl.String) + "s"
+        text = self._text(values).str.strip_chars().fill_null("")
+        if not optional:
+            self.reject(text == "", lambda _: f"{column} is empty; fill it in")
+        # The whole column decides whether a comma is a decimal mark, as in any column of numbers.
+        marked = text.str.extract(r"^(\d+(?:[.,' \xa0\u202f]\d+)+)").alias(column)
+        numbers = replace(self, frame=marked.to_frame()).numbers(column, 0.0)
+        seconds = {"": np.nan}
+        for row in text.arg_unique():
+            written, number = text[row], marked[row]
+            plain = written.replace(number, repr(float(numbers[row])), 1) if number else written
+            try:
+                if plain:
+                    seconds[written] = _duration(plain, column, long)
+            except InputError as error:
+                self.fail(row, str(error))
+        return np.array([seconds[written] for written in text], np.float64)
 
     def slots(
         self,
@@ -171,17 +238,18 @@ class Table:
         if not is_time.any():
             return text
 
-        def reject(bad: Flags | bool, mend: str) -> None:
+        def reject(bad: Flags | bool, hint: str) -> None:
             bad = is_time.to_numpy() & bad
-            self.reject(bad, lambda row: f"{text.name} is {text[row][:80]!r}{mend}")
+            self.reject(bad, lambda row: f"{text.name} is {text[row][:80]!r}{hint}")
 
         if not self.clock:
             reject(True, "; write a slot number, or give the problem start and slot_seconds")
             return text
-        position = self.clock.positions(text)
-        reject(np.isnan(position), "; write a slot number, or a time such as 2026-12-25T18:00Z")
+        start = self.clock.time_of(0)
+        times = replace(self, frame=text.set(~is_time, None).to_frame())
+        position = self.clock.positions(times.times(text.name, f"{start:%z}"[:5], optional=True))
         slot = np.ceil(position).clip(least, most) if not_before else np.floor(position)
-        first = self.clock.start.isoformat()
+        first = start.isoformat()
         reject(slot < least, f", before the first slot, which starts at {first}; correct it")
         reject(slot > most, f", past the {most + 1:,} slots from {first}; correct it, or add slots")
         return (
@@ -191,7 +259,7 @@ class Table:
         )
 
     def _floats(
-        self, column: str, default: float | Ints | None, kind: Kind
+        self, column: str, default: float | Ints | None, kind: AmountKind
     ) -> tuple[Floats, Flags]:
         values = self.column(column, optional=default is not None)
         has_unit = np.zeros(len(values), np.bool_)
@@ -204,21 +272,23 @@ class Table:
         self.reject(values.is_null(), lambda _: f"{column} is empty; fill it in")
         return np.array(values.to_numpy(), np.float64), has_unit
 
-    def _parse(self, text: pl.Series, kind: Kind) -> ParsedNumbers:
-        reading = kind.read(text, self.decimal_mark)
-        if reading.values.null_count() > text.null_count():
+    def _parse(self, text: pl.Series, kind: AmountKind) -> ParsedNumbers:
+        parsed = kind.read(text, self.decimal_mark)
+        if parsed.values.null_count() > text.null_count():
             self.reject(
-                reading.values.is_null() & (text.str.strip_chars() != "").fill_null(False),
-                lambda row: f"{text.name} is {text[row][:80]!r}; write {kind.example}",
+                parsed.values.is_null() & (text.str.strip_chars() != "").fill_null(False),
+                lambda row: unreadable(text.name, text[row], kind),
             )
-        self.reject(
-            reading.ambiguous,
-            lambda row: (
-                f"{text.name} {text[row]!r} is ambiguous: its mark may be a decimal mark or a "
-                "thousands separator; remove the separator, or add a 0 to the decimals"
-            ),
-        )
-        return reading
+        self.reject(parsed.ambiguous, lambda row: ambiguous_mark(text.name, text[row]))
+        if kind is PRICE and len(named := (currency := currencies_of(text)).drop_nulls()):
+            self.reject(
+                (currency != named[0]).fill_null(False),
+                lambda row: (
+                    f"{text.name} is in {currency[row]}, and in {named[0]} in an earlier row; "
+                    "give all prices in one currency"
+                ),
+            )
+        return parsed
 
     def _text(self, values: pl.Series) -> pl.Series:
         try:
@@ -229,14 +299,18 @@ class Table:
             ) from None
 
 
+def _duration(text: str, name: str, long: bool) -> float:
+    if found := _WORKBOOK_DURATION.fullmatch(text):
+        text = f"{found[1] or 0} days {found[2]}"
+    elif long and re.fullmatch(r"[0-9]+:[0-5][0-9]", text):
+        text += ":00"
+    elif long and text.replace(".", "").isdigit():
+        raise InputError(f"{name} is {text!r}; add a unit, as in {text}h or {text}m")
+    return parse_duration(text, name, positive=long)
+
+
 def _is_numeric(values: pl.Series) -> bool:
     return values.dtype.is_numeric() or values.dtype == pl.Null
-
-
-def bytes_of(text: pl.Series) -> pl.Series:
-    """Sizes such as `1.5GB` as bytes; null where the text is no size, or an ambiguous one."""
-    values, ambiguous, _ = read_numbers(text, units=True)
-    return values.set(ambiguous, None)
 
 
 def positions_in(names: pl.Series, known: pl.Series | pl.Enum) -> Ints:

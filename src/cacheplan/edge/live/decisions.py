@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 import polars as pl
 
-from cacheplan.base import Floats, Ints, warn_of_input
+from cacheplan.base import WEEK, Floats, Ints, SlotClock, warn_of_input
 from cacheplan.edge.keys import Key
 from cacheplan.edge.lifetime import longest_life
 from cacheplan.edge.live.contents import Contents
@@ -14,13 +14,11 @@ from cacheplan.edge.live.demand import LiveLogs
 from cacheplan.edge.live.state import State, restore, state_of
 from cacheplan.edge.live.work import OrdinaryCopies, PlannedCopies
 from cacheplan.edge.live.worker import Work
-from cacheplan.edge.target import Timeline
 from cacheplan.logs import Catalog
 from cacheplan.policies import PolicyFile, start_policy
 from cacheplan.replay import Orders, SlotRequests
 
 HISTORY_SLOTS = 2016  # the most that are learnt from at the start
-_WEEK = 7 * 86_400
 
 
 class Decisions:
@@ -44,7 +42,7 @@ class Decisions:
         slot_seconds = policy.site_config(demand.cell_names, 0.0).slot_seconds
         # For how many slots a content that is not held is remembered. Only a forecast needs that.
         forecasts = policy.policy in ("plan", "hybrid")
-        self._memory = min(HISTORY_SLOTS, math.ceil(_WEEK / slot_seconds)) if forecasts else 0
+        self._memory = min(HISTORY_SLOTS, math.ceil(WEEK / slot_seconds)) if forecasts else 0
         self.timeline = self._timeline(slot_seconds, longest_life(policy), now)
         self._contents = Contents()
         self._simulation = start_policy(policy, self._catalog(), self.timeline.start)
@@ -91,7 +89,7 @@ class Decisions:
     def state(self) -> State:
         return state_of(self._caches)
 
-    def _timeline(self, slot_seconds: float, life: float, now: float) -> Timeline:
+    def _timeline(self, slot_seconds: float, life: float, now: float) -> SlotClock:
         """It starts with the history that is of use. Every run has the same slot boundaries."""
         first = self._state.time if self._state else now
         earliest = now - HISTORY_SLOTS * slot_seconds
@@ -101,7 +99,7 @@ class Decisions:
             first = self._demand.skip_to(max(earliest, now - life))
         start = math.floor(min(max(first, earliest), now) / slot_seconds) * slot_seconds
         self._demand.skip_to(start)
-        return Timeline(start, slot_seconds)
+        return SlotClock(start, slot_seconds)
 
     def _catalog(self) -> Catalog:
         contents, demand = self._contents, self._demand

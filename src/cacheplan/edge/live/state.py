@@ -50,9 +50,11 @@ def restore(caches: Caches, state: State, content: Ints) -> None:
     cell = positions_in(saved["cell"], pl.Series(caches.site.catalog.cell_names))
     fetched, last_hit = saved["fetched"].to_numpy(), saved["last_hit"].to_numpy()
     # A slot's own start must not be rounded into the slot before.
-    age = caches.slot - config.slot_of(fetched + config.slot_seconds / 1000)
-    last_slot = config.slot_of(np.fmax(last_hit, config.start - config.slot_seconds / 2))
-    copies = Copies(cell, content, age.clip(0), fetched, saved["hits"].to_numpy(), last_slot)
+    age = caches.slot - config.clock.slots_at(fetched + config.slot_seconds / 1000)
+    last_slot = config.clock.slots_at(np.fmax(last_hit, config.start - config.slot_seconds / 2))
+    copies = Copies(
+        cell, content, age.clip(0), fetched, saved["hits"].to_numpy(), last_slot.astype(np.int32)
+    )
     caches.restore(Copies._make(column[cell >= 0] for column in copies), caches.eviction)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from cacheplan.base import Ints
 from cacheplan.edge.keys import Key
 from cacheplan.edge.live.worker import Work
-from cacheplan.edge.target import Copy, Target, Timeline, by_key
+from cacheplan.edge.target import Copy, Target, by_key
 from cacheplan.replay import Caches, Copies, Orders
 
 
@@ -63,7 +63,7 @@ class PlannedCopies:
             *by_key(held, self._site),
             backhaul_capacity=float(config.terms(slot).backhaul_capacity[cell]),
             plan=self._run,
-            live=Timeline(config.start, config.slot_seconds),
+            live=config.clock,
             before=lambda: by_key(before, self._site)[0],
         )
 

@@ -5,14 +5,13 @@ import time
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from datetime import UTC, datetime
 
-from cacheplan.base import InputError
+from cacheplan.base import InputError, SlotClock
 from cacheplan.edge.access import MOST_CONNECTIONS, ConnectionOptions, connection_options_of
 from cacheplan.edge.edges import Edge, read_edges
 from cacheplan.edge.keys import site_of
 from cacheplan.edge.kinds import cache_at
 from cacheplan.edge.outcome import Outcome
 from cacheplan.edge.plan.targets import Targets, problem_and_plan
-from cacheplan.edge.target import Timeline
 from cacheplan.model import Problem, Result
 from cacheplan.tables import StrPath
 
@@ -96,7 +95,7 @@ class _Controller:
         self.ok &= outcome.ok
         self._report(outcome)
 
-    async def _follow(self, cell: str, timeline: Timeline) -> None:
+    async def _follow(self, cell: str, timeline: SlotClock) -> None:
         slot, last = -1, self._targets.slots - 1
         while slot < last:
             while timeline.slot_at(now := time.time()) <= slot:
@@ -105,7 +104,7 @@ class _Controller:
             await self._apply(cell, slot, dry_run=False)
 
 
-def _timeline_of(targets: Targets) -> Timeline:
+def _timeline_of(targets: Targets) -> SlotClock:
     if targets.timeline is None:
         raise InputError(
             "the problem's slots are not tied to the clock; give --slot N, or set start and "

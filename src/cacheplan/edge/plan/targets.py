@@ -5,8 +5,9 @@ import hashlib
 import numpy as np
 import polars as pl
 
+from cacheplan.base import SlotClock
 from cacheplan.edge.keys import ANY_SITE, Key
-from cacheplan.edge.target import Copy, Target, Timeline, by_key
+from cacheplan.edge.target import Copy, Target, by_key
 from cacheplan.folders import as_problem, read_result
 from cacheplan.model import Problem, Result, Stays, compact, staleness_cost, stays_of
 from cacheplan.tables import StrPath, Table
@@ -18,9 +19,7 @@ class Targets:
     def __init__(self, problem: Problem, plan: pl.DataFrame, site: Key = ANY_SITE) -> None:
         self.slots = problem.slots
         self.cells: list[str] = problem.arrays.cell_names.to_list()
-        self.timeline = None
-        if problem.start and problem.slot_seconds:
-            self.timeline = Timeline(problem.start.timestamp(), problem.slot_seconds)
+        self.timeline = problem.clock
         self._problem = problem
         self._backhaul_capacity = problem.terms.backhaul_capacity
         self._site = site
@@ -92,10 +91,12 @@ def while_servable(problem: Problem, stays: Stays) -> Stays:
     return stays._replace(last_slot=servable)
 
 
-def _fingerprint(problem: Problem, stays: Stays, timeline: Timeline | None) -> str:
+def _fingerprint(problem: Problem, stays: Stays, timeline: SlotClock | None) -> str:
     """The same on any machine. Demand counts, as the next horizon may get the same stays."""
     arrays = problem.arrays
-    digest = hashlib.sha256(repr((problem.slots, timeline and [*map(float, timeline)])).encode())
+    digest = hashlib.sha256(
+        repr((problem.slots, timeline and [*map(float, timeline[:2])])).encode()
+    )
     for column in (*stays, arrays.request_content, arrays.request_slot, arrays.request_count):
         digest.update(np.ascontiguousarray(column).data)
     return digest.hexdigest()[:16]

@@ -3,9 +3,8 @@
 import numpy as np
 import polars as pl
 
-from cacheplan.base import MAX_NUMBER
+from cacheplan.base import MAX_NUMBER, read_logged_sizes
 from cacheplan.logs.parse.shapes import ADDRESS
-from cacheplan.tables import bytes_of
 
 BAD_NUMBER = -np.inf
 _NO_VALUE = ["", "-", "na", "n/a", "#n/a", "nan", "null", "(null)", "none", "\\n"]
@@ -43,13 +42,8 @@ def numbers_of(fields: pl.DataFrame, role: str) -> pl.Series:
 
 
 def _spelled_numbers(written: pl.Series) -> pl.Series:
-    text = written.str.strip_chars().str.to_lowercase()
-    # Sizes and counts come whole, so marks before groups of three digits are thousands separators.
-    grouped = text.str.contains(r"^[0-9]{1,3}([,.' \u00a0\u202f\u2019][0-9]{3})+$")
-    text = text.str.replace_all("[^0-9]", "").zip_with(grouped, text)
-    text = text.str.replace(r"^([0-9]+),([0-9]{1,2})\b", "${1}.${2}")
-    value = text.cast(pl.Float64, strict=False).fill_null(bytes_of(text))
-    return value.fill_null(BAD_NUMBER).set(text.is_in(_NO_VALUE), None)
+    has_no_value = written.str.strip_chars().str.to_lowercase().is_in(_NO_VALUE)
+    return read_logged_sizes(written).fill_null(BAD_NUMBER).set(has_no_value, None)
 
 
 def statuses_of(fields: pl.DataFrame) -> tuple[pl.Series, str | None]:

@@ -3,10 +3,9 @@
 import numpy as np
 import polars as pl
 
-from cacheplan.base import Floats
+from cacheplan.base import DAY, Floats
 
-_DAY = 86_400
-LEAST_GAP = 7 * _DAY
+LEAST_GAP = 7 * DAY
 _MOST_SHARE = 0.01
 _MOST_IN_A_SMALL_LOG = 3
 
@@ -19,7 +18,7 @@ class DailyCounts:
 
     def add(self, times: Floats) -> None:
         time = pl.col("time")
-        by_day = pl.DataFrame({"time": times}).group_by(day=time // _DAY)
+        by_day = pl.DataFrame({"time": times}).group_by(day=time // DAY)
         for day, first, last, count in by_day.agg(a=time.min(), b=time.max(), n=pl.len()).rows():
             known = self._days.get(day, (first, last, 0))
             self._days[day] = min(first, known[0]), max(last, known[1]), count + known[2]

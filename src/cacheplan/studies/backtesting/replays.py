@@ -1,12 +1,11 @@
 """Independent policies, replayed side by side over one log."""
 
-import os
 import threading
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import NamedTuple
 
+from cacheplan.base import Progress, usable_cores
 from cacheplan.replay import Entry, Policy, Score, Simulation, Site, SlottedTrace, score
-from cacheplan.studies.common import Progress
 
 _MOST_THREADS = 3  # three policies take nearly all the time
 _MANY_REQUESTS = 30_000_000  # past this, memory is worth more than a third thread
@@ -46,7 +45,7 @@ def replay_all(
 
     efforts = {name: entrant.effort for name, entrant in entrants.items()}
     most = _MOST_THREADS - (timeline.first_row(slots) > _MANY_REQUESTS)
-    with ThreadPoolExecutor(min(most, os.cpu_count() or 1)) as threads:
+    with ThreadPoolExecutor(min(most, usable_cores())) as threads:
         try:
             running = {threads.submit(replay, name) for name in efforts}
             while running:

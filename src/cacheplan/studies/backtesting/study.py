@@ -5,12 +5,19 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Unpack
 
-from cacheplan.base import InputError, did_you_mean, format_duration
-from cacheplan.logs import LogSource, Naming, Trace
+from cacheplan.base import (
+    Duration,
+    InputError,
+    Progress,
+    did_you_mean,
+    format_duration,
+    parse_duration,
+    silent,
+)
+from cacheplan.logs import LogSource, Naming, Trace, read_trace
 from cacheplan.policies import REACTIVE, Hybrid, PolicyFile, RefreshAhead, RollingPlan, planned_stay
 from cacheplan.replay import Policy, Reactive, Site, SlottedTrace
 from cacheplan.scenario import (
-    Duration,
     ReadAndSiteKeywords,
     SiteConfig,
     read_and_site_options,
@@ -22,13 +29,7 @@ from cacheplan.studies.backtesting.oracle import Oracle
 from cacheplan.studies.backtesting.outcome import POLICY_TITLES, Backtest, BacktestScores
 from cacheplan.studies.backtesting.replays import Entrant, replay_all
 from cacheplan.studies.backtesting.verdict import WORTH_A_CHANGE, judge
-from cacheplan.studies.common import (
-    Progress,
-    given_warm_up,
-    read_with_progress,
-    silent,
-    warm_up_seconds,
-)
+from cacheplan.studies.common import warm_up_seconds
 
 RUNNABLE = ("refresh-ahead", "plan", "hybrid")
 _OFTEN = 0.05
@@ -50,10 +51,10 @@ def backtest(
     `source` is paths or a data frame, and `options` are those of `cacheplan backtest`. `own` adds
     your own policies, by name. `policy` is the one that `write_policy` writes.
     """
-    seconds = given_warm_up(warm_up)
+    seconds = None if warm_up is None else parse_duration(warm_up, "--warm-up")
     _check_policies(policy, own or {})
     reading, wishes = read_and_site_options(source, options)
-    trace = read_with_progress(reading, progress)
+    trace = read_trace(reading, progress)
     config = resolve_defaults(wishes, trace.extent, trace.catalog.cell_names)
     for warning in config.warnings:
         trace.accounting.warn(warning)

@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cacheplan.base import format_cost, format_duration, format_share
-from cacheplan.forecasting import DAY
+from cacheplan.base import DAY, format_cost, format_duration, format_share
 from cacheplan.policies import REACTIVE
 from cacheplan.scenario import format_amount
 from cacheplan.studies.backtesting.outcome import (

@@ -15,17 +15,12 @@ from cacheplan.base import (
     Floats,
     InputError,
     Ints,
+    checked_number,
+    checked_whole_number,
     did_you_mean,
     parse_share,
 )
-from cacheplan.model import (
-    Problem,
-    Staleness,
-    checked_number,
-    checked_whole_number,
-    pack_areas,
-    with_arrays,
-)
+from cacheplan.model import Problem, Staleness, pack_areas, with_arrays
 
 _CLOUD_PRICE, _UPDATE_PRICE = 11, 1
 _LARGEST_SIZE = 1e12

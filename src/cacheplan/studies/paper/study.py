@@ -7,7 +7,7 @@ from typing import Any
 
 import polars as pl
 
-from cacheplan.base import InputError, InvalidPlan, NoPlanFound, warn_of_input
+from cacheplan.base import InputError, InvalidPlan, NoPlanFound, Progress, warn_of_input
 from cacheplan.model import Problem, Result, evaluate
 from cacheplan.solvers import METHODS, Status, solve
 from cacheplan.studies.paper.experiments import Run
@@ -31,7 +31,7 @@ def run_study(
     experiments: dict[str, list[Run]],
     folder: Path,
     own_methods: dict[str, OwnMethod],
-    progress: Callable[[str, float], None],
+    progress: Progress,
 ) -> dict[str, pl.DataFrame]:
     """One table for each experiment. Own methods go first, so that a fault in one shows at once.
 

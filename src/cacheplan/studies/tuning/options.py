@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
-from cacheplan.base import InputError, did_you_mean, format_duration
+from cacheplan.base import InputError, did_you_mean, format_duration, parse_duration
 from cacheplan.logs import Extent
 from cacheplan.policies import PricedRule, default_longest_age, purge_slot
-from cacheplan.scenario import SiteOptions, read_rules, resolve_defaults, seconds_of
+from cacheplan.scenario import SiteOptions, read_rules, resolve_defaults
 
 _MEASURES = {"size": "size", "bytes": "size", "requests": "requests"}
 _CHOICES = {"same-freshness": "same_freshness", "same-traffic": "same_traffic"}
@@ -14,10 +14,10 @@ _CHOICES = {"same-freshness": "same_freshness", "same-traffic": "same_traffic"}
 
 def rule_of(ttl: Any, longest_age: Any, by: str, rules: Any) -> PricedRule:
     """All of the rule but its price."""
-    seconds = seconds_of(ttl, "--ttl")
+    seconds = parse_duration(ttl, "--ttl", positive=True)
     longest = default_longest_age(seconds)
     if longest_age is not None:
-        longest = seconds_of(longest_age, "--longest-age")
+        longest = parse_duration(longest_age, "--longest-age", positive=True)
     if longest < seconds:
         raise InputError(
             f"--longest-age ({format_duration(longest)}) is shorter than --ttl "
@@ -41,7 +41,7 @@ def choice_of(choose: Any) -> tuple[str, float | None]:
     if named := _CHOICES.get(str(choose).lower().replace("_", "-")):
         return named, None
     try:
-        return "chosen", seconds_of(choose, "--choose")
+        return "chosen", parse_duration(choose, "--choose", positive=True)
     except InputError:
         raise InputError(
             f"--choose is {choose!r}{did_you_mean(str(choose), _CHOICES)}; use same-freshness, "

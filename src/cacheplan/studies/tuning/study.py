@@ -1,25 +1,36 @@
 """`tune`: from logs to a price, its gain, and the limit to any gain."""
 
 import math
-import os
 from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
 
-from cacheplan.base import Floats, as_datetime, format_duration, occurrences
-from cacheplan.logs import Catalog, Extent, LogSource, Naming, ReadKeywords, read_options_of
+from cacheplan.base import (
+    Duration,
+    Floats,
+    Progress,
+    as_datetime,
+    format_duration,
+    occurrences,
+    parse_duration,
+    silent,
+    usable_cores,
+)
+from cacheplan.logs import (
+    Catalog,
+    Extent,
+    LogSource,
+    Naming,
+    ReadKeywords,
+    read_options_of,
+    read_trace,
+)
 from cacheplan.policies import PolicyFile, PricedRule
 from cacheplan.replay import Workload
-from cacheplan.scenario import Duration, first_match, site_options_of, unused_rules
-from cacheplan.studies.common import (
-    Progress,
-    given_warm_up,
-    read_with_progress,
-    silent,
-    warm_up_seconds,
-)
+from cacheplan.scenario import first_match, site_options_of, unused_rules
+from cacheplan.studies.common import warm_up_seconds
 from cacheplan.studies.tuning.bound import Tangent, TrafficBound, least_traffic
 from cacheplan.studies.tuning.contents import content_table
 from cacheplan.studies.tuning.curves import Curves
@@ -50,9 +61,9 @@ def tune(
     `source` is paths or a data frame. The other arguments are the options of `cacheplan tune`.
     """
     rule, (choice, mean_age) = rule_of(ttl, longest_age, by, rules), choice_of(choose)
-    unscored = given_warm_up(warm_up)
+    unscored = None if warm_up is None else parse_duration(warm_up, "--warm-up")
     wishes, reading = site_options_of(cache=cache), read_options_of(source, **options)
-    trace = read_with_progress(reading, progress)
+    trace = read_trace(reading, progress)
     catalog, extent, accounting = trace.catalog, trace.extent, trace.accounting
     capacity = capacity_of(wishes, extent)
     first, last = float(trace.time[0]), float(trace.time[-1])
@@ -69,7 +80,7 @@ def tune(
     rule = _suited(rule, catalog, requests)
     trials = Trials(workload, rule, capacity, start)
     nothing_older = rule.longest_age == rule.ttl
-    with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as threads:
+    with ThreadPoolExecutor(min(_MOST_THREADS, usable_cores())) as threads:
         curves = Curves(trials, threads)
         today = curves.today.whole
         ages = {"same_freshness": today.mean_age, "chosen": mean_age}
