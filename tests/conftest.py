@@ -1,9 +1,12 @@
 import gc
 import os
 import shutil
+from typing import NamedTuple
 
 import pytest
 from playwright.sync_api import sync_playwright
+
+from cacheplan.cli import main
 
 # Two test processes fill the cores, and a library's idle threads would spin on them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -17,6 +20,25 @@ QUIET_CHROMIUM = [
     "--disable-quic",
     "--no-first-run",
 ]
+
+
+class Run(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def command(capsys):
+    """Runs `cacheplan` with these arguments, in this process to spare each test the start-up."""
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stopped:
+            main([str(argument) for argument in arguments])
+        return Run(stopped.value.code or 0, *capsys.readouterr())
+
+    yield run
+    gc.unfreeze()
 
 
 @pytest.fixture(scope="module")

@@ -1,13 +1,11 @@
 import itertools
 import json
-import sys
 from typing import NamedTuple
 
 import pytest
 from edge.plans import apply_arguments, save_stays
 from edge.servers import SECRET, Nginx, Origin, Varnish, require
 
-from cacheplan.cli import main
 from cacheplan.edge import batch
 
 
@@ -31,17 +29,14 @@ class Run(NamedTuple):
 
 
 @pytest.fixture
-def cacheplan(monkeypatch, capsys):
+def cacheplan(monkeypatch, command):
     monkeypatch.setenv("CACHEPLAN_TOKEN", SECRET)
     monkeypatch.setattr(batch, "RETRY_PAUSES", (0.05, 0.1))
 
     def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["cacheplan", *map(str, arguments)])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        printed = capsys.readouterr()
-        assert SECRET not in printed.out + printed.err
-        return Run(stop.value.code or 0, printed.out, printed.err)
+        done = Run(*command(*arguments))
+        assert SECRET not in done.out + done.err
+        return done
 
     return run
 

@@ -1,6 +1,5 @@
 import json
 import re
-import sys
 from dataclasses import replace
 
 import pytest
@@ -16,7 +15,6 @@ from cacheplan import (
     write_problem,
     write_result,
 )
-from cacheplan.cli import main
 from cacheplan.report.findings import Findings
 from cacheplan.report.pages import write_report
 from cacheplan.report.plan_page import plan_page
@@ -25,20 +23,13 @@ from cacheplan.studies.paper.generator import Shape, generate
 
 
 @pytest.fixture
-def report(tmp_path, monkeypatch, capsys):
+def report(tmp_path, monkeypatch, command):
     """Runs the command in a folder with a `problem`, and its `result` by the popularity method."""
     monkeypatch.chdir(tmp_path)
     problem = generate(Shape(2, 12, 80, slots=4, cache=0.2, backhaul=0.2))
     write_problem(problem, "problem")
     write_result(solve(problem, method="pba"), "result")
-
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["cacheplan", "report", *arguments])
-        with pytest.raises(SystemExit) as stopped:
-            main()
-        return stopped.value.code, *capsys.readouterr()
-
-    return run
+    return lambda *arguments: command("report", *arguments)
 
 
 def words(page):

@@ -1,12 +1,7 @@
-import gc
 import shutil
-import sys
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
-
-from cacheplan.cli import main
 
 
 @pytest.fixture
@@ -18,17 +13,5 @@ def folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def run(folder, monkeypatch, capsys):
-    """The command's entry point in this process, which spares each test the start-up."""
-
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["cacheplan", *map(str, arguments)])
-        with pytest.raises(SystemExit) as stopped:
-            main()
-        out, err = capsys.readouterr()
-        return SimpleNamespace(code=stopped.value.code or 0, out=out, err=err)
-
-    thresholds = gc.get_threshold()
-    yield run
-    gc.set_threshold(*thresholds)
-    gc.unfreeze()
+def run(folder, command):
+    return command

@@ -56,6 +56,7 @@ from .limits import MAX_SLOTS as MAX_SLOTS
 from .limits import MAX_WORKBOOK_BYTES as MAX_WORKBOOK_BYTES
 from .options import Option as Option
 from .options import check_keywords as check_keywords
+from .options import check_outputs as check_outputs
 from .options import flag_of as flag_of
 from .options import options_in as options_in
 from .options import parse_options as parse_options

@@ -4,12 +4,14 @@ A group of options is a dataclass. Each of its fields that is annotated with an 
 flag of the commands that take the group, and a keyword of the matching Python calls.
 """
 
-from collections.abc import Callable, Mapping
+import os
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from inspect import get_annotations
+from pathlib import Path
 from typing import Any, TypeVar
 
-from cacheplan.base.errors import did_you_mean
+from cacheplan.base.errors import InputError, did_you_mean
 
 Group = TypeVar("Group")
 
@@ -57,6 +59,39 @@ def parse_options(group: type[Group], keywords: Mapping[str, object], **fields: 
             needed = [fields.get(option.needs)] if option.needs else []
             fields[field] = option.parse(given, flag_of(keyword), *needed)
     return group(**fields)
+
+
+def check_outputs(
+    outputs: Iterable[tuple[str, object]], inputs: Iterable[tuple[str, object]]
+) -> None:
+    """Refuse an output that is the same file as an input, or as another output.
+
+    Each is a pair of its name, such as a flag, and its value. A value that is not a path is passed
+    over, as are folders, pipes and devices.
+    """
+    read = {file: name for name, path in inputs if (file := _file_identity(path))}
+    written: dict[object, str] = {}
+    for name, path in outputs:
+        if not (file := _file_identity(path)):
+            continue
+        if file in read:
+            raise InputError(
+                f"{name} would overwrite {path}, which is read as {read[file]}; "
+                "choose another output"
+            )
+        if file in written:
+            raise InputError(f"{written[file]} and {name} both write {path}; give each its own")
+        written[file] = name
+
+
+def _file_identity(path: object) -> object:
+    """A value that is equal for all names of one regular file, even one that is yet to be made."""
+    if not isinstance(path, str | os.PathLike):
+        return None
+    if not Path(path).exists():
+        return os.path.realpath(path)
+    status = Path(path).stat()
+    return (status.st_dev, status.st_ino) if Path(path).is_file() else None
 
 
 def _by_field(group: Any) -> dict[str, Option]:

@@ -7,7 +7,7 @@ import gc
 import io
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Annotated, NoReturn
 
@@ -84,7 +84,8 @@ def _root(
     context.with_resource(showing_input_warnings())
 
 
-def main() -> None:
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command, by default with the arguments of this process, and exit with its status."""
     # Our matrices are small, and idle BLAS threads spin on the cores that our own threads need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Libraries make many objects that live for good. Scanning them for cycles, as they load and
@@ -94,7 +95,7 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")  # names may not suit the terminal
     try:
         try:
-            app(prog_name="cacheplan")
+            app(arguments, prog_name="cacheplan")
         finally:
             gc.freeze()
             _flush()

@@ -37,7 +37,7 @@ def backtest(
     """Say whether planning would beat LRU on your logs."""
     if policy and not output:
         raise InputError("--policy chooses what -o writes; add -o policy.toml")
-    findings.check_outputs(read_flags, output, report)
+    findings.check_outputs(output, report)
     findings.announce_compiling("slotted")
     with progress("Backtest") as show:
         from cacheplan.studies import backtest as run_backtest

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cacheplan.base import InputError, flag_of, format_size
-from cacheplan.cli.common import note, print_table, printable, warn
+from cacheplan.base import flag_of, format_size
+from cacheplan.cli.common import note, print_table, printable
 from cacheplan.logs import ReadKeywords
 
 if TYPE_CHECKING:
@@ -30,11 +30,8 @@ PolicyOutputOption = Annotated[
 ]
 
 
-def check_outputs(read_flags: ReadKeywords, policy: Path | None, page: Path | None) -> None:
-    """Before the logs are read, so that a slip costs no time."""
-    outputs = [Path(path).resolve() for path in (policy, page, read_flags.get("rejected")) if path]
-    if len(set(outputs)) < len(outputs):
-        raise InputError("-o, --report and --rejected name the same file; give each its own")
+def check_outputs(policy: Path | None, page: Path | None) -> None:
+    """Fail before the logs are read if the policy or the page could not be written afterwards."""
     if policy:
         from cacheplan.policies import check_policy_output
 
@@ -56,8 +53,6 @@ def announce_compiling(module: str) -> None:
 def write_outputs(
     found: "Conclusion", logs: list[Path], policy: Path | None, page: Path | None
 ) -> None:
-    for warning in found.accounting.warnings:
-        warn(warning)
     if policy:
         found.write_policy(policy)
         note(f"Wrote {policy}, with the policy {found.policy_file.policy!r}.")

@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Annotated
 
+import typer
+
 from cacheplan.base import format_cost
 from cacheplan.cli.common import PROBLEM_OUTPUT, JsonOption, print_json, progress
 from cacheplan.cli.input_warnings import showing_input_warnings
@@ -11,15 +13,16 @@ from cacheplan.cli.options import (
     LogsArgument,
     ReadFlags,
     SiteFlags,
+    check_files,
     option,
     takes_groups,
 )
 from cacheplan.cli.problem_summary import print_problem, print_warnings, problem_figures
-from cacheplan.logs import ReadOptions
 
 
 @takes_groups
 def forecast(
+    context: typer.Context,
     logs: LogsArgument,
     site_flags: SiteFlags,
     ageing_flags: AgeingFlags,
@@ -49,7 +52,7 @@ def forecast(
     from cacheplan.forecasting import run_forecast
     from cacheplan.scenario import ProblemKeywords
 
-    ReadOptions.parse(logs, read_flags).spare_inputs(output, check_problem_output(output))
+    check_files(context, [output / name for name in check_problem_output(output)])
     keywords: ProblemKeywords = {**read_flags, **site_flags, **ageing_flags}
     with showing_input_warnings() as shown, progress("Forecasting") as show:
         made = run_forecast(logs, keywords, horizon, events, held, show)

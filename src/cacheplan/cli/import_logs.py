@@ -8,9 +8,16 @@ import typer
 from cacheplan.base import InputError
 from cacheplan.cli.common import PROBLEM_OUTPUT, JsonOption, print_json, print_table, progress, warn
 from cacheplan.cli.input_warnings import showing_input_warnings
-from cacheplan.cli.options import AgeingFlags, LogsArgument, ReadFlags, SiteFlags, takes_groups
+from cacheplan.cli.options import (
+    AgeingFlags,
+    LogsArgument,
+    ReadFlags,
+    SiteFlags,
+    check_files,
+    takes_groups,
+)
 from cacheplan.cli.problem_summary import print_problem, print_warnings, problem_figures
-from cacheplan.logs import ReadKeywords, ReadOptions
+from cacheplan.logs import ReadKeywords
 
 if TYPE_CHECKING:
     from cacheplan.logs import Accounting
@@ -20,6 +27,7 @@ _WIDEST_VALUE = 70
 
 @takes_groups
 def import_logs(
+    context: typer.Context,
     logs: LogsArgument,
     site_flags: SiteFlags,
     ageing_flags: AgeingFlags,
@@ -43,7 +51,7 @@ def import_logs(
     from cacheplan.folders import check_problem_output, write_problem
     from cacheplan.scenario import ProblemKeywords, run_import
 
-    ReadOptions.parse(logs, read_flags).spare_inputs(output, check_problem_output(output))
+    check_files(context, [output / name for name in check_problem_output(output)])
     keywords: ProblemKeywords = {**read_flags, **site_flags, **ageing_flags}
     with showing_input_warnings() as shown, progress("Importing") as show:
         made = run_import(logs, keywords, show)

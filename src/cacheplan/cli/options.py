@@ -1,8 +1,10 @@
-"""How the groups of options that the library declares become flags, and how `--help` lists them."""
+"""What every command does with its options: turn the library's groups into flags, list them in
+`--help`, and check that no output would overwrite an input.
+"""
 
 import inspect
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from functools import wraps
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
@@ -10,9 +12,12 @@ from typing import Annotated, Any, NamedTuple
 import typer
 from typer.core import TyperCommand, TyperGroup
 
-from cacheplan.base import flag_of, options_in
+from cacheplan.base import check_outputs, flag_of, options_in
 from cacheplan.logs import ReadKeywords, ReadOptions
 from cacheplan.scenario import Ageing, AgeingKeywords, SiteKeywords, SiteOptions
+
+# Every other option or argument that is a path names an input.
+_OUTPUT_FLAGS = frozenset({"--output", "--report", "--rejected", "--lifetimes", "--state"})
 
 
 class Flags(NamedTuple):
@@ -20,7 +25,6 @@ class Flags(NamedTuple):
 
     group: type
     hidden: tuple[str, ...] = ()  # keywords that the command always refuses
-    synonyms: Mapping[str, str] = {}  # a second flag for a keyword
 
 
 LogsArgument = Annotated[
@@ -68,7 +72,7 @@ def _parameters(flags: Flags) -> Iterator[inspect.Parameter]:
     types = {str: str | None, Path: Path | None, list: list[str] | None, bool: bool}
     for keyword, declared in options_in(flags.group).items():
         flag = typer.Option(
-            *filter(None, (flag_of(keyword), flags.synonyms.get(keyword))),
+            flag_of(keyword),
             metavar=declared.metavar,
             help=declared.help,
             show_default=False,
@@ -83,8 +87,38 @@ def _parameters(flags: Flags) -> Iterator[inspect.Parameter]:
         )
 
 
+def check_files(context: Any, replaced: Iterable[Path] = ()) -> None:
+    """Refuse to run a command whose outputs would overwrite its inputs, or each other.
+
+    `replaced` are the files that it will replace, if its `-o` is a folder.
+    """
+    outputs, inputs = [("--output", path) for path in replaced], []
+    for parameter in context.command.params:
+        given = context.params.get(parameter.name)
+        values = given if isinstance(given, list | tuple) else [given]
+        paths = [value for value in values if isinstance(value, Path)]
+        name = max(parameter.opts, key=len)
+        if name in _OUTPUT_FLAGS:
+            outputs += [(name, path) for path in paths]
+        elif parameter.metavar == "LOG":
+            inputs += [("a log", path) for path in paths]
+        # `tune --policy P -o P` tunes a policy again, and replaces it.
+        elif (context.command.name, name) != ("tune", "--policy"):
+            inputs += [(name if name.startswith("-") else parameter.metavar, p) for p in paths]
+    folders = [path for name, path in inputs if name == "a log" and path.is_dir()]
+    if folders and any(path.is_file() for _, path in outputs):
+        from cacheplan.logs import log_files
+
+        inputs += [("a log", path) for path in log_files(folders, lambda warning: None)]
+    check_outputs(outputs, inputs)
+
+
 class Command(TyperCommand):
-    """A command whose plain-text help lists its options under their sections' titles."""
+    """A command that checks its files before it runs, and lists its options under titles."""
+
+    def invoke(self, ctx: Any) -> Any:
+        check_files(ctx)
+        return super().invoke(ctx)
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
         sections = defaultdict(list)

@@ -53,7 +53,7 @@ def tune(
     """Find when to refresh, for the same freshness with less origin traffic."""
     from cacheplan.studies import tune as run_tune
 
-    findings.check_outputs(read_flags, output, report)
+    findings.check_outputs(output, report)
     findings.announce_compiling("continuous")
     with progress("Tuning") as show:
         tuning = run_tune(

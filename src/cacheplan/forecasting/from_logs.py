@@ -38,6 +38,7 @@ def run_forecast(
     progress: Progress = silent,
 ) -> Imported:
     reading, wishes, ageing = problem_options(source, options)
+    reading.spare_inputs(events=events)
     seconds = None if horizon is None else parse_duration(horizon, "--horizon", positive=True)
     events = None if events is None else read_events(events, wishes.timezone)
     earlier = None if held is None else read_earlier_plan(held)

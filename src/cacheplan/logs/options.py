@@ -15,7 +15,9 @@ from cacheplan.base import (
     InputError,
     Option,
     check_keywords,
+    check_outputs,
     did_you_mean,
+    flag_of,
     parse_options,
     parse_share,
     parse_size,
@@ -303,13 +305,14 @@ class ReadOptions:
             )
         return options
 
-    def spare_inputs(self, output: Path, replaced: Sequence[str]) -> None:
-        """Refuse an `output` folder whose `replaced` files include one of the inputs."""
-        doomed = {(output / name).resolve() for name in replaced}
-        tables = self.coverage, self.sites, self.clients, self.rejected
-        for path in filter(None, (*self.paths, *tables)):
-            if path.resolve() in doomed:
-                raise InputError(f"the problem would overwrite {path}; choose another output")
+    def spare_inputs(self, logs: Iterable[Path] = (), /, **tables: object) -> None:
+        """Refuse to list the rejected rows over one of `logs`, or over any table that is read.
+
+        `tables` are the call's other tables, by keyword.
+        """
+        tables |= {"coverage": self.coverage, "sites": self.sites, "clients": self.clients}
+        inputs = [(flag_of(keyword), table) for keyword, table in tables.items()]
+        check_outputs([("--rejected", self.rejected)], [*inputs, *(("a log", log) for log in logs)])
 
 
 class ReadKeywords(TypedDict, total=False):

@@ -308,7 +308,5 @@ def _rejected_list(reading: ReadOptions, logs: list[Path]) -> RejectedList | Non
     if path is None:
         return None
     check_writable(path)
-    tables = filter(None, (reading.coverage, reading.sites, reading.clients))
-    if path.resolve() in {given.resolve() for given in (*logs, *tables)}:
-        raise InputError(f"--rejected would overwrite the input {path}; choose another file")
+    reading.spare_inputs(logs)
     return RejectedList(path)

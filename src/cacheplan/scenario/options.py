@@ -350,5 +350,6 @@ def _parse_both(
     source: LogSource, keywords: Mapping[str, object]
 ) -> tuple[ReadOptions, SiteOptions]:
     read_options = ReadOptions.parse(source, keywords)
+    read_options.spare_inputs(**{key: keywords.get(key) for key in ("cells", "calendar", "rules")})
     zone = read_options.timezone or "UTC"
     return read_options, parse_options(SiteOptions, keywords, timezone=zone)

@@ -8,7 +8,7 @@ from typing import Any
 
 import polars as pl
 
-from cacheplan.base import WEEK, InputError, format_duration, format_share
+from cacheplan.base import WEEK, InputError, format_duration, format_share, warn_of_input
 from cacheplan.logs import Accounting
 from cacheplan.policies import PolicyFile, write_policy
 from cacheplan.tables import StrPath
@@ -66,6 +66,11 @@ class Conclusion(ABC):
     policy_file: PolicyFile
     accounting: Accounting
     assumed: list[str]
+
+    def __post_init__(self) -> None:
+        # A verdict on half a log must not pass in silence. The command prints these warnings.
+        for warning in self.accounting.warnings:
+            warn_of_input(warning)
 
     @property
     @abstractmethod
