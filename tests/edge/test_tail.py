@@ -5,7 +5,7 @@ from contextlib import closing
 
 import pytest
 
-from cacheplan.edge.live.tail import Tail
+from cacheplan.logs.open.tail import Tail
 
 
 def add(path, data):

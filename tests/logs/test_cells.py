@@ -4,8 +4,7 @@ import random
 import pytest
 
 from cacheplan import InputError
-from cacheplan.logs.place.coverage import read_coverage
-from cacheplan.logs.place.coverage_by_distance import coverage_by_distance
+from cacheplan.logs.cells.coverage import coverage_by_distance, read_coverage
 
 COVERAGE = """Client,Cells
 10.0.0.0/8,wide

@@ -11,6 +11,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from cacheplan.base import DAY, Flags, Floats, Ints, Longs
 from cacheplan.folders import atomic_file, errors_naming_path
 from cacheplan.tables import escape_formulas
 
@@ -129,3 +130,78 @@ class RejectedList:
 
 def printable(path: Path) -> str:
     return str(path).encode(errors="replace").decode()
+
+
+class ExtraRequestCounts:
+    """Requests less rows, by day and content: enough to tell those of wild or unsized rows."""
+
+    def __init__(self) -> None:
+        self._parts = [_tally(np.zeros(0), np.zeros(0, np.int32), np.zeros(0, np.int64))]
+
+    def add(self, time: Floats, content: Ints, requests: Longs) -> None:
+        odd = requests != 1
+        self._parts.append(_tally(time[odd], content[odd], requests[odd] - 1))
+        if sum(map(len, self._parts)) > 2 * len(self._parts[0]):
+            self._parts = [_tally(*(column.to_numpy() for column in pl.concat(self._parts)))]
+
+    def outside(self, window: tuple[float, float]) -> int:
+        """The extra requests of the rows outside `window`."""
+        rows = pl.concat(self._parts)
+        return int(rows.filter(~pl.col("time").is_between(*window))["surplus"].sum())
+
+    def within(self, window: tuple[float, float], contents: Flags) -> int:
+        """The extra requests of the rows within `window` that ask for the marked `contents`."""
+        rows = pl.concat(self._parts).filter(pl.col("time").is_between(*window))
+        return int(rows["surplus"].to_numpy()[contents[rows["content"].to_numpy()]].sum())
+
+
+def _tally(time: Floats, content: Ints, surplus: Longs) -> pl.DataFrame:
+    rows = pl.DataFrame({"time": time, "content": content, "surplus": surplus})
+    groups = rows.group_by("content", day=pl.col("time") // DAY)
+    return groups.agg(pl.col("time").min(), pl.col("surplus").sum()).select(rows.columns)
+
+
+LEAST_GAP = 7 * DAY
+_MOST_SHARE = 0.01
+_MOST_IN_A_SMALL_LOG = 3
+
+
+class DailyCounts:
+    """The first time, last time and number of the requests of each day."""
+
+    def __init__(self) -> None:
+        self._days: dict[float, tuple[float, float, int]] = {}
+
+    def add(self, times: Floats) -> None:
+        time = pl.col("time")
+        by_day = pl.DataFrame({"time": times}).group_by(day=time // DAY)
+        for day, first, last, count in by_day.agg(a=time.min(), b=time.max(), n=pl.len()).rows():
+            known = self._days.get(day, (first, last, 0))
+            self._days[day] = min(first, known[0]), max(last, known[1]), count + known[2]
+
+    def __bool__(self) -> bool:
+        return bool(self._days)
+
+    def span(self, trim_start: bool, trim_end: bool) -> tuple[float, float]:
+        """The first and last time that are not wild.
+
+        Wild requests are few, and lie over a week from the rest and over twice as far as the rest
+        lasts.
+        """
+        first, last, count = np.array(sorted(self._days.values())).T
+        total = count.sum()
+        allowed = max(_MOST_SHARE * total, min(_MOST_IN_A_SMALL_LOG, (total - 1) // 2))
+        running = np.cumsum(count)
+        low = int(np.searchsorted(running, allowed, side="right")) if trim_start else 0
+        high = int(np.searchsorted(running, total - allowed)) if trim_end else len(count) - 1
+        while True:
+            reach = max(LEAST_GAP, 2 * (last[high] - first[low]))
+            if low > 0 and first[low] - last[low - 1] <= reach:
+                low -= 1
+            elif high < len(count) - 1 and first[high + 1] - last[high] <= reach:
+                high += 1
+            else:
+                break
+        if count[low : high + 1].sum() * 2 <= total:
+            low, high = 0, len(count) - 1
+        return float(first[low]), float(last[high])

@@ -10,11 +10,9 @@ import polars as pl
 from numpy.typing import NDArray
 
 from cacheplan.base import Flags, Floats, Ints, counted, format_share
-from cacheplan.logs.accounting import Accounting, SkipReason
+from cacheplan.logs.accounting import LEAST_GAP, Accounting, SkipReason
 from cacheplan.logs.cache_status import CacheStatus
-from cacheplan.logs.catalog import Catalog, with_room
-from cacheplan.logs.clean.contents import NameTable
-from cacheplan.logs.clean.wild_times import LEAST_GAP
+from cacheplan.logs.catalog import Catalog, NameTable, with_room
 from cacheplan.logs.urls import spelled_like
 
 REASONS = pl.Enum(["passed", "error", "redirect", "method", "no_size"])

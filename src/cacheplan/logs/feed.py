@@ -8,13 +8,13 @@ import polars as pl
 
 from cacheplan.base import InputError
 from cacheplan.logs.accounting import Accounting, SkipReason
-from cacheplan.logs.batches import fitted_cleaner, unreadable_rows
+from cacheplan.logs.cells.placing import Placer
 from cacheplan.logs.clean.rows import Cleaner
 from cacheplan.logs.open.inputs import cell_names
+from cacheplan.logs.open.lines import Block, lines_of, without_comments
 from cacheplan.logs.options import ReadOptions
 from cacheplan.logs.parse.text_formats import TextReader, text_reader
-from cacheplan.logs.place.placing import Placer
-from cacheplan.logs.unwrap.lines import Block, lines_of, without_comments
+from cacheplan.logs.reader import fitted_cleaner, unreadable_rows
 from cacheplan.logs.urls import SchemeByHost
 
 _REQUESTS = pl.DataFrame(

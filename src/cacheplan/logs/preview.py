@@ -8,10 +8,10 @@ import polars as pl
 
 from cacheplan.base import format_time
 from cacheplan.logs.accounting import Accounting, SkipReason, printable
-from cacheplan.logs.log_set import LogSet, OpenLog
+from cacheplan.logs.cells.placing import Placer
 from cacheplan.logs.options import LogSource, ReadKeywords, read_options_of
 from cacheplan.logs.parse.columns import ROLES
-from cacheplan.logs.place.placing import Placer
+from cacheplan.logs.reader import LogSet, OpenLog
 from cacheplan.logs.urls import as_urls
 
 _LOGS, _ROWS = 3, 10

@@ -22,19 +22,24 @@ from cacheplan.base import (
     silent,
 )
 from cacheplan.folders import check_writable
-from cacheplan.logs.accounting import MEANINGS, ROW, Accounting, RejectedList, Rows, SkipReason
+from cacheplan.logs.accounting import (
+    MEANINGS,
+    ROW,
+    Accounting,
+    DailyCounts,
+    ExtraRequestCounts,
+    RejectedList,
+    Rows,
+    SkipReason,
+)
 from cacheplan.logs.always_missed import AlwaysMissed
 from cacheplan.logs.cache_log import CacheRecorder, StatusTally
-from cacheplan.logs.catalog import Catalog, Extent, mean_footprint, usual_size
-from cacheplan.logs.clean.contents import Contents, SizeSource
-from cacheplan.logs.clean.wild_times import DailyCounts
-from cacheplan.logs.log_set import LogSet
+from cacheplan.logs.catalog import Catalog, Contents, Extent, SizeSource, mean_footprint, usual_size
+from cacheplan.logs.cells.placing import VIEWINGS_ASSUMED, Placer
+from cacheplan.logs.checks import ClientWatch, remark_on_bytes, remark_on_names
 from cacheplan.logs.options import ReadOptions
 from cacheplan.logs.parse.columns import column_flag
-from cacheplan.logs.place.client_watch import ClientWatch
-from cacheplan.logs.place.placing import VIEWINGS_ASSUMED, Placer
-from cacheplan.logs.remarks import remark_on_bytes, remark_on_names
-from cacheplan.logs.surplus import ExtraRequestCounts
+from cacheplan.logs.reader import LogSet
 
 _MENDS = {
     "unreadable_time": "give --time-format",

@@ -25,9 +25,8 @@ from cacheplan.base import (
 )
 from cacheplan.logs.accounting import Accounting
 from cacheplan.logs.cache_log import CacheLog, CacheRecorder
-from cacheplan.logs.catalog import Catalog, Extent
+from cacheplan.logs.catalog import Catalog, Extent, SizeSteps, StepFinder
 from cacheplan.logs.options import ReadOptions
-from cacheplan.logs.size_steps import SizeSteps, StepFinder
 from cacheplan.logs.stream import LogStream
 
 MOST_REQUESTS = 120_000_000

@@ -13,8 +13,7 @@ import polars as pl
 from cacheplan.base import format_duration
 from cacheplan.edge.access import USER_AGENT
 from cacheplan.edge.edges import Edge
-from cacheplan.edge.live.tail import Tail
-from cacheplan.logs import ONLY_CELL, LogFeed, ReadOptions, log_files
+from cacheplan.logs import ONLY_CELL, LogFeed, ReadOptions, Tail, log_files
 
 _COLUMNS = pl.Schema({"time": pl.Float64, "name": pl.String, "size": pl.Float64, "area": pl.Int32})
 _MOST_AHEAD = 60.0  # seconds by which a server's clock may lead ours

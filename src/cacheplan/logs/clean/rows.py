@@ -14,14 +14,14 @@ from cacheplan.logs.clean.fields import (
     BAD_NUMBER,
     clients_of,
     column_of,
+    method_and_name,
     numbers_of,
     statuses_of,
     text_of,
 )
-from cacheplan.logs.clean.urls import method_and_name
+from cacheplan.logs.open.lines import excerpt
 from cacheplan.logs.options import ReadOptions
 from cacheplan.logs.source import Format
-from cacheplan.logs.unwrap.lines import excerpt
 from cacheplan.logs.urls import Naming, targets_of
 
 _COMPLETE, _RANGE = [200, 203], 206

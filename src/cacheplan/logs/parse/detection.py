@@ -5,13 +5,13 @@ from itertools import chain
 from cacheplan.base import InputError
 from cacheplan.logs.open.archives import is_archive
 from cacheplan.logs.open.chunks import Chunks
+from cacheplan.logs.open.lines import Block, blocks
 from cacheplan.logs.options import ReadOptions
 from cacheplan.logs.parse import binary, records
 from cacheplan.logs.parse.columns import Columns
 from cacheplan.logs.parse.frames import frame_jobs
 from cacheplan.logs.parse.text_formats import text_reader
 from cacheplan.logs.source import Format, Source
-from cacheplan.logs.unwrap.lines import Block, blocks
 from cacheplan.tables import detect_encoding
 
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import polars as pl
 
+from cacheplan.logs.open.lines import Parser, without_comments
 from cacheplan.logs.parse.columns import Columns
-from cacheplan.logs.unwrap.lines import Parser, without_comments
 
 Key = tuple[str, ...]
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from cacheplan.logs.open.lines import Parser, without_comments
 from cacheplan.logs.parse.columns import SIZES, Columns
 from cacheplan.logs.parse.patterns import unescaped
 from cacheplan.logs.parse.shapes import EPOCH, IN_QUOTES, ISO_TIME
-from cacheplan.logs.unwrap.lines import Parser, without_comments
 
 _KEY = r"[A-Za-z_@][0-9A-Za-z_.-]*"
 _LEADING_TIME = rf"^\[?({ISO_TIME}|{EPOCH})\]? "

@@ -9,11 +9,11 @@ from itertools import pairwise
 
 import polars as pl
 
+from cacheplan.logs.open.lines import Block, job_for
+from cacheplan.logs.open.wrappers import Wrapper, unwrapped
 from cacheplan.logs.parse.columns import SIZES, Columns
 from cacheplan.logs.parse.table_layout import QUOTED, split_fields
 from cacheplan.logs.source import Job
-from cacheplan.logs.unwrap.lines import Block, job_for
-from cacheplan.logs.unwrap.wrappers import Wrapper, unwrapped
 from cacheplan.tables import Layout, unescape_formulas
 
 _AS_WESTERN = "cacheplan-western"

@@ -6,11 +6,11 @@ from collections.abc import Collection, Sequence
 import polars as pl
 
 from cacheplan.base import first_matching_groups
+from cacheplan.logs.open.lines import without_comments
 from cacheplan.logs.parse.columns import Columns
 from cacheplan.logs.parse.patterns import unescaped
 from cacheplan.logs.parse.shapes import BYTES, IN_QUOTES, ISO_TIME, STATUS
 from cacheplan.logs.parse.vendors import LineFormat
-from cacheplan.logs.unwrap.lines import without_comments
 
 _LIST = r"[^ ,]*(?:(?:, ?| : )[^ ,]+)*"
 _NAME = r"[0-9A-Za-z_.:*~%\[\]-]*"  # of a machine, or its address

@@ -9,6 +9,8 @@ from typing import Any
 import polars as pl
 
 from cacheplan.base import InputError
+from cacheplan.logs.open.lines import Block, Parser, excerpt, job_for, lines_of, without_comments
+from cacheplan.logs.open.wrappers import Wrapper, layers, unwrapped
 from cacheplan.logs.options import ReadOptions
 from cacheplan.logs.parse import tables, w3c
 from cacheplan.logs.parse.columns import Columns, find_roles, is_header
@@ -21,8 +23,6 @@ from cacheplan.logs.parse.table_layout import layout_of, split_fields
 from cacheplan.logs.parse.templates import TemplateParser, matches, pattern_of
 from cacheplan.logs.parse.vendors import VENDORS, LineFormat
 from cacheplan.logs.source import Format, Job
-from cacheplan.logs.unwrap.lines import Block, Parser, excerpt, job_for, lines_of, without_comments
-from cacheplan.logs.unwrap.wrappers import Wrapper, layers, unwrapped
 from cacheplan.tables import Layout
 
 _HEAD_BYTES = 1 << 19

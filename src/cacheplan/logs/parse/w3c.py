@@ -5,11 +5,11 @@ from functools import partial
 
 import polars as pl
 
+from cacheplan.logs.open.lines import Block, job_for, lines_of, without_comments
+from cacheplan.logs.open.wrappers import Wrapper, unwrapped
 from cacheplan.logs.parse.columns import Columns
 from cacheplan.logs.parse.tables import RowParser
 from cacheplan.logs.source import Job
-from cacheplan.logs.unwrap.lines import Block, job_for, lines_of, without_comments
-from cacheplan.logs.unwrap.wrappers import Wrapper, unwrapped
 from cacheplan.tables import Layout
 
 _DIRECTIVE = r"(?i)^\s*#Fields:(.*)"

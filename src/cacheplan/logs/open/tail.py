@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from cacheplan.base import InputError
-from cacheplan.logs import Chunks, Log, is_compressed
+from cacheplan.logs.open.chunks import Chunks, Log, is_compressed
 
 BLOCK_BYTES = 1 << 22  # and the longest line that is kept
 _LANDMARK_BYTES = 256

@@ -2,20 +2,54 @@
 
 import re
 import shlex
+from collections import Counter
 from collections.abc import Iterator
 
+import numpy as np
 import polars as pl
 
-from cacheplan.base import Floats, counted, format_size
-from cacheplan.logs.accounting import Accounting
+from cacheplan.base import Floats, counted, format_share, format_size
+from cacheplan.logs.accounting import Accounting, SkipReason
 from cacheplan.logs.catalog import Catalog
+from cacheplan.logs.cells.placing import Areas
 from cacheplan.logs.clean.fields import text_of
-from cacheplan.logs.clean.parameters import needless_parameters
 from cacheplan.logs.parse.columns import SIZES, column_flag
 from cacheplan.logs.parse.shapes import ADDRESSES
 from cacheplan.logs.parse.usual_names import PATHS_ALONE
 from cacheplan.logs.source import Format
+from cacheplan.logs.urls import Naming
 from cacheplan.tables import column_key
+
+_LEAST_NAMES = 4
+_STRETCHES, _NAMES_A_STRETCH = 40, 500
+_MOST_SUGGESTED = 8
+_SIZES_ALIKE = 0.05  # some logs count the headers, which vary a little
+
+
+def needless_parameters(names: pl.Series, size: Floats) -> list[str]:
+    """Those that vary among names of one path and one size, if they make most names unique."""
+    if len(names) < _LEAST_NAMES or names.str.contains("?", literal=True).sum() * 2 < len(names):
+        return []
+    # Names are sorted, so a stretch of them keeps together those that share a path.
+    at = np.flatnonzero(np.arange(len(names)) % _period(len(names)) < _NAMES_A_STRETCH)
+    path, query = names.gather(at).str.splitn("?", 2).struct.unnest()
+    rows = pl.DataFrame(
+        {"path": path, "size": np.log(size[at]) // _SIZES_ALIKE, "pair": query.str.split("&")}
+    )
+    pairs = rows.explode("pair").drop_nulls("pair")
+    by_parameter = pairs.group_by(name=pl.col("pair").str.extract("^([^=]*)")).agg(
+        values=pl.struct("path", "size", "pair").n_unique(),
+        answers=pl.struct("path", "size").n_unique(),
+    )
+    varying = by_parameter.filter(pl.col("values") >= 1.5 * pl.col("answers"), pl.col("name") != "")
+    found = varying.sort("values", "name", descending=[True, False])["name"].head(_MOST_SUGGESTED)
+    left = Naming(ignore_param=found.to_list()).of(names.gather(at)).n_unique()
+    return sorted(found) if left * 2 <= len(at) else []
+
+
+def _period(names: int) -> int:
+    return max(_NAMES_A_STRETCH, names // _STRETCHES)
+
 
 _FAR = 2.0  # times the bytes sent, or as many times less
 _SHARE_WORTH_A_WARNING = 0.05
@@ -110,3 +144,59 @@ def remark_on_bytes(
         f"the requests as modelled come to {format_size(modelled)}, but the logs say that "
         f"{format_size(sent)} were sent: {cause}"
     )
+
+
+_NEARLY_ALL = 0.9
+_LEAST_ROWS = 5
+_CLIENTS_TALLIED = 16
+
+
+class ClientWatch:
+    def __init__(self, areas: Areas) -> None:
+        self._areas = areas
+        self._uncovered: list[pl.Series] = []
+        self._busiest: Counter[int] = Counter()
+        self._rows = self._asking = 0
+
+    def add(self, rows: pl.DataFrame) -> None:
+        """Clients matter only to a coverage, and to ranges."""
+        if "client" not in rows.columns:
+            return
+        if self._areas.coverage:
+            uncovered = rows["client"].filter(rows["fate"] == SkipReason.UNCOVERED_CLIENT)
+            self._uncovered.append(uncovered.hash().unique())
+            if sum(map(len, self._uncovered)) >= 2 * len(self._uncovered[0]):
+                self._uncovered = [pl.concat(self._uncovered).unique()]
+        elif not rows["ranged"].any():
+            return
+        clients = rows["client"].filter(rows["requests"] > 0).hash()
+        self._rows += int((rows["fate"] == SkipReason.USED).sum())
+        self._asking += len(clients)
+        # If one client has nearly all rows, it is among any three rows of most batches.
+        for client in set(clients.gather_every(len(clients) // 3 + 1)):
+            self._busiest[client] += int((clients == client).sum())
+        self._busiest = Counter(dict(self._busiest.most_common(_CLIENTS_TALLIED)))
+
+    def remark(self, accounting: Accounting, forwarded: str | None) -> None:
+        """`forwarded` names a column of the logs that has the client behind a proxy."""
+        accounting.uncovered_clients = (
+            pl.concat(self._uncovered).n_unique() if self._uncovered else 0
+        )
+        flag = column_flag("client", forwarded or "NAME")
+        mend = f"if the field is a proxy's address, name the right one with {flag} (see --preview)"
+        if accounting.uncovered_clients:
+            accounting.warn(
+                f"left out {counted(accounting.skipped['uncovered_client'], 'row')} from "
+                f"{counted(accounting.uncovered_clients, 'client')} that no cell covers"
+            )
+        if self._rows < _LEAST_ROWS:
+            return
+        if (
+            share := max(self._busiest.values(), default=0) / max(_LEAST_ROWS, self._asking)
+        ) > _NEARLY_ALL:
+            accounting.warn(f"{format_share(share, 0)} of the requests have one client; {mend}")
+        if (share := self._areas.rows_of_everyone_else / self._rows) > _NEARLY_ALL:
+            accounting.warn(
+                f"{format_share(share, 0)} of the requests fall to '*' in the coverage; check that "
+                f"it names the log's clients, or {mend}"
+            )

@@ -8,8 +8,8 @@ from functools import partial
 
 import polars as pl
 
+from cacheplan.logs.open.lines import without_blanks
 from cacheplan.logs.parse.shapes import CLOCK, ISO_TIME
-from cacheplan.logs.unwrap.lines import without_blanks
 
 _MOST_LAYERS = 5
 _COLOUR = r"\x1b\[[0-9;]*m"
