@@ -14,7 +14,7 @@ import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
-from cacheplan.edge.plan.controller import apply_plan
+from cacheplan.edge.apply import apply_plan
 from cacheplan.edge.varnish.config import varnish_config
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))

@@ -6,9 +6,9 @@ import polars as pl
 from edge.plans import crowded_problem
 
 from cacheplan import Staleness, solve
-from cacheplan.edge.outcome import expected_outcome
-from cacheplan.edge.plan.actions import export_actions
-from cacheplan.edge.plan.targets import Targets
+from cacheplan.edge.apply import Targets
+from cacheplan.edge.export import export_actions
+from cacheplan.edge.target import expected_outcome
 
 
 def export(cacheplan, folder, output="actions.csv"):

@@ -5,8 +5,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from edge.plans import apply_arguments
 
-from cacheplan.edge.addresses import Address, parse_address
-from cacheplan.edge.edges import Edge, Purge, read_edges
+from cacheplan.edge.edges import Address, Edge, Purge, parse_address, read_edges
 from cacheplan.edge.keys import Key, UnusableName, key_of
 
 

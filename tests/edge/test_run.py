@@ -22,7 +22,7 @@ from cacheplan.edge.varnish.config import varnish_config
 from cacheplan.logs.options import read_options_of
 from cacheplan.logs.trace import read_trace
 from cacheplan.policies.policy_file import read_policy
-from cacheplan.policies.starting import start_policy
+from cacheplan.policies.starting import live_config, start_policy
 from cacheplan.replay.slotted_trace import SlottedTrace
 from cacheplan.studies.backtesting.study import backtest
 
@@ -124,7 +124,7 @@ def server_for(policies, origin, launch, request):
 def simulated(policy_file, log, slots):
     """The copies held and the fetches made in each slot, when the backtest's code reads `log`."""
     policy, trace = read_policy(policy_file), read_trace(read_options_of(log))
-    timeline = SlottedTrace(trace, policy.site_config(trace.catalog.cell_names, START))
+    timeline = SlottedTrace(trace, live_config(policy, trace.catalog.cell_names, START))
     simulation, names = (
         start_policy(policy, timeline.catalog, START),
         timeline.catalog.content_names,

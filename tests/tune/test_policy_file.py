@@ -7,6 +7,7 @@ import pytest
 from cacheplan import InputError
 from cacheplan.logs.urls import Naming
 from cacheplan.policies.policy_file import read_policy, write_policy
+from cacheplan.policies.starting import live_config
 from cacheplan.scenario.url_rules import UrlRule, first_match, read_rules
 
 FROZEN = Path(__file__).parent / "format1"
@@ -32,7 +33,7 @@ def test_the_frozen_priced_policy_opens_whole():
 def test_the_frozen_fetching_policy_opens_whole():
     policy = read_policy(FROZEN / "refresh-ahead.toml")
     assert (policy.policy, policy.window, policy.naming.drop_query) == ("refresh-ahead", 5, True)
-    caches = policy.site_config(["north", "south"], 1_767_571_200)  # 01:00 in Paris
+    caches = live_config(policy, ["north", "south"], 1_767_571_200)  # 01:00 in Paris
     assert (caches.slot_seconds, caches.max_age, caches.cloud_price) == (3600, 5, 11)
     assert caches.terms(0).cache_capacity.tolist() == [1e9, 2.5e8]
     assert [caches.terms(slot).backhaul_capacity[0] for slot in (0, 1, 5)] == [0, 1.25e8, 0]

@@ -9,7 +9,7 @@ from cacheplan.logs.options import read_options_of
 from cacheplan.logs.trace import read_trace
 from cacheplan.policies.policy_file import PolicyFile
 from cacheplan.policies.priced_rule import PricedRule
-from cacheplan.policies.starting import start_policy
+from cacheplan.policies.starting import live_config, start_policy
 from cacheplan.replay.continuous import Replay
 from cacheplan.replay.slotted_trace import SlottedTrace
 from cacheplan.replay.workload import Workload
@@ -90,7 +90,7 @@ def test_purging_each_slot_comes_close_to_the_rule(traffic):
     predicted = Replay(Workload(trace, url_rule), **terms, price=0.1).serve_until(len(trace.time))
 
     policy = PolicyFile(policy="priced", rules=(rule,))
-    config = policy.site_config(trace.catalog.cell_names, trace.time[0])
+    config = live_config(policy, trace.catalog.cell_names, trace.time[0])
     timeline = SlottedTrace(trace, replace(config, slots=720))
     live, traffic, age = start_policy(policy, timeline.catalog, trace.time[0]), 0, 0
     names, fetched = timeline.catalog.content_names.to_list(), {}

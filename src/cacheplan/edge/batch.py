@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Awaitable, Callable, Hashable, Iterable
 from typing import Generic, TypeVar
 
-from cacheplan.edge.link import ControlError, NoAnswer, Restarted, Temporary, TimedOut
+from cacheplan.edge.connection import ControlError, NoAnswer, Restarted, Temporary, TimedOut
 
 Item = TypeVar("Item", bound=Hashable)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from urllib.parse import quote
 
 from cacheplan.base import InputError
-from cacheplan.edge.addresses import parse_address
+from cacheplan.edge.edges import parse_address
 from cacheplan.logs import split_url
 
 LONGEST_KEY = 6000  # a key must fit one header, and Varnish allows 8 kB by default

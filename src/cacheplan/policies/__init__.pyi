@@ -9,6 +9,7 @@ from .policy_file import PolicyFile as PolicyFile
 from .policy_file import check_policy_output as check_policy_output
 from .policy_file import read_policy as read_policy
 from .policy_file import write_policy as write_policy
+from .priced_purging import PricedPurging as PricedPurging
 from .priced_rule import PricedRule as PricedRule
 from .priced_rule import default_longest_age as default_longest_age
 from .priced_rule import purge_slot as purge_slot
@@ -19,4 +20,6 @@ from .slot_problem import empty_problem as empty_problem
 from .slot_problem import terms_of as terms_of
 from .slot_problem import with_demand as with_demand
 from .slot_problem import with_terms as with_terms
+from .starting import live_config as live_config
+from .starting import longest_life as longest_life
 from .starting import start_policy as start_policy

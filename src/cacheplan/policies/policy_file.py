@@ -1,18 +1,17 @@
 """`policy.toml`: one policy, its settings, and how contents were named when it was measured."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from cacheplan.base import (
-    MAX_NUMBER,
     InputError,
 )
 from cacheplan.folders import check_format, check_writable, write_text
 from cacheplan.logs import Naming
 from cacheplan.policies.priced_rule import MEASURES, PricedRule, default_longest_age, purge_slot
-from cacheplan.scenario import MOST_RULES, SiteConfig, UrlRule, site_config_from
+from cacheplan.scenario import MOST_RULES, UrlRule, site_config_from
 from cacheplan.tables import (
     StrPath,
     TomlTable,
@@ -45,15 +44,6 @@ class PolicyFile:
     rules: tuple[PricedRule, ...] = ()  # for "priced": one for each class of lifetime
     caches: Mapping[str, Any] | None = None  # for the others: from `site_config_data`
     window: int = 1  # for "refresh-ahead", in slots
-
-    def site_config(self, cell_names: Sequence[str], start: float) -> SiteConfig:
-        """For a live loop over these cells, whose slot 0 begins at `start`."""
-        if self.rules:
-            # The servers evict for themselves, and the rule only purges.
-            slot, cells = min(rule.slot_seconds for rule in self.rules), tuple(cell_names)
-            return SiteConfig(slot, start, 1, MAX_NUMBER, 0.0, 1.0, 1.0, None, cells)
-        assert self.caches
-        return site_config_from(self.caches, cell_names, start)
 
 
 def read_policy(path: StrPath) -> PolicyFile:

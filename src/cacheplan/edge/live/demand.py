@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from cacheplan.base import format_duration
-from cacheplan.edge.access import USER_AGENT
+from cacheplan.edge.connection import USER_AGENT
 from cacheplan.edge.edges import Edge
 from cacheplan.logs import ONLY_CELL, LogFeed, ReadOptions, Tail, log_files
 

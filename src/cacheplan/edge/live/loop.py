@@ -10,18 +10,16 @@ from threading import Event
 from typing import Unpack
 
 from cacheplan.base import InputError, format_duration
-from cacheplan.edge.access import MOST_CONNECTIONS, ConnectionOptions, connection_options_of
+from cacheplan.edge.connection import MOST_CONNECTIONS, ConnectionOptions, connection_options_of
 from cacheplan.edge.edges import Edge, read_edges
 from cacheplan.edge.keys import site_of
-from cacheplan.edge.kinds import cache_at
 from cacheplan.edge.live.decisions import Decisions
 from cacheplan.edge.live.demand import LiveLogs
-from cacheplan.edge.live.metrics import Metrics
-from cacheplan.edge.live.slot_report import SlotReport
+from cacheplan.edge.live.reports import Metrics, SlotReport
 from cacheplan.edge.live.state import read_state, write_state
 from cacheplan.edge.live.worker import Tally, Work, Worker
-from cacheplan.edge.outcome import Action, expected_outcome
-from cacheplan.edge.target import Target
+from cacheplan.edge.servers import cache_at
+from cacheplan.edge.target import Action, Target, expected_outcome
 from cacheplan.folders import check_writable
 from cacheplan.logs import ReadKeywords, ReadOptions, read_options_of
 from cacheplan.policies import PolicyFile, read_policy

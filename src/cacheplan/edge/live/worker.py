@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from itertools import islice
 
 from cacheplan.edge.batch import run_batch
+from cacheplan.edge.connection import Temporary
 from cacheplan.edge.keys import Key
-from cacheplan.edge.kinds import Cache
-from cacheplan.edge.link import Temporary
+from cacheplan.edge.servers import Cache
 from cacheplan.edge.target import Target
 
 MOST_WAITING = 100_000

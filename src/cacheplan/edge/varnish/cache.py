@@ -5,16 +5,13 @@ from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import replace
 
-from cacheplan.edge.access import ConnectionOptions
 from cacheplan.edge.batch import run_batch
+from cacheplan.edge.connection import ConnectionOptions, ControlError, Link, Restarted, TimedOut
 from cacheplan.edge.edges import Edge
-from cacheplan.edge.http.client import Client
+from cacheplan.edge.http_cache import Client
 from cacheplan.edge.keys import Key
-from cacheplan.edge.link import ControlError, Link, Restarted, TimedOut
-from cacheplan.edge.outcome import Action, Outcome, expected_outcome, unusable
-from cacheplan.edge.target import Stamp, Target
-from cacheplan.edge.varnish.control import Server
-from cacheplan.edge.varnish.ledger import Ledger
+from cacheplan.edge.target import Action, Outcome, Stamp, Target, expected_outcome, unusable
+from cacheplan.edge.varnish.control import Ledger, Server
 
 _MOST_PASSES = 3
 

@@ -6,10 +6,9 @@ from collections.abc import Iterable, Sequence
 from importlib.resources import files
 
 from cacheplan.base import InputError, format_size, parse_size, warn_of_input
-from cacheplan.edge.addresses import parse_address
-from cacheplan.edge.lifetime import longest_life
+from cacheplan.edge.edges import parse_address
 from cacheplan.edge.varnish.policy_vcl import priced_values, query_trimming
-from cacheplan.policies import PolicyFile, read_policy
+from cacheplan.policies import PolicyFile, longest_life, read_policy
 from cacheplan.tables import StrPath
 
 _MEBIBYTE = 1 << 20

@@ -2,12 +2,11 @@
 
 from typing import Protocol
 
-from cacheplan.edge.access import ConnectionOptions
+from cacheplan.edge.connection import ConnectionOptions
 from cacheplan.edge.edges import Edge
-from cacheplan.edge.http.cache import HttpCache
+from cacheplan.edge.http_cache import HttpCache
 from cacheplan.edge.keys import Key
-from cacheplan.edge.outcome import Outcome
-from cacheplan.edge.target import Target
+from cacheplan.edge.target import Outcome, Target
 from cacheplan.edge.varnish.cache import VarnishCache
 
 

@@ -5,8 +5,8 @@ from pathlib import Path
 import polars as pl
 
 from cacheplan.base import InputError
+from cacheplan.edge.apply import initial_stays, problem_and_plan, while_servable
 from cacheplan.edge.keys import UnusableName, key_of
-from cacheplan.edge.plan.targets import initial_stays, problem_and_plan, while_servable
 from cacheplan.folders import check_writable, write_csv
 from cacheplan.model import Problem, Result, join_stays, plan_frame, stays_of
 from cacheplan.tables import StrPath, Table

@@ -1,1 +1,0 @@
-"""Any HTTP cache that can purge a URL."""

@@ -1,1 +1,0 @@
-"""A solved plan, slot by slot."""
