@@ -24,7 +24,7 @@ import polars as pl
 
 from cacheplan import NoPlanFound, Problem, Staleness, solve
 from cacheplan.model.arrays import pack_areas
-from cacheplan.model.stays import no_stays
+from cacheplan.model.plans import no_stays
 from cacheplan.model.terms import ALL_CELLS, Calendar, LimitsAndPrices
 from cacheplan.solvers.checking import check_bound
 from cacheplan.solvers.engine import driver

@@ -2,9 +2,9 @@ from .base.errors import InputError as InputError
 from .base.errors import InputWarning as InputWarning
 from .base.errors import InvalidPlan as InvalidPlan
 from .base.errors import NoPlanFound as NoPlanFound
-from .folders.plans import evaluate as evaluate
 from .folders.problem_folder import read_problem as read_problem
 from .folders.problem_folder import write_problem as write_problem
+from .folders.result_folder import evaluate as evaluate
 from .folders.result_folder import read_result as read_result
 from .folders.result_folder import write_result as write_result
 from .forecasting.from_logs import forecast as forecast

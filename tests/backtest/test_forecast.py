@@ -4,8 +4,8 @@ import polars as pl
 import pytest
 
 from cacheplan import InputError
-from cacheplan.forecasting import problem as forecasting
-from cacheplan.forecasting.problem import forecast_problem
+from cacheplan.forecasting import from_logs as forecasting
+from cacheplan.forecasting.from_logs import forecast_problem
 
 HOUR = 3600
 

@@ -5,7 +5,7 @@ from edge.plans import CELLS, SLOTS, crowded_problem, save
 
 from cacheplan import Staleness, solve
 from cacheplan.model.evaluation import CLOUD, served_ages
-from cacheplan.model.stays import stays_of
+from cacheplan.model.plans import stays_of
 from cacheplan.tables.table import Table
 
 

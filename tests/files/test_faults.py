@@ -19,9 +19,9 @@ from typer.testing import CliRunner
 
 from cacheplan import InputError, read_problem, read_result, write_problem, write_result
 from cacheplan.cli import app
-from cacheplan.folders import turns
-from cacheplan.folders.locks import try_lock
-from cacheplan.folders.writing import atomic_file, write_text
+from cacheplan.folders import locking
+from cacheplan.folders.atomic import atomic_file, write_text
+from cacheplan.folders.locking import try_lock
 from cacheplan.studies.paper.generator import Shape, generate
 
 FROZEN = Path(__file__).parent / "format1"
@@ -196,7 +196,7 @@ def test_two_writers_may_both_be_first(tmp_path):
 
 def test_a_writer_waits_for_a_reader(folder):
     before = files(folder).items()
-    with ThreadPoolExecutor() as pool, turns.read_lock(folder, "summary.json"):
+    with ThreadPoolExecutor() as pool, locking.read_lock(folder, "summary.json"):
         writer = pool.submit(write_result, NEW, folder)
         pool.shutdown(wait=False)
         while not list(folder.glob(".*/turn")):
@@ -208,15 +208,15 @@ def test_a_writer_waits_for_a_reader(folder):
 
 
 def test_a_stuck_reader_costs_the_writer_nothing_and_is_told(folder, monkeypatch):
-    monkeypatch.setattr(turns, "_READER_SECONDS", 0)
+    monkeypatch.setattr(locking, "_READER_SECONDS", 0)
     told = pytest.raises(InputError, match="rewritten while it was being read")
-    with told, ThreadPoolExecutor() as pool, turns.read_lock(folder, "summary.json"):
+    with told, ThreadPoolExecutor() as pool, locking.read_lock(folder, "summary.json"):
         pool.submit(write_result, NEW, folder).result()
     assert which(read_result(folder, PROBLEM)) == "new"
 
 
 def test_the_wait_for_a_stuck_writer_ends(folder, monkeypatch):
-    monkeypatch.setattr(turns, "_WRITER_SECONDS", 0.05)
+    monkeypatch.setattr(locking, "_WRITER_SECONDS", 0.05)
     (stage := folder / ".cacheplan-0123456789ab").mkdir()
     (stage / "turn").touch()
     with try_lock(stage / "lock"), pytest.raises(TimeoutError, match="another cacheplan"):

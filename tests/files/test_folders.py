@@ -10,8 +10,8 @@ from tiny import random_problem
 
 from cacheplan import InputError, Staleness, read_problem, read_result, write_problem, write_result
 from cacheplan.folders import problem_folder
+from cacheplan.folders.atomic import atomic_file, atomic_folder
 from cacheplan.folders.problem_folder import read_network
-from cacheplan.folders.writing import atomic_file, atomic_folder
 
 FROZEN = Path(__file__).parent / "format1"
 pytestmark = pytest.mark.filterwarnings("ignore:.*column 'remark' is ignored")

@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 from cacheplan import InputError, read_problem, read_result, write_problem
 from cacheplan.base.errors import InputWarning
 from cacheplan.cli import app
-from cacheplan.folders.plans import evaluate
+from cacheplan.folders.result_folder import evaluate
 
 FROZEN = Path(__file__).parent / "format2"
 TABLES = "cells", "contents", "requests", "initial", "calendar"

@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 
 from cacheplan import InputError
-from cacheplan.folders.writing import write_csv
+from cacheplan.folders.atomic import write_csv
 from cacheplan.tables import reading as tables
 from cacheplan.tables.reading import find_table, read_table
 

@@ -14,8 +14,13 @@ from cacheplan import InputError
 from cacheplan.base.arrays import no_ints
 from cacheplan.logs.catalog import Catalog, Extent
 from cacheplan.scenario.options import site_options_of
-from cacheplan.scenario.site_config import Requests, build_problem, resolve_defaults
-from cacheplan.scenario.stored import site_config_data, site_config_from
+from cacheplan.scenario.site_config import (
+    Requests,
+    build_problem,
+    resolve_defaults,
+    site_config_data,
+    site_config_from,
+)
 from cacheplan.tables.toml_text import toml_value
 
 MIDNIGHT = 1_774_569_600  # 2026-03-27T00:00:00Z, two days before Europe's clocks go forward

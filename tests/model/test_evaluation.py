@@ -7,7 +7,7 @@ from tiny import random_network, random_problem
 
 from cacheplan import InvalidPlan, Problem, Staleness, evaluate
 from cacheplan.model import evaluation
-from cacheplan.model.binding import limit_use
+from cacheplan.model.result import limit_use
 
 
 def random_plan(problem, rules, rng):

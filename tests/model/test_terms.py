@@ -11,9 +11,9 @@ from tiny import random_network, random_problem
 
 from cacheplan import InputError, Problem, Staleness, evaluate
 from cacheplan.model import problem as problem_module
-from cacheplan.model.binding import limit_use
 from cacheplan.model.fingerprint import fingerprint_of
 from cacheplan.model.problem import cloud_prices
+from cacheplan.model.result import limit_use
 
 START = datetime(2027, 3, 28, tzinfo=ZoneInfo("Europe/Oslo"))  # the clocks go forward at 02:00
 

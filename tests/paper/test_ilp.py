@@ -12,13 +12,13 @@ from tiny import random_of_either_format
 
 from cacheplan import InputError, Problem, Staleness, solve
 from cacheplan.model.evaluation import evaluate_stays
-from cacheplan.model.stays import stays_of
+from cacheplan.model.plans import stays_of
 from cacheplan.solvers.exact import branch_and_bound
 from cacheplan.solvers.exact.compact import build_compact
 from cacheplan.solvers.exact.highs import new_highs, write_mps
 from cacheplan.solvers.paper.printed import build_printed
 from cacheplan.studies.paper.generator import PRESETS, Shape, generate
-from cacheplan.tables.table import as_table
+from cacheplan.tables.python_rows import as_table
 
 
 def optimum_of_mps(path):

@@ -7,7 +7,7 @@ import pytest
 from tiny import random_of_either_format
 
 from cacheplan import solve
-from cacheplan.model.stays import Stays, plan_frame
+from cacheplan.model.plans import Stays, plan_frame
 from cacheplan.solvers.paper.packing import first_fit
 
 

@@ -8,12 +8,12 @@ import pytest
 from tiny import random_network, random_problem
 
 from cacheplan import Problem, Staleness, evaluate, solve
-from cacheplan.model.stays import PLAN_COLUMNS, Stays, no_stays, stays_of
+from cacheplan.model.plans import PLAN_COLUMNS, Stays, no_stays, stays_of
 from cacheplan.report import grid as grids
 from cacheplan.report.grid import NOT_HELD, Grid, timelines
 from cacheplan.report.labels import Labels, amount, percent, rough
 from cacheplan.report.service import MOST_BANDS, AgeBands, service_of
-from cacheplan.tables.table import as_table
+from cacheplan.tables.python_rows import as_table
 
 
 def planned(seed):

@@ -5,7 +5,7 @@ from slow_replay.gdsf import Gdsf
 from slow_replay.lru import Lru
 from slow_replay.s3fifo import S3Fifo
 
-from cacheplan.model.rules import CAPACITY_TOLERANCE
+from cacheplan.model.plans import CAPACITY_TOLERANCE
 from cacheplan.replay.ledger import Entry
 
 RULES = {None: Lru, "lru": Lru, "gdsf": Gdsf, "s3fifo": S3Fifo}

@@ -1,24 +1,28 @@
 """A problem as a folder: `problem.toml` and three to five tables."""
 
+import hashlib
+import json
 import math
 import os
 import re
 import shutil
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from cacheplan.base import MAX_CELLS, MAX_ROWS, InputError, clock_of, warn_of_input
-from cacheplan.folders.provenance import PROVENANCE, read_provenance, write_provenance
-from cacheplan.folders.settings import is_as_written, is_settings_file, read_settings, settings_text
-from cacheplan.folders.turns import read_lock
-from cacheplan.folders.writing import (
+from cacheplan.folders.atomic import (
     atomic_folder,
     check_writable,
     refuse_to_overwrite,
     write_csv,
+    write_json,
     write_text,
 )
+from cacheplan.folders.locking import read_lock
+from cacheplan.folders.settings import is_as_written, is_settings_file, read_settings, settings_text
 from cacheplan.model import (
     CALENDAR_COLUMNS,
     CELL_COLUMNS,
@@ -40,6 +44,36 @@ from cacheplan.tables import (
     read_table,
     table_files,
 )
+
+PROVENANCE = "written.json"
+
+
+class Provenance(NamedTuple):
+    sha256: dict[str, str]  # by file name
+    is_forecast: bool
+
+    def vouches_for(self, file: Path) -> bool:
+        return file.name in self.sha256 and self.sha256[file.name] == _digest(file)
+
+
+def write_provenance(folder: Path, *, is_forecast: bool) -> None:
+    """Record every file that `folder` now holds."""
+    digests = {file.name: _digest(file) for file in sorted(folder.iterdir())}
+    write_json({"is_forecast": is_forecast, "sha256": digests}, folder / PROVENANCE)
+
+
+def read_provenance(folder: Path) -> Provenance | None:
+    """None if the folder has no such file of ours: a problem is whole without it."""
+    with suppress(OSError, ValueError, KeyError, TypeError, RecursionError):
+        record = json.loads((folder / PROVENANCE).read_bytes())
+        return Provenance(dict(record["sha256"]), record["is_forecast"] is True)
+    return None
+
+
+def _digest(file: Path) -> str:
+    with file.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
 
 SETTINGS = "problem.toml"
 MOST_CSV_REQUESTS = 2_000_000

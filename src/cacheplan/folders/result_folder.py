@@ -2,27 +2,29 @@
 
 import json
 import math
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
 from cacheplan.base import MAX_SLOTS, InputError, InvalidPlan
-from cacheplan.folders.problem_folder import as_problem
-from cacheplan.folders.settings import check_format
-from cacheplan.folders.turns import read_lock
-from cacheplan.folders.writing import (
+from cacheplan.folders.atomic import (
     atomic_folder,
     check_writable,
     refuse_to_overwrite,
     write_csv,
     write_json,
 )
+from cacheplan.folders.locking import read_lock
+from cacheplan.folders.problem_folder import as_problem
+from cacheplan.folders.settings import check_format
 from cacheplan.model import (
     MULTIPLIER_COLUMNS,
     PLAN_COLUMNS,
     PRICE_COLUMNS,
     Claim,
+    Evaluation,
     Problem,
     Result,
     WarmStart,
@@ -32,7 +34,8 @@ from cacheplan.model import (
     request_checksum,
     stays_of,
 )
-from cacheplan.tables import StrPath, Table, find_table, read_table, table_files
+from cacheplan.model import evaluate as evaluate_plan
+from cacheplan.tables import Rows, StrPath, Table, as_table, find_table, read_table, table_files
 
 SUMMARY = "summary.json"
 _PRICES, _MULTIPLIERS = "prices.csv", "multipliers.csv"
@@ -214,3 +217,18 @@ def _figure(summary: dict[str, Any], key: str) -> float:
     if not (isinstance(value, int | float) and 0 <= value < math.inf):
         raise InputError(f"{key} is {value!r}, which no solve gives; solve again")
     return float(value)
+
+
+def evaluate(problem: Problem | StrPath, plan: Result | StrPath | Rows) -> Evaluation:
+    """Score `plan` on a problem or its folder, or raise `InvalidPlan`.
+
+    `plan` is a table of `cell, content, fetch_slot, last_slot`, as rows or a file; or a result,
+    or its folder.
+    """
+    return evaluate_plan(as_problem(problem), plan_table(plan))
+
+
+def plan_table(plan: Result | StrPath | Rows) -> Table:
+    if isinstance(plan, str | PathLike):
+        return read_plan(plan)
+    return as_table(plan.plan if isinstance(plan, Result) else plan, "plan", PLAN_COLUMNS)

@@ -1,16 +1,191 @@
 """What `cacheplan forecast` does."""
 
+import math
 from dataclasses import replace
-from typing import Unpack
+from typing import Any, NamedTuple, Unpack
 
-from cacheplan.base import Duration, InputError, Progress, parse_duration, silent
-from cacheplan.forecasting.events import reach_warnings, read_events
-from cacheplan.forecasting.held import read_earlier_plan
-from cacheplan.forecasting.problem import forecast_problem, horizon_slots
-from cacheplan.logs import LogSource, read_trace
+import numpy as np
+import polars as pl
+
+from cacheplan.base import (
+    DAY,
+    MAX_SLOTS,
+    Duration,
+    InputError,
+    Progress,
+    format_duration,
+    format_time,
+    no_ints,
+    occurrences,
+    parse_duration,
+    silent,
+)
+from cacheplan.forecasting.demand import DemandQuery, paying_demand, requests_to_pay
+from cacheplan.forecasting.events import (
+    Events,
+    Expected,
+    expected_demand,
+    horizon_warnings,
+    reach_warnings,
+    read_events,
+    slots_to_cover,
+)
+from cacheplan.forecasting.forecaster import Forecaster
+from cacheplan.forecasting.held import EarlierPlan, held_copies, read_earlier_plan
+from cacheplan.logs import Catalog, LogSource, Trace, read_trace
 from cacheplan.model import Problem, Result
-from cacheplan.scenario import Imported, ProblemKeywords, aged, problem_options, resolve_defaults
-from cacheplan.tables import Rows, StrPath
+from cacheplan.replay import SlottedTrace
+from cacheplan.scenario import (
+    Imported,
+    ProblemKeywords,
+    Requests,
+    SiteConfig,
+    aged,
+    build_problem,
+    problem_options,
+    resolve_defaults,
+)
+from cacheplan.tables import Rows, StrPath, positions_in
+
+MOST_ROWS = 5_000_000
+MOST_AREA_SLOTS = 5_000_000  # of the logs and the horizon together
+_DEFAULT_SLOTS = 24
+_DIGITS = 4
+_NO_COPIES = pl.DataFrame(schema={"cell": pl.String, "content": pl.String, "age": pl.Int32})
+
+
+class Forecast(NamedTuple):
+    problem: Problem
+    warnings: list[str]
+
+
+def horizon_slots(seconds: float, config: SiteConfig) -> int:
+    slots = math.ceil(seconds / config.slot_seconds - 1e-9)
+    if slots > MAX_SLOTS:
+        raise InputError(
+            f"--horizon needs {slots:,} slots of {format_duration(config.slot_seconds)}, and "
+            f"the limit is {MAX_SLOTS:,}; give a shorter one, or a longer --slot"
+        )
+    return max(1, slots)
+
+
+def forecast_problem(
+    trace: Trace,
+    config: SiteConfig,
+    slots: int | None,
+    until: float | None = None,
+    progress: Progress = silent,
+    *,
+    events: Events | None = None,
+    earlier: EarlierPlan | None = None,
+) -> Forecast:
+    """The next `slots` after the logs end, or after `until` if they were cut there."""
+    warnings = []
+    length = config.slot_seconds
+    if until is not None and until > trace.extent.last + max(DAY, length):
+        warnings.append(
+            f"the logs end at {format_time(trace.extent.last)}, long before --until; the forecast "
+            "follows on from the logs"
+        )
+        until = None
+    end = max(trace.extent.last, until or -math.inf)
+    first = max(config.slots, math.ceil((end - config.start) / length - 1e-9))
+    coming = replace(config, start=config.start + first * length)
+    slots = slots or max(_DEFAULT_SLOTS, slots_to_cover(events, coming) if events else 0)
+    coming = replace(coming, slots=slots)
+    _check_size(first, slots, len(trace.catalog.areas), length)
+    timeline = SlottedTrace(trace, config)
+    known = _known_demand(events, trace, timeline.catalog, coming)
+    warnings += horizon_warnings(events, coming) if events else []
+    if len(renewed := np.flatnonzero(known.release_slot[: len(timeline.catalog.size)])):
+        name = known.catalog.content_names[int(renewed[0])]
+        warnings.append(
+            f"{name!r} is in the logs already, yet --events gives it a later release, before which "
+            "nothing fetches it; if it can be fetched now, leave release empty and give start"
+        )
+    held, doubts = held_copies(earlier, coming) if earlier else (_NO_COPIES, [])
+    warnings += doubts
+    held_content = positions_in(held["content"], known.catalog.content_names)
+    # A copy from before a content's release is of an older version.
+    current = (held_content >= 0) & (known.release_slot[held_content] == 0)
+
+    # A slot that has barely begun would pass for a quiet one.
+    learnt = first - (first > 2 and end - config.start < (first - 0.5) * length)
+    forecaster = Forecaster(len(timeline.catalog.size), length)
+    for slot in range(learnt):
+        progress(f"slot {slot + 1:,} of {learnt:,}", slot / learnt)
+        forecaster.observe(timeline.batch(slot))
+
+    question = DemandQuery(
+        leads=np.arange(slots) + first - learnt,
+        activity=forecaster.activity.forecast(slots + first - learnt)[-slots:],
+        paying_steps=slots,
+        break_even=_fewest_requests_to_pay(coming),
+        most_rows=MOST_ROWS,
+        held_cell=positions_in(held["cell"], pl.Series(coming.cell_names))[current],
+        held_content=held_content[current],
+    )
+    requests, cut_short = paying_demand(forecaster, timeline.catalog.areas, question)
+    if cut_short:
+        warnings.append(
+            f"the forecast stops at {MOST_ROWS:,} rows, without the least wanted contents; give a "
+            "shorter --horizon to keep them"
+        )
+    if not len(requests.content) and not len(known.requests.content):
+        warnings.append("no content is expected often enough to pay for a fetch")
+    if learnt * length < DAY:
+        warnings.append("the logs cover less than a day, so the forecast has no daily rhythm")
+    return Forecast(_problem(coming, known, requests, held.filter(current)), warnings)
+
+
+def _check_size(past: int, coming: int, areas: int, slot_seconds: float) -> None:
+    most = min(MAX_SLOTS + min(coming, past), MOST_AREA_SLOTS // areas)
+    if past + coming > most:
+        raise InputError(
+            f"the logs and the horizon span {past + coming:,} slots of "
+            f"{format_duration(slot_seconds)}, and the limit here is {most:,}; give a longer "
+            "--slot, a later --since or a shorter --horizon"
+        )
+
+
+def _known_demand(
+    events: Events | None, trace: Trace, catalog: Catalog, coming: SiteConfig
+) -> Expected:
+    """`catalog` is the trace's in another order."""
+    if events is None:
+        nothing = Requests(no_ints(), no_ints(), no_ints(), np.zeros(0))
+        return Expected(catalog, nothing, np.zeros(len(catalog.size), np.int32))
+    requests_in = dict(zip(trace.catalog.areas, occurrences(trace.area), strict=False))
+    by_area = np.array([requests_in[area] for area in catalog.areas])
+    return expected_demand(events, catalog, by_area, coming)
+
+
+def _fewest_requests_to_pay(coming: SiteConfig) -> float:
+    """With the cheapest fetch and the dearest miss, so that nothing that could pay is left out."""
+    terms = coming.network(coming.cell_names, coming.slot_times()).terms
+    return requests_to_pay(float(terms.update_price.min()), float(terms.cloud_price.max()))
+
+
+def _problem(coming: SiteConfig, known: Expected, learnt: Requests, held: pl.DataFrame) -> Problem:
+    """Only the contents that are asked for, in order of name, and counts of readable length."""
+    catalog = known.catalog
+    scale = 10.0 ** (_DIGITS - 1 - np.floor(np.log10(learnt.weight))).clip(0, 9)
+    learnt = learnt._replace(weight=np.round(learnt.weight * scale) / scale)
+    columns: list[Any] = [np.append(learnt[n], known.requests[n]) for n in range(len(learnt))]
+    requests = Requests(*(column[columns[-1] > 0] for column in columns))
+    wanted = np.unique(requests.content) if len(requests.content) else np.zeros(1, np.int32)
+    wanted = wanted[catalog.content_names.gather(wanted).arg_sort().to_numpy()]
+    position = np.zeros(len(catalog.size), np.int32)
+    position[wanted] = np.arange(len(wanted))
+    requests = requests._replace(content=position[requests.content])
+    names = catalog.content_names.gather(wanted)
+    catalog = replace(catalog, content_names=names, size=catalog.size[wanted])
+    problem = build_problem(coming, catalog, requests.in_order())
+    return problem.replace(
+        contents=problem.contents.with_columns(release_slot=known.release_slot[wanted]),
+        initial=held.filter(pl.col("content").is_in(names.implode())),
+        is_forecast=True,
+    )
 
 
 def forecast(

@@ -8,10 +8,18 @@ import numpy as np
 import polars as pl
 
 from cacheplan.base import Floats, Longs
-from cacheplan.model import rules
 from cacheplan.model.fingerprint import request_checksum
+from cacheplan.model.plans import (
+    PLAN_COLUMNS,
+    Stays,
+    Violations,
+    check_capacities,
+    check_stays,
+    loads,
+    stay_key,
+    stays_of,
+)
 from cacheplan.model.problem import Problem, cloud_prices, staleness_cost
-from cacheplan.model.stays import PLAN_COLUMNS, Stays, stays_of
 from cacheplan.model.terms import compact
 from cacheplan.tables import Rows, Table, as_table
 
@@ -100,10 +108,10 @@ def evaluate(problem: Problem, plan: Rows) -> Evaluation:
 
 
 def evaluate_stays(problem: Problem, stays: Stays, source: Table | None = None) -> Evaluation:
-    found = rules.Violations()
-    sound = rules.check_stays(problem, stays, source, found)
-    held, fetched = rules.loads(problem, stays.take(sound))
-    rules.check_capacities(problem, held, fetched, found)
+    found = Violations()
+    sound = check_stays(problem, stays, source, found)
+    held, fetched = loads(problem, stays.take(sound))
+    check_capacities(problem, held, fetched, found)
     found.raise_any()
 
     arrays = problem.arrays
@@ -145,8 +153,8 @@ def combine(problem: Problem, parts: list[Evaluation]) -> Evaluation:
     names = [field.name for field in fields(Evaluation) if field.name not in shared]
     sums: dict[str, Any] = {name: sum(getattr(part, name) for part in parts) for name in names}
     whole = replace(parts[0], **sums)
-    found = rules.Violations()
-    rules.check_capacities(problem, whole.cache_load, whole.backhaul_load, found)
+    found = Violations()
+    check_capacities(problem, whole.cache_load, whole.backhaul_load, found)
     found.raise_any()
     return whole
 
@@ -159,7 +167,7 @@ def served_ages(problem: Problem, stays: Stays) -> Iterator[tuple[slice, Longs]]
 def _served(problem: Problem, stays: Stays) -> Iterator[tuple[slice, Longs, Floats]]:
     """`served_ages`, with what the cloud would charge for one request of each row."""
     arrays = problem.arrays
-    starts = rules.stay_key(problem, stays.cell, stays.content, stays.fetch_slot)
+    starts = stay_key(problem, stays.cell, stays.content, stays.fetch_slot)
     order = np.argsort(starts, kind="stable")
     # The sentinel stands for "no earlier stay".
     starts = np.append(-1, starts[order])
@@ -175,7 +183,7 @@ def _served(problem: Problem, stays: Stays) -> Iterator[tuple[slice, Longs, Floa
         deadline = arrays.request_deadline[rows][request]
 
         # A cell's youngest copy in the window comes from its last fetch up to the deadline.
-        key = rules.stay_key(problem, cell, content[request], deadline)
+        key = stay_key(problem, cell, content[request], deadline)
         stay = np.searchsorted(starts, key, side="right") - 1
         held = (starts[stay] >= key - deadline) & (last[stay] >= arrival)
         youngest = np.full(len(content), _NEVER)

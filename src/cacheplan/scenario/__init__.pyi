@@ -15,8 +15,8 @@ from .site_config import Requests as Requests
 from .site_config import SiteConfig as SiteConfig
 from .site_config import build_problem as build_problem
 from .site_config import resolve_defaults as resolve_defaults
-from .stored import site_config_data as site_config_data
-from .stored import site_config_from as site_config_from
+from .site_config import site_config_data as site_config_data
+from .site_config import site_config_from as site_config_from
 from .url_rules import MOST_RULES as MOST_RULES
 from .url_rules import UrlRule as UrlRule
 from .url_rules import first_match as first_match

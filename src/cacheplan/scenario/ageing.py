@@ -9,7 +9,7 @@ from cacheplan.base import counted, format_cost, format_duration
 from cacheplan.logs import Accounting
 from cacheplan.model import Problem, Staleness
 from cacheplan.scenario.options import Ageing, Growth
-from cacheplan.scenario.slots import slots_served
+from cacheplan.scenario.site_config import slots_served
 from cacheplan.scenario.url_rules import first_match, unused_rules
 
 # In the paper, a miss of a content of size 1 costs 11 times the unit of staleness.

@@ -1,7 +1,8 @@
 """What a log cannot tell: the slot length, capacities, prices and maximum age."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -10,11 +11,15 @@ import numpy as np
 
 from cacheplan.base import (
     HOUR,
+    MAX_AGE,
+    MAX_SLOTS,
     Floats,
     InputError,
     Ints,
     SlotClock,
+    checked_zone,
     counted,
+    did_you_mean,
     format_duration,
     format_time,
 )
@@ -25,13 +30,50 @@ from cacheplan.scenario.daily_calendar import (
     calendar_rows,
     check_windows,
     local_time,
+    longest_slot,
     times_of_day,
+    window_of,
 )
 from cacheplan.scenario.fleet import resolve_fleet
 from cacheplan.scenario.limit_tables import Overrides
 from cacheplan.scenario.options import SiteOptions
-from cacheplan.scenario.slots import check_slots, default_slot, slots_served
-from cacheplan.tables import Rows
+from cacheplan.tables import Rows, TomlTable
+
+# Each divides the next, so counts kept at one length can be merged into any longer one.
+SLOT_LENGTHS = (1, 10, 60, 300, 900, HOUR, 3 * HOUR, 6 * HOUR, 24 * HOUR, 7 * 24 * HOUR)
+FEWEST_DEFAULT_SLOTS = 12
+MOST_DEFAULT_SLOTS = 750  # a month of hours
+
+
+def slot_choices(wishes: SiteOptions) -> list[float]:
+    """The slot lengths that `settle` may end with, shortest first."""
+    if wishes.slot:
+        return [wishes.slot]
+    longest = min(wishes.max_age or math.inf, longest_slot(wishes.calendar, wishes.timezone))
+    return [length for length in SLOT_LENGTHS if length <= longest] or [longest]
+
+
+def default_slot(wishes: SiteOptions, first: float, last: float, origin: float) -> float:
+    """An hour, unless that gives too few slots to plan in or too many to solve quickly."""
+    choices = slot_choices(wishes)
+    slots = {slot: (last - origin) // slot - (first - origin) // slot + 1 for slot in choices}
+    fitting = [slot for slot in choices if slots[slot] <= MOST_DEFAULT_SLOTS] or choices[-1:]
+    good = [slot for slot in fitting if slot <= HOUR and slots[slot] >= FEWEST_DEFAULT_SLOTS]
+    return float(good[-1] if good else fitting[0])
+
+
+def check_slots(slots: int, slot_seconds: float) -> None:
+    if slots > MAX_SLOTS:
+        raise InputError(
+            f"the logs need at least {slots:,} slots of {format_duration(slot_seconds)}, and the "
+            f"limit is {MAX_SLOTS:,}; give a longer --slot, or narrow --since and --until"
+        )
+
+
+def slots_served(seconds: float, slot: float) -> int:
+    """A copy fetched as a slot starts is served until the end of the last slot that fits."""
+    return math.floor(seconds / slot + 1e-9)
+
 
 _MAX_AGE = 6 * HOUR
 
@@ -217,3 +259,81 @@ def _max_age(wishes: SiteOptions, slot: float, assumed: list[str]) -> int | None
             f"max_age is {counted(serves - 1, 'slot')} (--max-age)."
         )
     return serves - 1
+
+
+_REQUIRED = ("slot_seconds", *LimitsAndPrices._fields)
+_OPTIONAL = ("max_age", "fleet", "calendar", "timezone", "prices_given")
+
+
+def site_config_data(config: SiteConfig) -> dict[str, Any]:
+    """What holds beyond the logs: no horizon, and capacities as they were before sampling."""
+
+    def at_full_scale(terms: Mapping[str, Any]) -> dict[str, Any]:
+        capacities = {name for name in terms if name.endswith("_capacity")}
+        return {**terms, **{n: float(f"{terms[n] / config.sample:.15g}") for n in capacities}}
+
+    data = at_full_scale(config.summary())
+    data["prices_given"] = config.prices_given
+    data["fleet"] = {cell: at_full_scale(terms) for cell, terms in data["fleet"].items()}
+    data["calendar"] = list(map(at_full_scale, data["calendar"]))
+    return {key: data[key] for key in (*_REQUIRED, *_OPTIONAL) if data[key] not in (None, {}, [])}
+
+
+def site_config_from(
+    data: Mapping[str, Any], cell_names: Sequence[str], start: float
+) -> SiteConfig:
+    """The inverse of `site_config_data`, for these cells and this start of slot 0.
+
+    People may have edited `data`. Each error starts with the key at fault.
+    """
+    table = TomlTable(data)
+    table.check_keys((*_REQUIRED, *_OPTIONAL))
+    if not table.number("slot_seconds"):
+        raise InputError("slot_seconds is 0; give the length of a slot, such as 3600")
+    cells = table.table("fleet", {})
+    with _under("fleet"):
+        fleet = {cell: _overrides(cells.table(cell)) for cell in cells.data}
+    windows = table.tables("calendar")
+    with _under("calendar"):
+        calendar = tuple(map(_window, windows))
+    unused = {*fleet, *(window.cell for window in calendar if window.cell)} - set(cell_names)
+    return SiteConfig(
+        slot_seconds=table.number("slot_seconds"),
+        start=start,
+        slots=1,
+        cache_capacity=table.number("cache_capacity"),
+        backhaul_capacity=table.number("backhaul_capacity"),
+        cloud_price=table.number("cloud_price"),
+        update_price=table.number("update_price"),
+        max_age=table.whole_number("max_age", 0, MAX_AGE) if "max_age" in table else None,
+        cell_names=tuple(cell_names),
+        fleet=fleet,
+        calendar=calendar,
+        timezone=checked_zone(str(table.value("timezone", "UTC")), "timezone"),
+        prices_given=table.flag("prices_given", False),
+        warnings=tuple(
+            f"the settings for cell {cell!r}{did_you_mean(cell, cell_names)} have no effect: "
+            "there is no such cell"
+            for cell in sorted(unused)
+        ),
+    )
+
+
+@contextmanager
+def _under(key: str) -> Iterator[None]:
+    """Start each error with `key`, for a fault in a table that is nested under it."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{key} has a fault: {error}") from None
+
+
+def _overrides(row: TomlTable, *other_keys: str) -> dict[str, float]:
+    row.check_keys((*other_keys, *LimitsAndPrices._fields))
+    return {name: row.number(name) for name in row.data if name not in other_keys}
+
+
+def _window(row: TomlTable) -> Window:
+    overrides = _overrides(row, "cell", "from", "to")
+    cell = str(row.value("cell")) if "cell" in row else None
+    return window_of(row.value("from", ""), row.value("to", ""), overrides, cell)

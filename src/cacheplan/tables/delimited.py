@@ -10,11 +10,30 @@ import numpy as np
 import polars as pl
 
 from cacheplan.base import InputError, Longs
-from cacheplan.tables.columns import match_columns, unmatched
 from cacheplan.tables.encoding import count_lines, utf8_blocks
-from cacheplan.tables.formulas import unescape_formulas
-from cacheplan.tables.layout import Layout, find_layout
+from cacheplan.tables.headings import Layout, find_layout, match_columns, unmatched
 from cacheplan.tables.table import Table, numbered
+
+_RISKY_START = r"'*[=+\-@\s]"
+_RISKY_END = r"\s'*"
+_PLAIN_NUMBER = r"^-[0-9]+(\.[0-9]+)?$"
+
+
+def escape_formulas(text: pl.Series) -> pl.Series:
+    before = text.str.contains(f"^{_RISKY_START}") & ~text.str.contains(_PLAIN_NUMBER)
+    after = text.str.contains(f"{_RISKY_END}$")
+    if before.any():
+        text = ("'" + text).zip_with(before, text).alias(text.name)
+    return (text + "'").zip_with(after, text) if after.any() else text
+
+
+def unescape_formulas(text: pl.Series) -> pl.Series:
+    if text.str.starts_with("'").any():
+        text = text.str.replace(f"^'({_RISKY_START})", "${1}")
+    if text.str.ends_with("'").any():
+        text = text.str.replace(f"({_RISKY_END})'$", "${1}")
+    return text
+
 
 _HEAD_BYTES = 1 << 18
 _CODE_FENCE = b"```"

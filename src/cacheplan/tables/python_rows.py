@@ -6,7 +6,12 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from cacheplan.base import InputError
+from cacheplan.base import MAX_ROWS, InputError
+from cacheplan.tables.headings import match_columns, unmatched, warn_of_ignored
+from cacheplan.tables.table import Table
+
+# A data frame (Polars or pandas), a dict of columns, or a list of dicts or of tuples.
+Rows = Any
 
 
 def columns_of(rows: Any, source: str, columns: Sequence[str]) -> dict[str, Any]:
@@ -61,3 +66,27 @@ def _as_text(value: Any) -> str | None:
     if value is None:
         return None
     return "|".join(map(str, value)) if _is_collection(value) else str(value)
+
+
+def as_table(rows: Rows, source: str, columns: Sequence[str]) -> Table:
+    """`rows` as a table. Tuples follow the order of `columns`."""
+    if isinstance(rows, Table):
+        return rows
+    given = columns_of(rows.collect() if isinstance(rows, pl.LazyFrame) else rows, source, columns)
+    lengths = {len(values) for values in given.values()}
+    if len(lengths) > 1:
+        raise InputError(f"{source}: the columns differ in length; give each one value a row")
+    if max(lengths, default=0) > MAX_ROWS:
+        raise InputError(f"{source}: {max(lengths):,} rows; the limit is {MAX_ROWS:,}")
+    headings = list(given)
+    found = match_columns(headings, (), columns, source)
+    warn_of_ignored(source, unmatched(headings, found), [c for c in columns if c not in found])
+    names = {place: name for name, place in found.items()}
+    # Other columns stay, empty, only so that an error can list them.
+    series = [
+        series_of(names[place], values)
+        if place in names
+        else pl.repeat(None, len(values), eager=True).alias(heading)
+        for place, (heading, values) in enumerate(given.items())
+    ]
+    return Table(pl.DataFrame(series), source)

@@ -12,11 +12,11 @@ from pathlib import Path
 import polars as pl
 
 from cacheplan.base import MAX_ROWS, InputError
-from cacheplan.tables.columns import match_columns, unmatched
 from cacheplan.tables.delimited import delimited_blocks
 from cacheplan.tables.encoding import count_lines
-from cacheplan.tables.ignored import warn_of_ignored
-from cacheplan.tables.table import Rows, Table, as_table, numbered
+from cacheplan.tables.headings import match_columns, unmatched, warn_of_ignored
+from cacheplan.tables.python_rows import Rows, as_table
+from cacheplan.tables.table import Table, numbered
 
 StrPath = str | os.PathLike[str]
 

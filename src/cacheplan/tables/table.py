@@ -1,16 +1,15 @@
 """Rows from a file or from Python, read column by column with errors that name the row."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 import polars as pl
 
 from cacheplan.base import (
     MAX_NUMBER,
-    MAX_ROWS,
     NUMBER,
     PRICE,
     SIZE,
@@ -30,12 +29,7 @@ from cacheplan.base import (
     read_written_times,
     unreadable,
 )
-from cacheplan.tables.columns import match_columns, no_column, unmatched
-from cacheplan.tables.ignored import warn_of_ignored
-from cacheplan.tables.python_rows import columns_of, series_of
-
-# A data frame (Polars or pandas), a dict of columns, or a list of dicts or of tuples.
-Rows = Any
+from cacheplan.tables.headings import no_column
 
 _MOST_NAMES_TO_SUGGEST_FROM = 5_000
 _LIKE_A_TIME = r"[0-9][-/:][0-9]|[0-9]\.[0-9]+\.[0-9]{4}|\pL{3}.*[0-9]{4}"
@@ -326,27 +320,3 @@ def unknown_name(kind: str, name: str, known: pl.Series | pl.Enum) -> str:
     names = known.categories if isinstance(known, pl.Enum) else known
     hint = did_you_mean(name, names.head(_MOST_NAMES_TO_SUGGEST_FROM))
     return f"unknown {kind} {name!r}{hint}; correct it, or add it to the problem"
-
-
-def as_table(rows: Rows, source: str, columns: Sequence[str]) -> Table:
-    """`rows` as a table. Tuples follow the order of `columns`."""
-    if isinstance(rows, Table):
-        return rows
-    given = columns_of(rows.collect() if isinstance(rows, pl.LazyFrame) else rows, source, columns)
-    lengths = {len(values) for values in given.values()}
-    if len(lengths) > 1:
-        raise InputError(f"{source}: the columns differ in length; give each one value a row")
-    if max(lengths, default=0) > MAX_ROWS:
-        raise InputError(f"{source}: {max(lengths):,} rows; the limit is {MAX_ROWS:,}")
-    headings = list(given)
-    found = match_columns(headings, (), columns, source)
-    warn_of_ignored(source, unmatched(headings, found), [c for c in columns if c not in found])
-    names = {place: name for name, place in found.items()}
-    # Other columns stay, empty, only so that an error can list them.
-    series = [
-        series_of(names[place], values)
-        if place in names
-        else pl.repeat(None, len(values), eager=True).alias(heading)
-        for place, (heading, values) in enumerate(given.items())
-    ]
-    return Table(pl.DataFrame(series), source)

@@ -13,9 +13,14 @@ import fastexcel
 import polars as pl
 
 from cacheplan.base import MAX_SHEET_CELLS, MAX_WORKBOOK_BYTES, InputError
-from cacheplan.tables.columns import column_key, match_columns, unmatched
 from cacheplan.tables.delimited import no_header, trimmed, without_empty_rows
-from cacheplan.tables.layout import MOST_TITLE_ROWS, count_known
+from cacheplan.tables.headings import (
+    MOST_TITLE_ROWS,
+    column_key,
+    count_known,
+    match_columns,
+    unmatched,
+)
 from cacheplan.tables.table import Table
 
 _CELL = r'<(?:\w+:)?c\s[^>]*?\br="([A-Z]{1,3}[0-9]{1,9})"'

@@ -16,8 +16,7 @@ from typing import Any
 import polars as pl
 
 from cacheplan.base import InputError
-from cacheplan.folders.staging import stage_in
-from cacheplan.folders.turns import write_lock
+from cacheplan.folders.locking import stage_in, write_lock
 from cacheplan.tables import StrPath, escape_formulas
 
 _IN_USE = "close any program that has it open, or choose another output"
