@@ -69,7 +69,7 @@ class Case:
 
     def limits(self, weight, fine):
         limits = np.zeros((CELLS, SLOTS, 2), LIMIT)
-        limits["capacity"] = np.stack(self.problem.terms[:2], axis=2)
+        limits["capacity"] = np.stack(self.problem.limits_and_prices[:2], axis=2)
         limits["price"], limits["penalty_weight"], limits["overload_price"] = (
             self.prices,
             weight,
@@ -107,7 +107,7 @@ def test_the_best_saving_caps_what_one_stay_can_earn(case):
 def test_a_sweep_gives_the_lagrangian(case):
     term, swept_load = case.shard.solve_subproblems(case.prices, 0.0)
     case.set_values()
-    entries, update_price = case.work.entries, case.problem.terms.update_price
+    entries, update_price = case.work.entries, case.problem.limits_and_prices.update_price
     values = dict(zip(case.demand.group, entries["count"] * entries["value"], strict=True))
     expected = case.demand.fixed_cost + sum(values.values())
     for pair in case.work.pairs:
@@ -162,7 +162,7 @@ def test_the_layout_has_an_entry_for_each_cell_that_could_serve(case):
 @pytest.mark.parametrize("divisor", [0.5, 0.0])
 def test_the_knapsacks_collect_the_most_that_fits(case, divisor):
     """Without a common divisor, sizes are rounded down to a grid, which may add a little."""
-    pairs, capacity = case.work.pairs, np.stack(case.problem.terms[:2], axis=2)
+    pairs, capacity = case.work.pairs, np.stack(case.problem.limits_and_prices[:2], axis=2)
     work = case.work._replace(knapsack_price=np.zeros((len(pairs), SLOTS, 2)))
     knapsacks = kernels.knapsack.new_knapsacks(work, capacity, case.prices, divisor)
     knapsacks.scale[:] = 1

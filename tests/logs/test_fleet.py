@@ -65,12 +65,12 @@ def test_capacities_alone_leave_the_problem_in_format_1():
 def test_a_sample_shrinks_every_capacity_and_no_price():
     calendar = [{"from": "0:00", "to": "1:00", "backhaul_capacity": "8bps", "update_price": 4}]
     options = {"cells": [("north", 100)], "cache": 40, "calendar": calendar}
-    terms = settled(replace(EXTENT, sample=0.5), **options).terms(0)
+    terms = settled(replace(EXTENT, sample=0.5), **options).limits_and_prices(0)
     assert np.array(terms).tolist() == [[50, 20], [1800, 1800], [4, 4], [11, 11]]
 
 
 def test_a_missing_price_follows_one_with_a_unit():
-    terms = settled(cells={"cell": CELLS, "cloud_price": ["0.08/GB", "1/TB"]}).terms(0)
+    terms = settled(cells={"cell": CELLS, "cloud_price": ["0.08/GB", "1/TB"]}).limits_and_prices(0)
     assert terms.update_price.tolist() == terms.cloud_price.tolist() == [8e-11, 1e-12]
     assert settled(cloud_price=3).update_price == 1
 
@@ -93,7 +93,9 @@ def test_only_a_typed_bare_price_of_bytes_gets_a_warning():
     ],
 )
 def test_a_fill_window_follows_the_local_clock(window, zone, open_hours):
-    backhaul = problem_of(settled(fill_window=window, timezone=zone)).terms.backhaul_capacity
+    backhaul = problem_of(
+        settled(fill_window=window, timezone=zone)
+    ).limits_and_prices.backhaul_capacity
     assert (np.flatnonzero(backhaul[0]) % 24).tolist() == open_hours
 
 
@@ -109,14 +111,16 @@ def test_terms_and_problems_equal_a_plain_reading_of_the_calendar(seed):
     config = settled(calendar=calendar, timezone=zone, slot=timedelta(minutes=30))
     later = rng.choice([0, 7 * 48 + 5, 210 * 48, 218 * 48, 1234 * 48])
     coming = replace(config, start=MIDNIGHT + later * 1800, slots=150)
-    in_problem = problem_of(coming).terms.update_price
+    in_problem = problem_of(coming).limits_and_prices.update_price
     for slot in range(150):
         now = datetime.fromtimestamp(coming.start + slot * 1800, ZoneInfo(zone)).time()
         expected = dict.fromkeys(CELLS, 1)
         for cell, start, end, price in map(dict.values, calendar):
             if start <= now < end or (end < start and not end <= now < start):
                 expected |= dict.fromkeys([cell] if cell else CELLS, price)
-        assert config.terms(later + slot).update_price.tolist() == list(expected.values())
+        assert config.limits_and_prices(later + slot).update_price.tolist() == list(
+            expected.values()
+        )
         assert in_problem[:, slot].tolist() == list(expected.values())
 
 

@@ -36,7 +36,7 @@ def timed(**changes):
 def test_terms_and_cloud_prices_equal_the_naive_ones(seed, monkeypatch):
     monkeypatch.setattr(problem_module, "_CANDIDATES_AT_ONCE", 7)
     problem = random_network(seed, cells=3, slots=21, requests=30)
-    rules, terms = naive.Rules(problem), problem.terms._asdict()
+    rules, terms = naive.Rules(problem), problem.limits_and_prices._asdict()
     assert {key: terms[key[1]][int(key[0][-1]), key[2]] for key in rules.term} == rules.term
     expected = [rules.cloud_price(cells, slot, last) for _, slot, last, cells, _ in rules.requests]
     assert cloud_prices(problem).tolist() == expected
@@ -50,7 +50,7 @@ def test_a_problem_that_uses_nothing_new_stays_in_format_1():
         calendar=[(None, 1)],
     )
     assert (padded.format, fingerprint_of(padded, 0)) == (1, fingerprint_of(plain, 0))
-    assert all(term.strides[1] == 0 for term in padded.terms)
+    assert all(term.strides[1] == 0 for term in padded.limits_and_prices)
 
 
 def test_the_fingerprint_follows_what_format_2_says_and_not_how():
@@ -115,7 +115,10 @@ def test_backhaul_may_be_a_rate(backhaul, size):
     [("0.05/GB", 5e-11), ("$5 per TB", 5e-12), ("1 USD/KiB", 1 / 1024), ("3", 3)],
 )
 def test_a_price_may_have_a_unit(price, per_byte):
-    assert timed(calendar=[(None, 0, 0, None, None, price)]).terms.update_price[0, 0] == per_byte
+    assert (
+        timed(calendar=[(None, 0, 0, None, None, price)]).limits_and_prices.update_price[0, 0]
+        == per_byte
+    )
 
 
 @pytest.mark.parametrize(

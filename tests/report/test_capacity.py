@@ -128,9 +128,9 @@ def test_plans_carry_to_larger_capacities_and_bounds_to_smaller():
 @pytest.mark.parametrize("seed", range(10))
 def test_a_purchase_scales_the_calendar_too(seed):
     problem = random_network(seed, cells=3)
-    before = problem.terms
+    before = problem.limits_and_prices
     for scale in (2.0, np.array([1.0, 0.5, 3.0])):
-        after = scaled(problem, "backhaul", scale).terms
+        after = scaled(problem, "backhaul", scale).limits_and_prices
         expected = before._replace(backhaul_capacity=(before.backhaul_capacity.T * scale).T)
         np.testing.assert_array_equal(after, expected)
 

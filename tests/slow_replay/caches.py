@@ -38,13 +38,13 @@ class SlowCaches:
     def __init__(self, site, rule):
         self.site, self.rule, self.slot = site, rule, 0
         self.size = site.catalog.size.tolist()
-        capacities = site.config.terms(0).cache_capacity
+        capacities = site.config.limits_and_prices(0).cache_capacity
         self.cells = [Cell(capacity, self.size, rule) for capacity in capacities]
         self.salts = (np.random.default_rng(0).integers(2**32, size=site.cells) | 1).tolist()
 
     def step(self, fetch, expire, batch):
         """One slot. Returns its misses and its entry."""
-        terms, max_age = self.site.config.terms(self.slot), self.site.config.max_age
+        terms, max_age = self.site.config.limits_and_prices(self.slot), self.site.config.max_age
         for cell in self.cells:
             for content, fetched in list(cell.fetched.items()):
                 if max_age is not None and self.slot - fetched > max_age:

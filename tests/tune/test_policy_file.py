@@ -35,8 +35,12 @@ def test_the_frozen_fetching_policy_opens_whole():
     assert (policy.policy, policy.window, policy.naming.drop_query) == ("refresh-ahead", 5, True)
     caches = live_config(policy, ["north", "south"], 1_767_571_200)  # 01:00 in Paris
     assert (caches.slot_seconds, caches.max_age, caches.cloud_price) == (3600, 5, 11)
-    assert caches.terms(0).cache_capacity.tolist() == [1e9, 2.5e8]
-    assert [caches.terms(slot).backhaul_capacity[0] for slot in (0, 1, 5)] == [0, 1.25e8, 0]
+    assert caches.limits_and_prices(0).cache_capacity.tolist() == [1e9, 2.5e8]
+    assert [caches.limits_and_prices(slot).backhaul_capacity[0] for slot in (0, 1, 5)] == [
+        0,
+        1.25e8,
+        0,
+    ]
 
 
 @pytest.mark.parametrize("name", ["priced.toml", "refresh-ahead.toml"])

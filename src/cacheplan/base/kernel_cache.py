@@ -38,8 +38,8 @@ def caching(sources: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        mend = "set NUMBA_CACHE_DIR to a folder with room for the compiled kernels"
-        raise OSError(error.errno, f"{error.strerror}; {mend}", numba.config.CACHE_DIR) from None
+        hint = "set NUMBA_CACHE_DIR to a folder with room for the compiled kernels"
+        raise OSError(error.errno, f"{error.strerror}; {hint}", numba.config.CACHE_DIR) from None
     finally:
         numba.config.CACHE_DIR = previous
 

@@ -47,7 +47,7 @@ def _description(made: "Imported") -> list[tuple[str, str]]:
     from cacheplan.base import format_time
     from cacheplan.scenario import format_amount
 
-    settled, arrays, terms = made.config, made.problem.arrays, made.problem.terms
+    settled, arrays, terms = made.config, made.problem.arrays, made.problem.limits_and_prices
 
     def size(amount: float) -> str:
         return format_amount(amount, made.in_bytes)

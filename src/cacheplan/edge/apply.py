@@ -28,7 +28,7 @@ class Targets:
         self.cells: list[str] = problem.arrays.cell_names.to_list()
         self.timeline = problem.clock
         self._problem = problem
-        self._backhaul_capacity = problem.terms.backhaul_capacity
+        self._backhaul_capacity = problem.limits_and_prices.backhaul_capacity
         self._site = site
         stays = stays_of(problem, Table(plan, "plan"))
         stays = stays.take(np.lexsort((stays.fetch_slot, stays.content, stays.cell)))
@@ -81,7 +81,7 @@ def while_servable(problem: Problem, stays: Stays) -> Stays:
     A server serves whatever it holds, so such a copy has to go.
     """
     fresh = staleness_cost(problem, stays.content, np.zeros_like(stays.content))
-    size, price = problem.arrays.size[stays.content], problem.terms.cloud_price
+    size, price = problem.arrays.size[stays.content], problem.limits_and_prices.cloud_price
     # A copy that will serve once the cloud is dearer must stay until then.
     dearest_to_come = np.maximum.accumulate(compact(price)[:, ::-1], axis=1)[:, ::-1]
     price = np.broadcast_to(dearest_to_come, price.shape)

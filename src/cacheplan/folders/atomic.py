@@ -173,8 +173,8 @@ def errors_naming_path(path: Path) -> Iterator[None]:
             raise
         if staged and staged[0].parent.name in ("new", "old") and staged[0].name != path.name:
             path /= staged[0].name
-        mend = _HINTS.get(number, "choose another output")
-        raise OSError(number, f"not written: {os.strerror(number)}; {mend}", str(path)) from None
+        hint = _HINTS.get(number, "choose another output")
+        raise OSError(number, f"not written: {os.strerror(number)}; {hint}", str(path)) from None
 
 
 def _paths_of(error: Exception) -> list[str]:

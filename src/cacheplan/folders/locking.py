@@ -96,7 +96,7 @@ class Stage:
                 self._replaced.rename(self._old)
             raise
 
-    def settle(self) -> None:
+    def finish_or_undo(self) -> None:
         """Leave the folder all old or all new, and end this writer's turn."""
         if self.turn.exists():
             source = self.new if self._replaced.exists() else self._old
@@ -120,7 +120,7 @@ def stage_in(folder: Path) -> Iterator[Stage]:
                     stage.new.mkdir()
                     yield stage
                 finally:
-                    stage.settle()
+                    stage.finish_or_undo()
                 return
         finally:
             if not stage.turn.exists():  # Otherwise it still has files that the folder lacks.
@@ -135,7 +135,7 @@ def clear_dead_stages(folder: Path) -> None:
                 continue
             with try_lock(stage.lock) as is_dead:
                 if is_dead:
-                    stage.settle()
+                    stage.finish_or_undo()
                     shutil.rmtree(stage.path, ignore_errors=True)
             if is_dead:  # Windows keeps an open file.
                 shutil.rmtree(stage.path, ignore_errors=True)

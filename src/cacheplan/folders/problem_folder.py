@@ -92,7 +92,7 @@ _REQUIRED = {
     "calendar": ("slot",),
 }
 _FORMAT_2_COLUMNS = ("update_price", "cloud_price", "release_slot")
-_FORMAT_2_MEND = f"has no effect in format 1; write format = 2 in {SETTINGS}"
+_FORMAT_2_HINT = f"has no effect in format 1; write format = 2 in {SETTINGS}"
 _NEAR_EXTENSIONS = (".xls", ".ods", ".txt", ".csv.gz", ".csv.txt", ".csv.csv")
 # Workbooks and TSV files are somebody's own work: we never write them.
 _WRITTEN_IN_FORMAT_1 = (
@@ -243,7 +243,7 @@ def _read_in_format(folder: Path, name: str, version: int, most_rows: int) -> Ta
     table = read_table(path, required, optional, most_rows=most_rows)
     for column in later:
         if column in table.frame.columns:
-            warn_of_input(f"{table.source}: column {column!r} {_FORMAT_2_MEND}")
+            warn_of_input(f"{table.source}: column {column!r} {_FORMAT_2_HINT}")
     return replace(table, frame=table.frame.drop(later, strict=False))
 
 
@@ -251,7 +251,7 @@ def _read_calendar(folder: Path, version: int) -> Table | None:
     if version > 1:
         return _read_optional(folder, "calendar")
     for path in (*table_files(folder, "calendar"), *_near_misses(folder, "calendar")):
-        warn_of_input(f"{path} {_FORMAT_2_MEND}")
+        warn_of_input(f"{path} {_FORMAT_2_HINT}")
     return None
 
 

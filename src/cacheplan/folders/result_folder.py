@@ -85,15 +85,15 @@ def read_result(folder: StrPath, problem: Problem | StrPath) -> Result:
         )
     stays = stays_of(problem, plan)
     edited = f"{folder}: the plan has changed since the solve"
-    mend = "solve again, or score the changed plan with `cacheplan check`"
+    hint = "solve again, or score the changed plan with `cacheplan check`"
     try:
         evaluation = evaluate_stays(problem, stays, plan)
     except InvalidPlan as error:
-        raise InputError(f"{edited} ({error}); {mend}") from None
+        raise InputError(f"{edited} ({error}); {hint}") from None
     if not math.isclose(evaluation.cost, summary["cost"], rel_tol=1e-9):
         raise InputError(
             f"{edited} (it costs {evaluation.cost:,.10g}, "
-            f"but {SUMMARY} says {summary['cost']:,.10g}); {mend}"
+            f"but {SUMMARY} says {summary['cost']:,.10g}); {hint}"
         )
     bound = summary["lower_bound"]
     return Result(

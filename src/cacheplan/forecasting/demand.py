@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cacheplan.base import Flags, Floats, Ints, Longs, no_ints, reduce_runs
-from cacheplan.forecasting.forecaster import Cover, Forecaster, no_cover
+from cacheplan.forecasting.forecaster import Forecaster, RemainingLifetime, nothing_held
 from cacheplan.model import pack_areas
 from cacheplan.scenario import Requests
 
@@ -23,7 +23,7 @@ class DemandQuery:
     break_even: float  # how many requests a copy must serve to pay for itself
     most_rows: int
     largest: float = np.inf  # of the contents to consider
-    cover: Cover = no_cover
+    remaining: RemainingLifetime = nothing_held
     # Copies that are paid for already, and the requests that make one worth its room.
     held_cell: Ints = field(default_factory=no_ints)
     held_content: Ints = field(default_factory=no_ints)
@@ -36,23 +36,23 @@ class ExpectedDemand(NamedTuple):
 
 
 def paying_demand(
-    forecaster: Forecaster, areas: list[tuple[int, ...]], question: DemandQuery
+    forecaster: Forecaster, areas: list[tuple[int, ...]], query: DemandQuery
 ) -> ExpectedDemand:
     """Go down the ranking, in ever larger parts, until a part has nothing worth fetching."""
     parts = [Requests(no_ints(), no_ints(), no_ints(), np.zeros(0))]
     if not len(forecaster.ranking):
         return ExpectedDemand(parts[0], False)
     reach = _Reach(areas[: forecaster.history.areas])
-    ranking = forecaster.ranking[forecaster.size[forecaster.ranking] <= question.largest]
-    held = np.isin(ranking, question.held_content)
+    ranking = forecaster.ranking[forecaster.size[forecaster.ranking] <= query.largest]
+    held = np.isin(ranking, query.held_content)
     queue = np.concatenate([ranking[held], ranking[~held]])
-    done, room = 0, question.most_rows
+    done, room = 0, query.most_rows
     length = _FIRST_PAIRS // len(reach.start) + 8
     while done < len(queue):
         contents = queue[done : done + length]
-        expected = forecaster.expect(contents, question.leads, question.activity, question.cover)
-        by_cell = reach.sum_by_cell(expected[: question.paying_steps].sum(0))
-        useful = by_cell > _break_even(question, contents, reach.cells)
+        expected = forecaster.expect(contents, query.leads, query.activity, query.remaining)
+        by_cell = reach.sum_by_cell(expected[: query.paying_steps].sum(0))
+        useful = by_cell > _break_even(query, contents, reach.cells)
         paying = useful.any(1)
         contents, expected = contents[paying], expected.compress(paying, axis=1)
         slight = _SLIGHT * expected.mean((0, 2), keepdims=True)
@@ -66,17 +66,17 @@ def paying_demand(
         done, room = done + length, room - rows
         if room < 0 or (not rows and done - length >= held.sum()):
             break
-        length = min(2 * length, _MOST_ITEMS_AT_ONCE // question.activity.size + 1)
+        length = min(2 * length, _MOST_ITEMS_AT_ONCE // query.activity.size + 1)
     return ExpectedDemand(Requests(*map(np.concatenate, zip(*parts, strict=True))), bool(room < 0))
 
 
-def _break_even(question: DemandQuery, contents: Ints, cells: Ints) -> Floats:
+def _break_even(query: DemandQuery, contents: Ints, cells: Ints) -> Floats:
     """By content and cell."""
-    needed = np.full((len(contents), len(cells)), question.break_even)
-    here = np.isin(question.held_content, contents) & np.isin(question.held_cell, cells)
+    needed = np.full((len(contents), len(cells)), query.break_even)
+    here = np.isin(query.held_content, contents) & np.isin(query.held_cell, cells)
     order = np.argsort(contents)
-    row = order[np.searchsorted(contents[order], question.held_content[here])]
-    needed[row, np.searchsorted(cells, question.held_cell[here])] = question.held_break_even
+    row = order[np.searchsorted(contents[order], query.held_content[here])]
+    needed[row, np.searchsorted(cells, query.held_cell[here])] = query.held_break_even
     return needed
 
 

@@ -138,8 +138,8 @@ def horizon_warnings(events: Events, coming: SiteConfig) -> list[str]:
 
 def reach_warnings(problem: Problem, events: Events) -> list[str]:
     """A launch that no plan can serve is most likely a slip in the settings: say which."""
-    arrays, terms = problem.arrays, problem.terms
-    room = np.minimum(terms.cache_capacity, terms.backhaul_capacity).max(axis=0)
+    arrays, limits = problem.arrays, problem.limits_and_prices
+    room = np.minimum(limits.cache_capacity, limits.backhaul_capacity).max(axis=0)
     profiles = list(problem.staleness.values())
     contents = np.unique(positions_in(events.content, arrays.content_names))
     bounds = np.searchsorted(arrays.request_content, [contents, contents + 1])

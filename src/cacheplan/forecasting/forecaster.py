@@ -1,6 +1,7 @@
 """The forecaster. It is told one slot at a time, and so cannot know the future.
 
-    expected[content, area, slot] = activity[area, slot] * exp(weights(lead) @ signs[content, area])
+    expected[content, area, slot]
+        = activity[area, slot] * exp(weights(lead) @ features[content, area])
 
 The weights are fitted to the log so far, on the activity that really came, so that they describe
 contents alone. They shade from one set for the next slot to another for the far future.
@@ -24,9 +25,9 @@ _LONGEST_STEP = 2.0  # of any example's logarithm, in one Newton step
 
 
 class Examples(NamedTuple):
-    signs: Floats  # by example and sign
+    features: Floats  # by example and feature
     seen: Floats
-    exposure: Floats  # `exposure * exp(signs @ weights)` is the expectation of `seen`
+    exposure: Floats  # `exposure * exp(features @ weights)` is the expectation of `seen`
 
 
 class Regression:
@@ -48,20 +49,20 @@ class Regression:
             self._refit(Examples(*map(np.concatenate, zip(*self._parts, strict=True))))
 
     def _refit(self, examples: Examples) -> None:
-        signs, seen, exposure = examples
+        features, seen, exposure = examples
         for _ in range(8):
-            expected = exposure * np.exp(np.minimum(signs @ self.weights, 50))
-            slope = signs.T @ (seen - expected) - _PRIOR_STRENGTH * (self.weights - self._prior)
-            curvature = (signs.T * expected) @ signs + _PRIOR_STRENGTH * np.eye(len(slope))
+            expected = exposure * np.exp(np.minimum(features @ self.weights, 50))
+            slope = features.T @ (seen - expected) - _PRIOR_STRENGTH * (self.weights - self._prior)
+            curvature = (features.T * expected) @ features + _PRIOR_STRENGTH * np.eye(len(slope))
             step = np.linalg.lstsq(curvature, slope)[0]
-            length = np.abs(signs @ step).max()
+            length = np.abs(features @ step).max()
             self.weights += step / max(1.0, length / _LONGEST_STEP)
             if length < _LONGEST_STEP / 2:
                 break
 
 
 # For how many slots more a cache can serve each of these contents to each of so many areas.
-Cover = Callable[[Ints, int], Ints]
+RemainingLifetime = Callable[[Ints, int], Ints]
 
 _WATCHED_PAIRS = 24_000  # of content and area, to learn from
 _LEADS_A_SLOT = 3
@@ -72,11 +73,11 @@ _MISS_ACTIVITY_POWER = 0.6  # a rush brings many new contents, and fewer misses 
 
 class _Snapshot(NamedTuple):
     contents: Ints
-    signs: Features
-    cover: Ints
+    features: Features
+    remaining: Ints
 
 
-def no_cover(contents: Ints, areas: int) -> Ints:
+def nothing_held(contents: Ints, areas: int) -> Ints:
     return np.zeros((len(contents), areas), np.int32)
 
 
@@ -92,7 +93,7 @@ class Forecaster:
         self.history = History(slot_seconds)
         self.activity = Activity(slot_seconds)
         self._of_misses = of_misses
-        # After the signs come "a copy is held" and the constant; then all again, for nearness.
+        # After the features come "a copy is held" and the constant; then all again, for nearness.
         far = np.array([*CONTENT_PRIOR, *AREA_PRIOR, _HELD_PRIOR, -1.0 if of_misses else 0.0])
         self._regression = Regression(np.concatenate([far, np.zeros_like(far)]))
         self._snapshots: deque[_Snapshot] = deque(maxlen=LEADS)  # latest first
@@ -100,9 +101,12 @@ class Forecaster:
         self.ranking: Ints = np.zeros(0, np.int32)
 
     def observe(
-        self, batch: SlotRequests, missed: Flags | None = None, cover: Cover = no_cover
+        self,
+        batch: SlotRequests,
+        missed: Flags | None = None,
+        remaining: RemainingLifetime = nothing_held,
     ) -> Floats:
-        """Add a slot, and return its activity by area. `cover` is as the next slot starts."""
+        """Add a slot, and return its activity by area. `remaining` is as the next slot starts."""
         if (lacking := int(batch.content.max(initial=-1)) + 1 - len(self.size)) > 0:
             self.size = np.append(self.size, np.full(lacking + len(self.size) // 8, np.nan))
         np.fmax.at(self.size, batch.content, batch.shown_size)
@@ -121,8 +125,10 @@ class Forecaster:
         self.ranking = self.history.ranking()
         if len(self.ranking) or self._snapshots:
             watched = _spread(self.ranking, max(16, _WATCHED_PAIRS // self.history.areas))
-            signs = self.history.signs(watched)
-            self._snapshots.appendleft(_Snapshot(watched, signs, cover(watched, len(activity))))
+            features = self.history.features(watched)
+            self._snapshots.appendleft(
+                _Snapshot(watched, features, remaining(watched, len(activity)))
+            )
         return activity
 
     def forget(self, contents: Ints) -> None:
@@ -131,13 +137,17 @@ class Forecaster:
         self.ranking = self.history.ranking()
 
     def expect(
-        self, contents: Ints, leads: Longs, activity: Floats, cover: Cover = no_cover
+        self,
+        contents: Ints,
+        leads: Longs,
+        activity: Floats,
+        remaining: RemainingLifetime = nothing_held,
     ) -> Singles:
         """By step, content and area. Step i starts `leads[i]` slots on, and has `activity[i]`."""
-        signs = self.history.signs(contents)
-        covered = cover(contents, self.history.areas)
+        features = self.history.features(contents)
+        covered = remaining(contents, self.history.areas)
         far, near = self._regression.weights.astype(np.float32).reshape(2, -1)
-        of_far, of_near = _weighed(signs, far), _weighed(signs, near)
+        of_far, of_near = _weighed(features, far), _weighed(features, near)
         ceiling = self.history.ceiling(contents).astype(np.float32)[:, None]
         nearness = _nearness(leads).astype(np.float32)
         slots = np.diff(leads, append=np.inf).astype(np.float32)
@@ -166,8 +176,8 @@ class Forecaster:
         far, near = self._regression.weights.reshape(2, -1)
         nearness = float(_nearness(np.array(lead)))
         weights = (far + nearness * near).astype(np.float32)
-        held = snapshot.cover > lead
-        exponent = _weighed(snapshot.signs, weights) + held * weights[-2]
+        held = snapshot.remaining > lead
+        exponent = _weighed(snapshot.features, weights) + held * weights[-2]
         expected = np.exp(np.minimum(exponent, 30)) * activity
         # Bursts make large counts erratic, and they would drown the contents on the margin.
         trust = 1 / (1 + expected)
@@ -177,11 +187,11 @@ class Forecaster:
         )
         content, area = np.nonzero(self._random.random(came.shape) < chance)
         weight = (trust / np.clip(chance, 1e-300, 1))[content, area]
-        of_content, of_area = snapshot.signs
+        of_content, of_area = snapshot.features
         own = of_area[:, content, area].T, held[content, area], np.ones(len(area))
-        signs = np.column_stack([of_content[content], *own])
+        features = np.column_stack([of_content[content], *own])
         return Examples(
-            np.hstack([signs, nearness * signs]),
+            np.hstack([features, nearness * features]),
             weight * came[content, area],
             weight * activity[area],
         )
@@ -191,11 +201,11 @@ def _nearness(leads: Longs) -> Floats:
     return 1 / (1 + leads / 2)
 
 
-def _weighed(signs: Features, weights: Singles) -> Singles:
+def _weighed(features: Features, weights: Singles) -> Singles:
     """By content and area, without the term for a held copy."""
     split = len(CONTENT_PRIOR)
-    of_content = signs.of_content @ weights[:split] + weights[-1]
-    return np.asarray(of_content[:, None] + np.tensordot(weights[split:-2], signs.of_area, 1))
+    of_content = features.of_content @ weights[:split] + weights[-1]
+    return np.asarray(of_content[:, None] + np.tensordot(weights[split:-2], features.of_area, 1))
 
 
 def _spread(ranking: Ints, most: int) -> Ints:
@@ -209,7 +219,7 @@ def _spread(ranking: Ints, most: int) -> Ints:
 def _laid_out(snapshot: _Snapshot, pairs: Longs, seen: Floats) -> Floats:
     """`seen` by the snapshot's contents and areas."""
     content, area = split_keys(pairs)
-    table: Floats = np.zeros(snapshot.cover.shape)
+    table: Floats = np.zeros(snapshot.remaining.shape)
     row = np.searchsorted(snapshot.contents, content).clip(max=len(table) - 1)
     watched = (snapshot.contents[row] == content) & (area < table.shape[1])
     table[row[watched], area[watched]] = seen[watched]

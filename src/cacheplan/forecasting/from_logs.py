@@ -40,10 +40,10 @@ from cacheplan.scenario import (
     ProblemKeywords,
     Requests,
     SiteConfig,
-    aged,
     build_problem,
     problem_options,
     resolve_defaults,
+    with_ageing,
 )
 from cacheplan.tables import Rows, StrPath, positions_in
 
@@ -94,10 +94,10 @@ def forecast_problem(
     slots = slots or max(_DEFAULT_SLOTS, slots_to_cover(events, coming) if events else 0)
     coming = replace(coming, slots=slots)
     _check_size(first, slots, len(trace.catalog.areas), length)
-    timeline = SlottedTrace(trace, config)
-    known = _known_demand(events, trace, timeline.catalog, coming)
+    slotted = SlottedTrace(trace, config)
+    known = _known_demand(events, trace, slotted.catalog, coming)
     warnings += horizon_warnings(events, coming) if events else []
-    if len(renewed := np.flatnonzero(known.release_slot[: len(timeline.catalog.size)])):
+    if len(renewed := np.flatnonzero(known.release_slot[: len(slotted.catalog.size)])):
         name = known.catalog.content_names[int(renewed[0])]
         warnings.append(
             f"{name!r} is in the logs already, yet --events gives it a later release, before which "
@@ -111,12 +111,12 @@ def forecast_problem(
 
     # A slot that has barely begun would pass for a quiet one.
     learnt = first - (first > 2 and end - config.start < (first - 0.5) * length)
-    forecaster = Forecaster(len(timeline.catalog.size), length)
+    forecaster = Forecaster(len(slotted.catalog.size), length)
     for slot in range(learnt):
         progress(f"slot {slot + 1:,} of {learnt:,}", slot / learnt)
-        forecaster.observe(timeline.batch(slot))
+        forecaster.observe(slotted.batch(slot))
 
-    question = DemandQuery(
+    query = DemandQuery(
         leads=np.arange(slots) + first - learnt,
         activity=forecaster.activity.forecast(slots + first - learnt)[-slots:],
         paying_steps=slots,
@@ -125,7 +125,7 @@ def forecast_problem(
         held_cell=positions_in(held["cell"], pl.Series(coming.cell_names))[current],
         held_content=held_content[current],
     )
-    requests, cut_short = paying_demand(forecaster, timeline.catalog.areas, question)
+    requests, cut_short = paying_demand(forecaster, slotted.catalog.areas, query)
     if cut_short:
         warnings.append(
             f"the forecast stops at {MOST_ROWS:,} rows, without the least wanted contents; give a "
@@ -162,8 +162,8 @@ def _known_demand(
 
 def _fewest_requests_to_pay(coming: SiteConfig) -> float:
     """With the cheapest fetch and the dearest miss, so that nothing that could pay is left out."""
-    terms = coming.network(coming.cell_names, coming.slot_times()).terms
-    return requests_to_pay(float(terms.update_price.min()), float(terms.cloud_price.max()))
+    limits = coming.network(coming.cell_names, coming.slot_times()).limits_and_prices
+    return requests_to_pay(float(limits.update_price.min()), float(limits.cloud_price.max()))
 
 
 def _problem(coming: SiteConfig, known: Expected, learnt: Requests, held: pl.DataFrame) -> Problem:
@@ -212,24 +212,24 @@ def run_forecast(
     held: Result | StrPath | None,
     progress: Progress = silent,
 ) -> Imported:
-    reading, wishes, ageing = problem_options(source, options)
-    reading.spare_inputs(events=events)
+    read_options, site_options, ageing = problem_options(source, options)
+    read_options.spare_inputs(events=events)
     seconds = None if horizon is None else parse_duration(horizon, "--horizon", positive=True)
-    events = None if events is None else read_events(events, wishes.timezone)
+    events = None if events is None else read_events(events, site_options.timezone)
     earlier = None if held is None else read_earlier_plan(held)
-    if events and reading.sample < 1:
+    if events and read_options.sample < 1:
         raise InputError("--sample shrinks the caches but not --events; leave one of them out")
 
-    trace = read_trace(reading, progress)
+    trace = read_trace(read_options, progress)
     notes, extent = trace.accounting, trace.extent
     if events and not extent.in_bytes and events.in_bytes:
         raise InputError("the logs give no sizes, but --events does; add --default-size")
-    config = resolve_defaults(wishes, extent, trace.catalog.cell_names)
+    config = resolve_defaults(site_options, extent, trace.catalog.cell_names)
     slots = None if seconds is None else horizon_slots(seconds, config)
     problem, warnings = forecast_problem(
-        trace, config, slots, reading.until, progress, events=events, earlier=earlier
+        trace, config, slots, read_options.until, progress, events=events, earlier=earlier
     )
-    problem = aged(problem, ageing, extent.usual_size, trace.catalog.host, notes)
+    problem = with_ageing(problem, ageing, extent.usual_size, trace.catalog.host, notes)
     if events:
         warnings += reach_warnings(problem, events)
     notes.warnings += (*config.warnings, *warnings)

@@ -1,4 +1,4 @@
-"""Fading counts of what each content has been asked, and the signs of demand drawn from them."""
+"""Fading counts of what each content has been asked, and the features of demand drawn from them."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from cacheplan.forecasting.activity import half_lives
 
 Singles = NDArray[np.float32]
 
-# What each sign counts for until the log says otherwise, in the order of `History.signs`.
+# What each feature counts for until the log says otherwise, in the order of `History.features`.
 CONTENT_PRIOR = (1.0, 0.15, 0.15, 0.4, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
 AREA_PRIOR = (0.8, 0.0, 0.1, 0.0, 0.0)
 _FORGOTTEN = 0.02
@@ -26,8 +26,8 @@ _VISITS, _SILENCE, _COLUMNS = 12, 13, 14
 class Features(NamedTuple):
     """Logarithms, so that a weighted sum of them is a product of factors."""
 
-    of_content: Singles  # by content and sign
-    of_area: Singles  # by sign, content and area: NumPy is slow along a short last axis
+    of_content: Singles  # by content and feature
+    of_area: Singles  # by feature, content and area: NumPy is slow along a short last axis
 
 
 class History:
@@ -118,7 +118,7 @@ class History:
         """No slot is expected to bring more than all that is remembered."""
         return self._counts[np.searchsorted(self._contents, contents), _AMOUNT][:, -1]
 
-    def signs(self, contents: Ints) -> Features:
+    def features(self, contents: Ints) -> Features:
         """Ratios of what was seen to what the long memory expected, shrunk towards 1."""
         counts = self._counts[np.searchsorted(self._contents, contents)]
         amount, slots, exposure = (counts[:, part] for part in (_AMOUNT, _SLOTS_ASKED, _EXPOSURE))
@@ -140,21 +140,21 @@ class History:
                 counts[:, _SILENCE],
             ]
         )
-        return Features(np.log(of_content).astype(np.float32), self._area_signs(own, amount))
+        return Features(np.log(of_content).astype(np.float32), self._area_features(own, amount))
 
-    def _area_signs(self, own: Singles, amount: Floats) -> Singles:
+    def _area_features(self, own: Singles, amount: Floats) -> Singles:
         """How far each area's amounts pass its usual share of the content's."""
         share = self._area_activity / (self._area_activity.sum(0) + 1e-300)
         by_content, by_area = (np.ascontiguousarray(x.T, np.float32) for x in (amount, share))
         expected = by_content[:, :, None] * by_area[:, None]
         lift = (own[-1] + 1) / (expected[-1] + 1)
-        signs = np.empty((len(AREA_PRIOR), *lift.shape), np.float32)
-        signs[0] = lift
-        signs[1] = (own[-1] + 0.2) / (expected[-1] + 0.2)
+        features = np.empty((len(AREA_PRIOR), *lift.shape), np.float32)
+        features[0] = lift
+        features[1] = (own[-1] + 0.2) / (expected[-1] + 0.2)
         for memory in range(3):
-            signs[2 + memory] = (own[memory] + 0.3) / (expected[memory] * lift + 0.3)
-        np.log(signs, out=signs)
-        return signs
+            features[2 + memory] = (own[memory] + 0.3) / (expected[memory] * lift + 0.3)
+        np.log(features, out=features)
+        return features
 
     def _by_area(self, contents: Ints) -> Singles:
         """The fading amounts by memory, content and area."""

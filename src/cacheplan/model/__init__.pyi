@@ -45,5 +45,5 @@ from .validation import CONTENT_COLUMNS as CONTENT_COLUMNS
 from .validation import INITIAL_COLUMNS as INITIAL_COLUMNS
 from .validation import REQUEST_COLUMNS as REQUEST_COLUMNS
 from .validation import Areas as Areas
-from .validation import term_column as term_column
+from .validation import read_limit_or_price as read_limit_or_price
 from .validation import with_requests as with_requests

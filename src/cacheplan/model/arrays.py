@@ -15,7 +15,9 @@ class Arrays:
     """An *area* is a distinct set of candidate cells; requests refer to it by position."""
 
     cell_names: pl.Series
-    cache_capacity: Floats  # before the calendar: `Problem.terms` has what holds in each slot
+    cache_capacity: (
+        Floats  # before the calendar: `Problem.limits_and_prices` has what holds in each slot
+    )
     backhaul_capacity: Floats
 
     content_names: pl.Series

@@ -126,11 +126,11 @@ def evaluate_stays(problem: Problem, stays: Stays, source: Table | None = None) 
     staleness, download, fresh_cost, fees, requests, hits, asked_size, hit_size, ages = (
         totals.tolist()
     )
-    terms = problem.terms
+    limits = problem.limits_and_prices
     return Evaluation(
         staleness=staleness,
         download=download,
-        update=float(np.sum(terms.update_price * fetched)),
+        update=float(np.sum(limits.update_price * fetched)),
         no_cache_cost=fresh_cost + fees,
         no_cache_download=fees,
         requests=requests,
@@ -142,8 +142,8 @@ def evaluate_stays(problem: Problem, stays: Stays, source: Table | None = None) 
         cache_load=held,
         backhaul_load=fetched,
         cells=problem.cells,
-        cache_capacity=compact(terms.cache_capacity),
-        backhaul_capacity=compact(terms.backhaul_capacity),
+        cache_capacity=compact(limits.cache_capacity),
+        backhaul_capacity=compact(limits.backhaul_capacity),
     )
 
 

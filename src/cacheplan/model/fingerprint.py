@@ -47,8 +47,8 @@ def fingerprint_of(network: Problem, checksum: int) -> str:
     )
     if network.format > 1:
         # By their effect, so that two calendars that say the same are the same.
-        terms = (_doubles(term[cells]) for term in network.terms)
-        parts = chain(parts, [_doubles(arrays.released(contents))], terms)
+        limits = (_doubles(values[cells]) for values in network.limits_and_prices)
+        parts = chain(parts, [_doubles(arrays.released(contents))], limits)
     digest = hashlib.sha256()
     for part in parts:
         digest.update(struct.pack("<Q", len(part)) + part)

@@ -176,7 +176,7 @@ def loads(problem: Problem, stays: Stays) -> tuple[Floats, Floats]:
 
 
 def check_capacities(problem: Problem, held: Floats, fetched: Floats, found: Violations) -> None:
-    arrays, terms = problem.arrays, problem.terms
+    arrays, limits = problem.arrays, problem.limits_and_prices
 
     def check(load: Floats, capacity: Floats, verb: str, limit: str) -> None:
         def describe(place: int) -> str:
@@ -188,5 +188,5 @@ def check_capacities(problem: Problem, held: Floats, fetched: Floats, found: Vio
 
         found.add(load > compact(capacity) * (1 + CAPACITY_TOLERANCE), describe)
 
-    check(held, terms.cache_capacity, "holds", "cache")
-    check(fetched, terms.backhaul_capacity, "fetches", "backhaul")
+    check(held, limits.cache_capacity, "holds", "cache")
+    check(fetched, limits.backhaul_capacity, "fetches", "backhaul")

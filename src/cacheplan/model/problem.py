@@ -130,22 +130,22 @@ class Problem:
         return 1 if all(addition is None for addition in additions) else 2
 
     @property
-    def terms(self) -> LimitsAndPrices:
+    def limits_and_prices(self) -> LimitsAndPrices:
         """The capacities and prices by cell, then slot, worked out anew on each use.
 
         They are read-only views, which take no memory along an axis where nothing varies.
         """
         arrays = self.arrays
-        terms = [arrays.cache_capacity[:, None], arrays.backhaul_capacity[:, None]]
+        limits = [arrays.cache_capacity[:, None], arrays.backhaul_capacity[:, None]]
         for usual, own in (
             (self.update_price, arrays.update_price),
             (self.cloud_price, arrays.cloud_price),
         ):
-            terms.append(np.array([[usual]]) if own is None else overlaid(usual, own)[:, None])
+            limits.append(np.array([[usual]]) if own is None else overlaid(usual, own)[:, None])
         if arrays.calendar:
-            terms = list(map(overlaid, terms, arrays.calendar.changes))
+            limits = list(map(overlaid, limits, arrays.calendar.changes))
         shape = len(arrays.cell_names), self.slots
-        return LimitsAndPrices(*(np.broadcast_to(term, shape) for term in terms))
+        return LimitsAndPrices(*(np.broadcast_to(values, shape) for values in limits))
 
     @property
     def cells(self) -> pl.DataFrame:
@@ -230,7 +230,7 @@ def cloud_prices(problem: Problem, rows: slice | Longs = slice(None)) -> Floats:
     It is the lowest cloud price over a row's candidate cells and its window. Where the problem has
     one price, the answer is a read-only view of it.
     """
-    arrays, price = problem.arrays, compact(problem.terms.cloud_price)
+    arrays, price = problem.arrays, compact(problem.limits_and_prices.cloud_price)
     area = arrays.request_area[rows]
     if price.size <= 1 or not len(area):
         return np.broadcast_to(price.max(initial=0), len(area))

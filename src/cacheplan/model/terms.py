@@ -22,7 +22,7 @@ class LimitsAndPrices(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Calendar:
-    """Rows that each set some terms for a run of slots. A later row wins."""
+    """Rows that each set some limits for a run of slots. A later row wins."""
 
     shape: tuple[int, int]  # cells, slots
     cell: Ints  # or `ALL_CELLS`
@@ -32,11 +32,11 @@ class Calendar:
 
     @cached_property
     def changes(self) -> LimitsAndPrices:
-        """Each term's value where a row sets it, else NaN, in a shape that broadcasts."""
+        """Each values's value where a row sets it, else NaN, in a shape that broadcasts."""
         return LimitsAndPrices(*map(self._changes, self.values))
 
     def scaled(self, name: str, scale: float | Floats) -> "Calendar":
-        """With one term multiplied by `scale`: one number, or one for each cell."""
+        """With one values multiplied by `scale`: one number, or one for each cell."""
         row, cell = np.arange(len(self.cell)), self.cell
         if isinstance(scale, np.ndarray):
             row, own = spread(cell.clip(0), np.where(cell == ALL_CELLS, self.shape[0], cell + 1))
@@ -67,6 +67,6 @@ def overlaid(usual: Floats | float, changes: Floats) -> Floats:
     return np.where(np.isnan(changes), usual, changes)
 
 
-def compact(term: Floats) -> Floats:
-    """A broadcast `term` without its repeats: each axis that does not vary has length 1."""
-    return term[tuple(slice(None) if stride else slice(1) for stride in term.strides)]
+def compact(values: Floats) -> Floats:
+    """A broadcast `values` without its repeats: each axis that does not vary has length 1."""
+    return values[tuple(slice(None) if stride else slice(1) for stride in values.strides)]

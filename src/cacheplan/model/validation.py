@@ -29,7 +29,7 @@ CONTENT_COLUMNS = ("content", "size", "staleness", "release_slot")
 CALENDAR_COLUMNS = ("cell", "slot", "last_slot", *LimitsAndPrices._fields)
 REQUEST_COLUMNS = ("content", "slot", "deadline", "cells", "count")
 INITIAL_COLUMNS = ("cell", "content", "age")
-TERM_KINDS = dict(zip(LimitsAndPrices._fields, (SIZE, SIZE_OR_RATE, PRICE, PRICE), strict=True))
+_AMOUNT_KINDS = dict(zip(LimitsAndPrices._fields, (SIZE, SIZE_OR_RATE, PRICE, PRICE), strict=True))
 
 _ROWS_AT_ONCE = 1 << 20
 
@@ -61,14 +61,16 @@ def network_arrays(
         ~pl.Series(initial_content.astype(np.int64) * MAX_CELLS + initial_cell).is_first_distinct(),
         lambda _: "this cell already holds a copy of this content; remove one of the rows",
     )
-    update_price, cloud_price = (_term(cells, name, None) for name in LimitsAndPrices._fields[2:])
+    update_price, cloud_price = (
+        _per_slot(cells, name, None) for name in LimitsAndPrices._fields[2:]
+    )
     release_slot = None
     if contents.filled("release_slot").any():
         release_slot = contents.slots("release_slot", 0, MAX_AGE, default=0, not_before=True)
     return Arrays(
         cell_names=cell_names,
         cache_capacity=cells.numbers("cache_capacity", units=True),
-        backhaul_capacity=_term(cells, "backhaul_capacity", slot_seconds, default=None),
+        backhaul_capacity=_per_slot(cells, "backhaul_capacity", slot_seconds, default=None),
         content_names=content_names,
         size=contents.numbers("size", units=True),
         profile=_profiles(contents, profiles),
@@ -89,20 +91,22 @@ def network_arrays(
     )
 
 
-def term_column(table: Table, name: str, default: float | None = 0.0) -> tuple[Floats, Flags]:
+def read_limit_or_price(
+    table: Table, name: str, default: float | None = 0.0
+) -> tuple[Floats, Flags]:
     """Capacities or prices, NaN where empty; and which are prices with a unit, or rates."""
-    values, has_unit = table.amounts(name, TERM_KINDS[name], default)
+    values, has_unit = table.amounts(name, _AMOUNT_KINDS[name], default)
     return np.where(table.filled(name), values, np.nan), has_unit
 
 
-def _term(
+def _per_slot(
     table: Table, name: str, slot_seconds: float | None, default: float | None = 0.0
 ) -> Floats:
-    values, has_unit = term_column(table, name, default)
+    values, has_unit = read_limit_or_price(table, name, default)
     if name == "backhaul_capacity" and has_unit.any():
         if not slot_seconds:
-            mend = "give the problem slot_seconds, or write the size that fits in a slot"
-            table.fail(int(has_unit.argmax()), f"{name} is a rate; {mend}")
+            hint = "give the problem slot_seconds, or write the size that fits in a slot"
+            table.fail(int(has_unit.argmax()), f"{name} is a rate; {hint}")
         values[has_unit] *= slot_seconds
     return values
 
@@ -117,7 +121,7 @@ def _calendar(
     cell[own] = table.take(own).positions("cell", cell_names)
     slot, last_slot = _windows(table, slots, "last_slot")
     values = LimitsAndPrices(
-        *(_term(table, name, slot_seconds) for name in LimitsAndPrices._fields)
+        *(_per_slot(table, name, slot_seconds) for name in LimitsAndPrices._fields)
     )
     if np.isnan(values).all():
         return None

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cacheplan.base import Ints, reduce_runs
-from cacheplan.forecasting import Cover, Forecaster, half_lives
+from cacheplan.forecasting import Forecaster, RemainingLifetime, half_lives
 from cacheplan.model import pack_areas
 from cacheplan.policies.rolling import RollingPlanner, planned_stay
 from cacheplan.replay import Caches, Orders, Policy, Site, SlotRequests
@@ -54,7 +54,7 @@ class Hybrid(Policy):
             caution=self._caution(),
         ).fetch
         cell, content = fetch.T
-        price = self._site.config.terms(caches.slot).update_price[cell]
+        price = self._site.config.limits_and_prices(caches.slot).update_price[cell]
         return Orders(fetch[np.cumsum(price * self._forecaster.size[content]) <= self._credit])
 
     def observe(self, requests: SlotRequests, caches: Caches) -> None:
@@ -96,13 +96,13 @@ class Hybrid(Policy):
 
     def _dearest_miss(self, slot: int) -> float:
         """Of the contents seen that fit a cell. A smaller lead may be one stroke of luck."""
-        terms, size = self._site.config.terms(slot), self._forecaster.size
+        terms, size = self._site.config.limits_and_prices(slot), self._forecaster.size
         largest = size.max(initial=0, where=size <= terms.cache_capacity.max())
         return float(terms.cloud_price.max() * largest)
 
     def _room_price(self, slot: int) -> float:
         """What LRU loses with a unit less of room, per unit of activity."""
-        room = self._site.config.terms(slot).cache_capacity.sum()
+        room = self._site.config.limits_and_prices(slot).cache_capacity.sum()
         exposure = float((1 - _SMALLER) * room * self._activity)
         return max(0.0, self._cost_of_less_room) / exposure if exposure else 0.0
 
@@ -112,7 +112,7 @@ class Hybrid(Policy):
         loss = max(0.0, -self._gained) / stake if stake else 0.0
         return min(_MOST_CAUTION, _LEAST_CAUTION * (1 + min(loss, _MOST_CAUTION)) ** 2)
 
-    def _cover(self, caches: Caches) -> Cover:
+    def _cover(self, caches: Caches) -> RemainingLifetime:
         copies, max_age = caches.held(), self._site.config.max_age
         life = (_FOR_EVER if max_age is None else max_age + 1) - copies.age
         area_start, area_cells = pack_areas(self._site.catalog.areas)

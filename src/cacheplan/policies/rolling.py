@@ -6,10 +6,10 @@ import numpy as np
 
 from cacheplan.base import DAY, Ints, Longs, pair_keys
 from cacheplan.forecasting import (
-    Cover,
     DemandQuery,
     Forecaster,
-    no_cover,
+    RemainingLifetime,
+    nothing_held,
     paying_demand,
     requests_to_pay,
 )
@@ -51,7 +51,7 @@ class RollingPlanner:
         self,
         slot: int,
         held: Copies = NO_COPIES,
-        cover: Cover = no_cover,
+        cover: RemainingLifetime = nothing_held,
         room_price: float = 0.0,
         caution: float = 1.0,
     ) -> Orders:
@@ -77,7 +77,7 @@ class RollingPlanner:
                 self._share_of_cell * terms.cache_capacity.max(),
                 math.inf if len(held.cell) else terms.backhaul_capacity[:, 0].max(),
             ),
-            cover=cover,
+            remaining=cover,
             held_cell=held.cell,
             held_content=held.content,
             held_break_even=requests_to_pay(rent, dearest_miss),

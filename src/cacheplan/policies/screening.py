@@ -33,7 +33,7 @@ def screen(problem: Problem, stay: int) -> Screened:
     servers = offers.count_by_row(age > 0, fresh_only=True)
     unserved = worth * (servers == 0)
     at_once, in_stay = (offers.sum_by_copy(unserved * (slot < end)) for end in (1, stay))
-    terms = problem.terms
+    terms = problem.limits_and_prices
     price, backhaul, room = (
         term[:, 0] for term in (terms.update_price, terms.backhaul_capacity, terms.cache_capacity)
     )

@@ -12,7 +12,7 @@ from cacheplan.scenario import Requests
 
 def terms_of(site: Site, first_slot: int, slots: int) -> LimitsAndPrices:
     """By cell, then slot."""
-    by_slot = (site.config.terms(first_slot + slot) for slot in range(slots))
+    by_slot = (site.config.limits_and_prices(first_slot + slot) for slot in range(slots))
     return LimitsAndPrices(*map(np.column_stack, zip(*by_slot, strict=True)))
 
 

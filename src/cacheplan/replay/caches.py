@@ -147,7 +147,7 @@ class Caches:
         self._set_terms()
 
     def _set_terms(self) -> None:
-        terms, cells = self.site.config.terms(self.slot), self._store.cells
+        terms, cells = self.site.config.limits_and_prices(self.slot), self._store.cells
         cells["capacity"] = terms.cache_capacity * self._share_of_room
         cells["limit"] = cells["capacity"] * (1 + CAPACITY_TOLERANCE)
         cells["backhaul"] = terms.backhaul_capacity * (1 + CAPACITY_TOLERANCE)

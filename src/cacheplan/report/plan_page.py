@@ -79,7 +79,7 @@ def plan_page(name: str, problem: Problem, findings: Findings) -> str:
 
 def _terms(problem: Problem) -> list[str]:
     """What the calendar, the prices by cell and the releases come to."""
-    terms, release = problem.terms, problem.arrays.release_slot
+    terms, release = problem.limits_and_prices, problem.arrays.release_slot
     miss, fetch = (format_span(t, format_price) for t in (terms.cloud_price, terms.update_price))
     sentences = [f"A miss costs {miss}, and a planned fetch {fetch}."]
     if (allowed := int(terms.backhaul_capacity.any(axis=0).sum())) < problem.slots:

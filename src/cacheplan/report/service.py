@@ -56,7 +56,7 @@ def service_of(problem: Problem, stays: Stays, bands: AgeBands) -> Service:
     """`oversize_cost` is for the misses that none of their candidate cells could ever fetch."""
     arrays = problem.arrays
     contents = len(arrays.size)
-    terms = problem.terms
+    terms = problem.limits_and_prices
     limits = {"cache": terms.cache_capacity.max(1), "backhaul": terms.backhaul_capacity.max(1)}
     largest = np.minimum(limits["cache"], limits["backhaul"])
     roomiest = _roomiest_cells(arrays, largest)
@@ -115,7 +115,7 @@ def _best_opening(
     """The purchase that could save the most for each unit of capacity added."""
     cell, content, cost = (column.to_numpy() for column in shut_out)
     size = problem.arrays.size[content]
-    saving = np.maximum(cost - size * problem.terms.update_price.min(axis=1)[cell], 0)
+    saving = np.maximum(cost - size * problem.limits_and_prices.update_price.min(axis=1)[cell], 0)
     by_size = pl.DataFrame({"cell": cell, "size": size, "cost": cost, "saving": saving})
     steps = _summed(by_size, "size").with_columns(pl.col("cost", "saving").cum_sum().over("cell"))
     cell, size, cost, saving = (column.to_numpy() for column in steps)

@@ -16,7 +16,7 @@ from cacheplan.scenario.url_rules import first_match, unused_rules
 _STALENESS_UNITS_IN_A_MISS = 11
 
 
-def aged(
+def with_ageing(
     problem: Problem, ageing: Ageing, usual_size: float, host: str | None, notes: Accounting
 ) -> Problem:
     """`problem`, whose one profile has only a maximum age, with the profiles of `ageing`."""

@@ -36,7 +36,7 @@ class Window(NamedTuple):
 
     start: int
     end: int
-    terms: Mapping[str, float]
+    overrides: Mapping[str, float]
     cell: str | None = None  # None is all cells
 
     @property
@@ -48,17 +48,19 @@ class Window(NamedTuple):
 
     def data(self) -> dict[str, Any]:
         cell = {} if self.cell is None else {"cell": self.cell}
-        return {**cell, "from": _written(self.start), "to": _written(self.end), **self.terms}
+        return {**cell, "from": _written(self.start), "to": _written(self.end), **self.overrides}
 
     def __str__(self) -> str:
         return f"{_written(self.start)}-{_written(self.end)}"
 
 
-def window_of(start: object, end: object, terms: Mapping[str, float], cell: str | None) -> Window:
+def window_of(
+    start: object, end: object, overrides: Mapping[str, float], cell: str | None
+) -> Window:
     first, last = _time_of_day(start, "from"), _time_of_day(end, "to")
     if first % DAY == last % DAY and last - first != DAY:
         raise InputError(f"from and to are both {end}; write 00:00 and 24:00 for the whole day")
-    return Window(first % DAY, last, terms, cell)
+    return Window(first % DAY, last, overrides, cell)
 
 
 def outside_fill_window(given: str | Sequence[object], flag: str) -> Window:
@@ -132,7 +134,7 @@ def calendar_rows(windows: Sequence[Window], slot_times: Floats) -> pl.DataFrame
             first = np.flatnonzero(run_starts(covered))
             last = np.append(first[1:], len(covered)) - 1
             runs[window[:2]] = np.column_stack([first, last])[covered[first]].tolist()
-        values = [window.terms.get(name) for name in LimitsAndPrices._fields]
+        values = [window.overrides.get(name) for name in LimitsAndPrices._fields]
         rows += [(window.cell, *run, *values) for run in runs[window[:2]]]
     schema = {"cell": pl.String, "slot": pl.Int32, "last_slot": pl.Int32}
     return pl.DataFrame(

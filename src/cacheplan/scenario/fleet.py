@@ -21,7 +21,7 @@ _MOST_CELLS_NAMED = 5
 
 class Fleet(NamedTuple):
     usual: dict[str, float]  # what most cells take; the mean, where every cell has its own
-    own: dict[str, Overrides]  # by cell: its terms that differ from those
+    own: dict[str, Overrides]  # by cell: its limits that differ from those
     calendar: tuple[Window, ...]
     prices_given: bool
     assumed: list[str]
@@ -29,38 +29,38 @@ class Fleet(NamedTuple):
 
 
 def resolve_fleet(
-    wishes: SiteOptions, extent: Extent, cell_names: Sequence[str], slot: float
+    options: SiteOptions, extent: Extent, cell_names: Sequence[str], slot: float
 ) -> Fleet:
-    if (wishes.in_bytes or wishes.priced_by_byte) and not extent.in_bytes:
+    if (options.in_bytes or options.priced_by_byte) and not extent.in_bytes:
         what, plain = ("capacity in bytes", "a number of contents")
-        if not wishes.in_bytes:
+        if not options.in_bytes:
             what, plain = ("price by the byte", "the price of a content")
         raise InputError(
             f"the logs give no sizes, so a {what} means nothing; add --default-size, "
             f"name the size with --column size=NAME, or give {plain}"
         )
 
-    def in_a_slot(terms: Overrides) -> dict[str, float]:
-        sized = dict(terms)
+    def in_a_slot(limits: Overrides) -> dict[str, float]:
+        sized = dict(limits)
         if BACKHAUL_RATE in sized:
             sized["backhaul_capacity"] = sized.pop(BACKHAUL_RATE) * slot
         return {k: v if k in _PRICED else v * extent.sample for k, v in sized.items()}
 
-    common = in_a_slot(wishes.for_every_cell)
-    listed = {cell: in_a_slot(wishes.fleet.get(cell, {})) for cell in cell_names}
+    common = in_a_slot(options.for_every_cell)
+    listed = {cell: in_a_slot(options.fleet.get(cell, {})) for cell in cell_names}
     calendar = tuple(
-        window._replace(terms=in_a_slot(window.terms))
-        for window in wishes.calendar
+        window._replace(overrides=in_a_slot(window.overrides))
+        for window in options.calendar
         if window.cell is None or window.cell in listed
     )
-    given = set(common).union(*listed.values(), *(window.terms for window in calendar))
-    warnings = _unknown_cells(wishes, cell_names) + _absurd_prices(wishes, extent)
+    given = set(common).union(*listed.values(), *(window.overrides for window in calendar))
+    warnings = _unknown_cells(options, cell_names) + _absurd_prices(options, extent)
 
     cells = [common | own for own in listed.values()]
-    assumed = _fill_capacities(cells, wishes, extent)
+    assumed = _fill_capacities(cells, options, extent)
     if extent.sample < 1 and given - set(_PRICED):
         assumed.append(f"The capacities given shrink with the sample, to {extent.sample * 100:g}%.")
-    assumed += _fill_prices(cells, wishes.priced_by_byte)
+    assumed += _fill_prices(cells, options.priced_by_byte)
 
     usual = {}
     for name in LimitsAndPrices._fields:
@@ -77,12 +77,12 @@ def format_amount(size: float, in_bytes: bool) -> str:
 
 
 def _fill_capacities(
-    cells: list[dict[str, float]], wishes: SiteOptions, extent: Extent
+    cells: list[dict[str, float]], options: SiteOptions, extent: Extent
 ) -> list[str]:
     assumed = []
     if lacking := [cell for cell in cells if "cache_capacity" not in cell]:
-        if wishes.cache_share is not None:
-            cache = float(math.ceil(wishes.cache_share * extent.footprint))
+        if options.cache_share is not None:
+            cache = float(math.ceil(options.cache_share * extent.footprint))
         else:
             cache, reason = _default_cache(extent)
             who = "Each cell" + (" without a size in --cells" if len(lacking) < len(cells) else "")
@@ -130,10 +130,10 @@ def _fill_prices(cells: list[dict[str, float]], priced_by_byte: bool) -> list[st
     return assumed
 
 
-def _unknown_cells(wishes: SiteOptions, cell_names: Sequence[str]) -> list[str]:
+def _unknown_cells(options: SiteOptions, cell_names: Sequence[str]) -> list[str]:
     known, warnings = set(cell_names), []
-    in_calendar = dict.fromkeys(window.cell for window in wishes.calendar if window.cell)
-    for flag, named in (("--cells", wishes.fleet), ("--calendar", in_calendar)):
+    in_calendar = dict.fromkeys(window.cell for window in options.calendar if window.cell)
+    for flag, named in (("--cells", options.fleet), ("--calendar", in_calendar)):
         unknown = [cell for cell in named if cell not in known]
         if unknown and len(unknown) == len(named):
             raise InputError(
@@ -152,10 +152,10 @@ def _some(cells: Sequence[str]) -> str:
     return ", ".join(map(repr, cells[:_MOST_CELLS_NAMED])) + (f" and {more:,} more" * (more > 0))
 
 
-def _absurd_prices(wishes: SiteOptions, extent: Extent) -> list[str]:
+def _absurd_prices(options: SiteOptions, extent: Extent) -> list[str]:
     return [
         f"{place} is {price:g} a byte, so a GB costs {format_cost(price * 1e9)}; "
         f"if that is the price of a GB, write {price:g}/GB"
-        for place, price in wishes.bare_prices.items()
+        for place, price in options.bare_prices.items()
         if extent.in_bytes and price * 1e9 >= _ABSURD_PRICE_OF_A_GB
     ]

@@ -23,7 +23,7 @@ from cacheplan.base import (
 )
 from cacheplan.logs import Accounting, LogSource, LogStream
 from cacheplan.model import Problem, compact
-from cacheplan.scenario.ageing import aged
+from cacheplan.scenario.ageing import with_ageing
 from cacheplan.scenario.options import ProblemKeywords, problem_options
 from cacheplan.scenario.site_config import (
     MOST_DEFAULT_SLOTS,
@@ -153,11 +153,11 @@ def import_logs(source: LogSource, **options: Unpack[ProblemKeywords]) -> Proble
 def run_import(
     source: LogSource, options: ProblemKeywords, progress: Progress = silent
 ) -> Imported:
-    reading, wishes, ageing = problem_options(source, options)
-    stream = LogStream(reading, progress)
-    origin = reading.since or 0.0
-    groups = _counted(stream, slot_choices(wishes), origin)
-    length = wishes.slot or default_slot(wishes, *stream.horizon(), origin)
+    read_options, site_options, ageing = problem_options(source, options)
+    stream = LogStream(read_options, progress)
+    origin = read_options.since or 0.0
+    groups = _counted(stream, slot_choices(site_options), origin)
+    length = site_options.slot or default_slot(site_options, *stream.horizon(), origin)
     groups.lengthen(max(length, groups.clock.slot_seconds))
     length = groups.clock.slot_seconds
     first, last = groups.clock.slots_at(np.array(stream.horizon())).tolist()
@@ -165,18 +165,20 @@ def run_import(
 
     slot, content, area, count = groups.drain(first, last)
     window = origin + first * length, np.nextafter(origin + (last + 1) * length, -np.inf)
-    ending = stream.finish(content, area, count, slot >= 0, window)
+    summary = stream.finish(content, area, count, slot >= 0, window)
     del content
-    slot, area, count = slot[ending.kept], area[ending.kept], count[ending.kept]
-    requests = Requests(ending.content, slot, area, count).in_order()
-    config = resolve_defaults(wishes, ending.extent, ending.catalog.cell_names, slot_seconds=length)
-    stream.accounting.warnings += config.warnings
-    problem = build_problem(config, ending.catalog, requests)
-    problem = aged(
-        problem, ageing, ending.extent.usual_size, ending.catalog.host, stream.accounting
+    slot, area, count = slot[summary.kept], area[summary.kept], count[summary.kept]
+    requests = Requests(summary.content, slot, area, count).in_order()
+    config = resolve_defaults(
+        site_options, summary.extent, summary.catalog.cell_names, slot_seconds=length
     )
-    _advise(problem, stream.accounting, ending.extent.in_bytes)
-    return Imported(problem, config, stream.accounting, ending.extent.in_bytes)
+    stream.accounting.warnings += config.warnings
+    problem = build_problem(config, summary.catalog, requests)
+    problem = with_ageing(
+        problem, ageing, summary.extent.usual_size, summary.catalog.host, stream.accounting
+    )
+    _advise(problem, stream.accounting, summary.extent.in_bytes)
+    return Imported(problem, config, stream.accounting, summary.extent.in_bytes)
 
 
 def _counted(stream: LogStream, lengths: list[float], origin: float) -> Groups:
@@ -197,7 +199,7 @@ def _counted(stream: LogStream, lengths: list[float], origin: float) -> Groups:
 
 def _advise(problem: Problem, accounting: Accounting, in_bytes: bool) -> None:
     arrays = problem.arrays
-    cache, backhaul = (compact(term).max(axis=1) for term in problem.terms[:2])
+    cache, backhaul = (compact(values).max(axis=1) for values in problem.limits_and_prices[:2])
     room = float(np.minimum(cache, backhaul).max())
     too_large = arrays.request_count[(arrays.size > room)[arrays.request_content]].sum()
     if too_large * 2 > arrays.request_count.sum():

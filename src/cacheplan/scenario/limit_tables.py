@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from cacheplan.base import MAX_CELLS, InputError
-from cacheplan.model import LimitsAndPrices, term_column
+from cacheplan.model import LimitsAndPrices, read_limit_or_price
 from cacheplan.scenario.daily_calendar import MOST_WINDOWS, Window, window_of
 from cacheplan.tables import Rows, StrPath, Table, table_from
 
@@ -52,7 +52,7 @@ def read_calendar_table(source: StrPath | Rows) -> LimitTable[tuple[Window, ...]
             windows.append(window_of(start, end, values, cell or None))
         except InputError as error:
             table.fail(row, str(error))
-    return LimitTable(tuple(window for window in windows if window.terms), units)
+    return LimitTable(tuple(window for window in windows if window.overrides), units)
 
 
 def _read_overrides(table: Table, most_rows: int) -> tuple[list[Overrides], UnitsUsed]:
@@ -62,7 +62,7 @@ def _read_overrides(table: Table, most_rows: int) -> tuple[list[Overrides], Unit
     in_bytes = priced_by_byte = False
     bare_prices = {}
     for name in LimitsAndPrices._fields:
-        values, has_unit = term_column(table, name)
+        values, has_unit = read_limit_or_price(table, name)
         filled = ~np.isnan(values)
         if name.endswith("price"):
             priced_by_byte |= bool(has_unit.any())

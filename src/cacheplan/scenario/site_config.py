@@ -45,17 +45,17 @@ FEWEST_DEFAULT_SLOTS = 12
 MOST_DEFAULT_SLOTS = 750  # a month of hours
 
 
-def slot_choices(wishes: SiteOptions) -> list[float]:
+def slot_choices(options: SiteOptions) -> list[float]:
     """The slot lengths that `settle` may end with, shortest first."""
-    if wishes.slot:
-        return [wishes.slot]
-    longest = min(wishes.max_age or math.inf, longest_slot(wishes.calendar, wishes.timezone))
+    if options.slot:
+        return [options.slot]
+    longest = min(options.max_age or math.inf, longest_slot(options.calendar, options.timezone))
     return [length for length in SLOT_LENGTHS if length <= longest] or [longest]
 
 
-def default_slot(wishes: SiteOptions, first: float, last: float, origin: float) -> float:
+def default_slot(options: SiteOptions, first: float, last: float, origin: float) -> float:
     """An hour, unless that gives too few slots to plan in or too many to solve quickly."""
-    choices = slot_choices(wishes)
+    choices = slot_choices(options)
     slots = {slot: (last - origin) // slot - (first - origin) // slot + 1 for slot in choices}
     fitting = [slot for slot in choices if slots[slot] <= MOST_DEFAULT_SLOTS] or choices[-1:]
     good = [slot for slot in fitting if slot <= HOUR and slots[slot] >= FEWEST_DEFAULT_SLOTS]
@@ -83,7 +83,7 @@ class SiteConfig:
     slot_seconds: float
     start: float  # of slot 0, in epoch seconds
     slots: int  # enough to cover the logs
-    # These four hold where `fleet` and `calendar` say nothing: `terms` has what holds in a slot.
+    # These four hold where `fleet` and `calendar` say nothing: `limits` has what holds in a slot.
     cache_capacity: float
     backhaul_capacity: float  # in a slot
     cloud_price: float
@@ -106,25 +106,28 @@ class SiteConfig:
         """The time of day at which each slot starts."""
         return times_of_day(self.start + np.arange(self.slots) * self.slot_seconds, self.timezone)
 
-    def terms(self, slot: int) -> LimitsAndPrices:
+    def limits_and_prices(self, slot: int) -> LimitsAndPrices:
         """Read-only arrays in the order of `cell_names`. Any slot will do, however late."""
-        edges, terms = self._day
+        edges, limits = self._day
         part = 0
         if self.calendar:
             now = times_of_day([self.clock.start_of(slot)], self.timezone)[0]
             part = int(np.searchsorted(edges, now, side="right")) - 1
-        return LimitsAndPrices(*(term[part] for term in terms))
+        return LimitsAndPrices(*(values[part] for values in limits))
 
     @cached_property
     def _day(self) -> tuple[Floats, LimitsAndPrices]:
-        """The times of day at which terms change, and the terms by those times, then by cell."""
+        """The times of day at which limits change, and the limits by those times, then by cell."""
         edges = np.unique([0.0, *(edge for window in self.calendar for edge in window[:2])])
-        terms = LimitsAndPrices(
-            *(np.ascontiguousarray(t.T) for t in self.network(self.cell_names, edges).terms)
+        limits = LimitsAndPrices(
+            *(
+                np.ascontiguousarray(t.T)
+                for t in self.network(self.cell_names, edges).limits_and_prices
+            )
         )
-        for term in terms:
-            term.flags.writeable = False
-        return edges, terms
+        for values in limits:
+            values.flags.writeable = False
+        return edges, limits
 
     def network(
         self, cell_names: Sequence[str], slot_times: Floats, contents: Rows = (), **clock: Any
@@ -150,7 +153,7 @@ class SiteConfig:
             "start": format_time(self.start),
             "slots": self.slots,
             **{name: getattr(self, name) for name in (*LimitsAndPrices._fields, "max_age")},
-            "fleet": {cell: dict(terms) for cell, terms in self.fleet.items()},
+            "fleet": {cell: dict(limits) for cell, limits in self.fleet.items()},
             "calendar": [window.data() for window in self.calendar],
             "timezone": self.timezone,
         }
@@ -176,29 +179,29 @@ class Requests(NamedTuple):
 
 
 def resolve_defaults(
-    wishes: SiteOptions,
+    options: SiteOptions,
     extent: Extent,
     cell_names: Sequence[str],
     *,
     slot_seconds: float | None = None,
 ) -> SiteConfig:
-    """The user's wishes, completed with defaults that suit the logs.
+    """The user's options, completed with defaults that suit the logs.
 
     `slot_seconds` is for a caller that has already chosen the default slot length.
     """
     slot = (
-        wishes.slot
+        options.slot
         or slot_seconds
-        or default_slot(wishes, extent.first, extent.last, extent.origin)
+        or default_slot(options, extent.first, extent.last, extent.origin)
     )
     first, last = ((time - extent.origin) // slot for time in (extent.first, extent.last))
     start = extent.origin + first * slot
-    fleet = resolve_fleet(wishes, extent, cell_names, slot)
-    assumed = [] if wishes.slot else [f"Slots last {format_duration(slot)} (--slot)."]
+    fleet = resolve_fleet(options, extent, cell_names, slot)
+    assumed = [] if options.slot else [f"Slots last {format_duration(slot)} (--slot)."]
     assumed += fleet.assumed
-    max_age = _max_age(wishes, slot, assumed)
+    max_age = _max_age(options, slot, assumed)
     if fleet.calendar:
-        assumed.append(f"Times of day are in {wishes.timezone} (--timezone).")
+        assumed.append(f"Times of day are in {options.timezone} (--timezone).")
     return SiteConfig(
         slot_seconds=slot,
         start=start,
@@ -211,11 +214,11 @@ def resolve_defaults(
         cell_names=tuple(cell_names),
         fleet=fleet.own,
         calendar=fleet.calendar,
-        timezone=wishes.timezone,
+        timezone=options.timezone,
         prices_given=fleet.prices_given,
         sample=extent.sample,
         assumed=tuple(assumed),
-        warnings=(*fleet.warnings, *check_windows(fleet.calendar, wishes.timezone, start, slot)),
+        warnings=(*fleet.warnings, *check_windows(fleet.calendar, options.timezone, start, slot)),
     )
 
 
@@ -243,8 +246,8 @@ def build_problem(config: SiteConfig, catalog: Catalog, requests: Requests) -> P
     return with_arrays(network, arrays)
 
 
-def _max_age(wishes: SiteOptions, slot: float, assumed: list[str]) -> int | None:
-    seconds = wishes.max_age or max(_MAX_AGE, slot)
+def _max_age(options: SiteOptions, slot: float, assumed: list[str]) -> int | None:
+    seconds = options.max_age or max(_MAX_AGE, slot)
     if math.isinf(seconds):
         return None
     serves = slots_served(seconds, slot)
@@ -253,7 +256,7 @@ def _max_age(wishes: SiteOptions, slot: float, assumed: list[str]) -> int | None
             f"--max-age ({format_duration(seconds)}) is shorter than a slot "
             f"({format_duration(slot)}); raise it, or give a shorter --slot"
         )
-    if not wishes.max_age or not math.isclose(serves * slot, seconds):
+    if not options.max_age or not math.isclose(serves * slot, seconds):
         assumed.append(
             f"A copy serves for {format_duration(serves * slot)}: "
             f"max_age is {counted(serves - 1, 'slot')} (--max-age)."
@@ -268,13 +271,13 @@ _OPTIONAL = ("max_age", "fleet", "calendar", "timezone", "prices_given")
 def site_config_data(config: SiteConfig) -> dict[str, Any]:
     """What holds beyond the logs: no horizon, and capacities as they were before sampling."""
 
-    def at_full_scale(terms: Mapping[str, Any]) -> dict[str, Any]:
-        capacities = {name for name in terms if name.endswith("_capacity")}
-        return {**terms, **{n: float(f"{terms[n] / config.sample:.15g}") for n in capacities}}
+    def at_full_scale(limits: Mapping[str, Any]) -> dict[str, Any]:
+        capacities = {name for name in limits if name.endswith("_capacity")}
+        return {**limits, **{n: float(f"{limits[n] / config.sample:.15g}") for n in capacities}}
 
     data = at_full_scale(config.summary())
     data["prices_given"] = config.prices_given
-    data["fleet"] = {cell: at_full_scale(terms) for cell, terms in data["fleet"].items()}
+    data["fleet"] = {cell: at_full_scale(limits) for cell, limits in data["fleet"].items()}
     data["calendar"] = list(map(at_full_scale, data["calendar"]))
     return {key: data[key] for key in (*_REQUIRED, *_OPTIONAL) if data[key] not in (None, {}, [])}
 

@@ -22,7 +22,7 @@ class Capacities(NamedTuple):
 
 def accepted_loads(problem: Problem) -> Floats:
     """The largest load that the evaluator accepts."""
-    terms = problem.terms
+    terms = problem.limits_and_prices
     stated = np.stack([terms.cache_capacity, terms.backhaul_capacity], axis=2)
     return stated * (1 + CAPACITY_TOLERANCE)
 

@@ -21,7 +21,7 @@ _MOST_STEPS_UNCOMPILED = 200_000
 
 def lagrangian(problem: Problem, prices: pl.DataFrame, multipliers: pl.DataFrame) -> float:
     """A limit with no price has the price 0, and a request with no multiplier the cloud's fee."""
-    terms, profiles = problem.terms, list(problem.staleness.values())
+    terms, profiles = problem.limits_and_prices, list(problem.staleness.values())
     cells = pl.DataFrame({"cell": problem.arrays.cell_names}).with_row_index("site")
     price = np.zeros((2, len(cells), problem.slots))
     known = prices.join(cells, on="cell").filter(pl.col("slot") < problem.slots)

@@ -41,7 +41,7 @@ def estimate_savings(problem: Problem, result: Result) -> pl.DataFrame | None:
     if prices is None:
         return None
     _check_prices(problem, prices)
-    names, terms = problem.arrays.cell_names, problem.terms
+    names, terms = problem.arrays.cell_names, problem.limits_and_prices
     cell, slot = positions_in(prices["cell"], names), prices["slot"].to_numpy()
 
     def estimates(resource: Resource) -> pl.DataFrame:

@@ -21,7 +21,7 @@ _UTF8_LETTER = re.compile(
 # runs of high bytes, or bytes that Windows-1252 leaves undefined or gives to rare signs.
 _NOT_WESTERN = re.compile(rb"[\xa1-\xff]{4}|[\x81\x83\x86-\x88\x8d\x8f\x90\x98\x9d]")
 _LONGEST_LINE = 1 << 24
-_MEND = "save the file as UTF-8"
+_HINT = "save the file as UTF-8"
 
 
 def detect_encoding(head: bytes) -> str:
@@ -66,19 +66,19 @@ def utf8_blocks(chunks: Iterable[bytes], source: str) -> Iterator[bytes]:
 
 def _fault(block: bytes, encoding: str | None) -> tuple[int, str] | None:
     """Where `block` is not text in `encoding`, and why."""
-    mixed = f"the text mixes UTF-8 with another encoding; retype this line, and {_MEND}"
+    mixed = f"the text mixes UTF-8 with another encoding; retype this line, and {_HINT}"
     if b"\0" in block:
-        return block.index(b"\0"), f"a zero byte, so this is damaged or is not text; {_MEND}"
+        return block.index(b"\0"), f"a zero byte, so this is damaged or is not text; {_HINT}"
     if encoding == "cp1252":
         if found := _NOT_WESTERN.search(block):
-            return found.start(), f"the encoding is neither UTF-8 nor Windows-1252; {_MEND}"
+            return found.start(), f"the encoding is neither UTF-8 nor Windows-1252; {_HINT}"
         if found := _UTF8_LETTER.search(block):
             return found.start(), mixed
     elif encoding:
         try:
             block.decode()
         except UnicodeDecodeError as error:
-            return error.start, f"byte 0x{block[error.start]:02x} is not UTF-8; {_MEND}"
+            return error.start, f"byte 0x{block[error.start]:02x} is not UTF-8; {_HINT}"
     return None
 
 

@@ -44,8 +44,8 @@ def match_columns(
         elif isinstance(name, Alias):
             continue
         elif slip := next((heading for heading in spare if is_slip(heading, key)), None):
-            mend = "" if name in required else ", or to something else to have it ignored"
-            raise InputError(f"{where}: column {slip!r} is not {name!r}; rename it to that{mend}")
+            hint = "" if name in required else ", or to something else to have it ignored"
+            raise InputError(f"{where}: column {slip!r} is not {name!r}; rename it to that{hint}")
         elif name in required:
             raise InputError(f"{where}: {no_column(name, headings)}")
     return positions

@@ -68,7 +68,7 @@ class PlannedCopies:
             self._caches.site.catalog.cell_names[cell],
             slot,
             *by_key(held, self._site),
-            backhaul_capacity=float(config.terms(slot).backhaul_capacity[cell]),
+            backhaul_capacity=float(config.limits_and_prices(slot).backhaul_capacity[cell]),
             plan=self._run,
             live=config.clock,
             before=lambda: by_key(before, self._site)[0],

@@ -69,7 +69,7 @@ def build_demand(problem: Problem) -> Demand:
     items = np.empty(len(arrays.size), kernels.layout.ITEM)
     items["size"], items["ageing"] = arrays.size, ageing
     items["release"] = np.minimum(arrays.released(np.arange(len(items))), problem.slots)
-    cells, terms = np.zeros(len(arrays.cell_names), kernels.layout.CELL), problem.terms
+    cells, terms = np.zeros(len(arrays.cell_names), kernels.layout.CELL), problem.limits_and_prices
     for limit, capacity in ("cache", terms.cache_capacity), ("backhaul", terms.backhaul_capacity):
         cells[limit] = compact(capacity).max(axis=1, initial=0) * (1 + CAPACITY_TOLERANCE)
     cells["content"] = -1

@@ -74,7 +74,7 @@ class Shard:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        demand, update_price = build_demand(problem), problem.terms.update_price
+        demand, update_price = build_demand(problem), problem.limits_and_prices.update_price
         self._no_cache_cost, self._fixed_cost = demand.no_cache_cost, demand.fixed_cost
         self.work = work = kernels.workspace.new_workspace(demand.layout, update_price)
         self._limits = np.zeros((*update_price.shape, 2), LIMIT)

@@ -70,7 +70,9 @@ def summarise(problem: Problem, pool: ShardPool) -> ProblemSummary:
         capacity=capacity,
         safe_capacity=safe_capacity,
         slot_weight=slot_weight,
-        update_price=(problem.terms.update_price * slot_weight[:, :, BACKHAUL]).sum(axis=1),
+        update_price=(problem.limits_and_prices.update_price * slot_weight[:, :, BACKHAUL]).sum(
+            axis=1
+        ),
         totals=totals,
         entry_saving=np.divide(
             totals.entry_fees, totals.entry_size, out=np.zeros(len(capacity)), where=has_demand

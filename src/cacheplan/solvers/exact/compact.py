@@ -157,7 +157,7 @@ def _add_holds(builder: ModelBuilder, problem: Problem, holds: Stays) -> Longs:
     """Add the `hold` variables and every row on them alone. Returns the capacity rows."""
     arrays, slots = problem.arrays, problem.slots
     size, is_fetch = arrays.size[holds.content], holds.fetch_slot == holds.last_slot
-    price = problem.terms.update_price[holds.cell, holds.last_slot]
+    price = problem.limits_and_prices.update_price[holds.cell, holds.last_slot]
     hold = builder.variables("hold", *holds, cost=price * size * is_fetch)
     is_later = ~run_starts(holds.cell, holds.content, holds.fetch_slot)
     held_before = builder.rows("held_before", *holds.take(is_later))

@@ -109,7 +109,9 @@ class ColumnGeneration:
         must_hold, must_fetch = fixings.must_hold[pair], fixings.must_fetch[pair]
         size, cell = pairs["size"][:, None], pairs["cell"]
         hold_price = size * prices.cache[cell]
-        fetch_price = size * (prices.backhaul[cell] + self._problem.terms.update_price[cell])
+        fetch_price = size * (
+            prices.backhaul[cell] + self._problem.limits_and_prices.update_price[cell]
+        )
         prepaid = np.sum(hold_price * must_hold + fetch_price * must_fetch, axis=1)
         no_hold, no_fetch = size > self.master.capacity[:, cell]
         hold_price[must_hold], hold_price[no_hold | fixings.no_hold[pair]] = 0, np.inf

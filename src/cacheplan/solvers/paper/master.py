@@ -74,7 +74,7 @@ class Master:
         self._one_column, self._served_once = _Rows(highs, 1), _Rows(highs, 1)
         self._needs_copy, self._limits = _Rows(highs, 0), _Rows(highs, 1)
         self.capacity = np.moveaxis(accepted_loads(problem), 2, 0)  # by kind, cell and slot
-        self._update_price = problem.terms.update_price
+        self._update_price = problem.limits_and_prices.update_price
 
         self.is_shared: Flags = demand.entries["group"] != SINGLE_CELL
         at_stake = float(demand.entries["count"] @ demand.entries["value"])

@@ -50,7 +50,7 @@ class _PopularityCaches:
         )
         self._pairs, self._age_cost = demand.pairs.take(ranking), demand.age_cost
         self._cache, self._backhaul = usable_capacities(problem)
-        self._update_price = problem.terms.update_price
+        self._update_price = problem.limits_and_prices.update_price
         self._at_stake = popularity[ranking] * self._pairs["fee"]
 
         initial_age = demand.initial_age[ranking]

@@ -47,7 +47,7 @@ def _add_holding(builder: ModelBuilder, problem: Problem) -> _Holding:
     place, number = spread(0, slot + 1 + (initial_age > 0))
     age = np.where(number > slot[place], (initial_age + slot)[place], number)
     index = cell[place], content[place], slot[place], age
-    fetch_cost = problem.terms.update_price[cell, slot] * size
+    fetch_cost = problem.limits_and_prices.update_price[cell, slot] * size
     x = builder.variables("x", *index, cost=fetch_cost[place] * (age == 0))
     z = builder.variables("z", cell, content, slot)
     fetch = x[age == 0]

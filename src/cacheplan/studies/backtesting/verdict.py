@@ -101,7 +101,7 @@ def _headline(evidence: BacktestScores, policy: str, chosen: str) -> str:
 
 def _assumes(evidence: BacktestScores) -> str:
     config = evidence.config
-    terms = [config.terms(slot) for slot in range(config.slots)]
+    terms = [config.limits_and_prices(slot) for slot in range(config.slots)]
     room, _, update, cloud = (np.array(term) for term in zip(*terms, strict=True))
     ends = (format_amount(end, evidence.in_bytes) for end in (room.min(), room.max()))
     life = "for ever"
