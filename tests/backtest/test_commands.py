@@ -95,7 +95,7 @@ def test_a_forecast_is_ready_to_solve(log, traffic, tmp_path):
     assert result.cost < result.evaluation.no_cache_cost
 
 
-def test_refusals_name_the_mend(log, traffic):
+def test_refusals_say_what_to_change(log, traffic):
     path = log(traffic(range(12))).path
     with pytest.raises(InputError, match="leaves nothing to score"):
         run("backtest", path, "--warm-up", "7d")
@@ -103,8 +103,9 @@ def test_refusals_name_the_mend(log, traffic):
         run("backtest", path, "--slot", "10s")
     with pytest.raises(InputError, match="did you mean 'hybrid'"):
         run("backtest", path, "--policy", "hybird", "-o", path.with_name("policy.toml"))
+    (notes := path.with_name("notes.txt")).write_text("mine")
     with pytest.raises(InputError, match="is not a policy file"):
-        run("backtest", path, "-o", path)
+        run("backtest", path, "-o", notes)
 
 
 @pytest.mark.parametrize("policy", ["refresh-ahead", "plan", "hybrid"])
@@ -151,3 +152,41 @@ def test_a_policy_of_ones_own_joins_the_table(log, traffic):
     assert "&lt;b&gt;mine" in result._repr_html_()
     with pytest.raises(InputError, match="rename it"):
         backtest(path, own={"lru": NoMemory()})
+
+
+def test_keep_your_lru_comes_without_advice_to_run_something_else(command, log, traffic, tmp_path):
+    line = "backtest", log(traffic(range(16))).path, "--cache", 2000, "-o", tmp_path / "p.toml"
+    _, out, err = command(*line)
+    assert "Keep your LRU." in out
+    assert "cacheplan run" not in out
+    assert "the advice is to keep your LRU" in err
+    assert "To run 'plan' all the same" in command(*line, "--policy", "plan").out
+
+
+def test_without_prices_refresh_ahead_takes_the_window_with_less_traffic(log):
+    # Each content is hit in the second of its three slots, and one in four again after them.
+    rows = [(hour + later, f"/{hour}", 10, "a") for hour in range(24) for later in (0, 1.5)]
+    rows += [(hour + 3.5, f"/{hour}", 10, "a") for hour in range(0, 24, 4)]
+    path, options = log(sorted(rows)).path, {"cache": 1000, "max_age": "3h", "warm_up": 0}
+    unpriced, priced = backtest(path, **options), backtest(path, cloud_price=11, **options)
+    assert (unpriced.policy_file.window, priced.policy_file.window) == (1, 2)
+    assert unpriced.scores["refresh-ahead"].origin_size < priced.scores["refresh-ahead"].origin_size
+
+
+def test_the_lifetime_may_be_called_ttl(log, traffic):
+    path = log(traffic(range(6), 12)).path
+    cost, figures = costs(path, "--slot", "1h", "--ttl", "2h")
+    assert (figures["max_age"], cost) == (1, costs(path, "--slot", "1h", "--max-age", "2h")[0])
+    with pytest.raises(InputError, match="two names for one lifetime"):
+        backtest(path, ttl="2h", max_age="3h")
+
+
+def test_the_page_shows_every_figure_on_a_phone_with_one_unit_a_column(visit, log, traffic):
+    path = log(traffic(range(12), 10)).path
+    run("backtest", path, "--report", path.with_name("page.html"))
+    page = visit(path.with_name("page.html"), width=360)
+    boxes = [cell.bounding_box() for cell in page.locator("#figures td").all()]
+    assert len(boxes) == 8 * 7
+    assert max(box["x"] + box["width"] for box in boxes) <= 360
+    ages = page.locator("td[data-heading='Mean age of a hit']").all_inner_texts()
+    assert len({age.split()[1] for age in ages if age != "-"}) == 1

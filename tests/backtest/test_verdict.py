@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 
+from cacheplan.logs import Accounting, Naming
 from cacheplan.replay.ledger import Score
 from cacheplan.scenario.site_config import SiteConfig
-from cacheplan.studies.backtesting.outcome import POLICY_TITLES, BacktestScores
-from cacheplan.studies.backtesting.verdict import judge
+from cacheplan.studies import duration_column, size_column
+from cacheplan.studies.backtesting.outcome import POLICY_TITLES, Backtest
 
 
 def score(daily, update=0.0):
@@ -19,12 +20,17 @@ def score(daily, update=0.0):
     )  # fmt: skip
 
 
-def verdict(scores, requests=10_000, prices_given=True):
+def outcome(scores, requests=10_000, prices_given=True):
     left_lru = "hybrid-on-lru" in scores
     usual = {name: score(100) for name in POLICY_TITLES if name != "hybrid-on-lru"}
     daily = SiteConfig(86_400, 0, 6, 10, 5, 11, 1, 0, ("a",), prices_given=prices_given)
-    facts = {"warm_up_slots": 0, "cells": 1, "in_bytes": True, "hybrid_left_lru": left_lru}
-    return judge(BacktestScores(scores=usual | scores, config=daily, requests=requests, **facts))
+    facts = {"warm_up_slots": 0, "in_bytes": True, "hybrid_left_lru": left_lru}
+    notes = {"naming": Naming(), "accounting": Accounting(), "assumed": []}
+    return Backtest(scores=usual | scores, config=daily, requests=requests, **facts, **notes)
+
+
+def verdict(scores, **options):
+    return outcome(scores, **options).verdict
 
 
 @pytest.mark.parametrize(
@@ -73,3 +79,24 @@ def test_prices_that_the_user_never_gave_decide_nothing():
     assert "goes by origin traffic" in found.assumes
     assert "3.7 for a miss to 1 for a planned fetch" in found.sentences
     assert "only at the paper's prices of 11 to 1: it draws 40.0% more" in found.sentences
+
+
+@pytest.mark.parametrize(("prices_given", "written"), [(True, "plan"), (False, "hybrid")])
+def test_the_policy_file_is_chosen_by_the_same_measure_as_the_verdict(prices_given, written):
+    cheap_but_heavy = score(100.2, update=60)
+    scores = {"plan": cheap_but_heavy, "hybrid": score(101), "refresh-ahead": score(105)}
+    result = outcome(scores, prices_given=prices_given)
+    assert (result.verdict.policy, result.worth_running) == ("lru", None)
+    assert result.policy_file.policy == written
+
+
+def test_beside_an_eviction_rule_the_file_holds_the_policy_that_the_verdict_names():
+    result = outcome({"gdsf": score(80), "hybrid": score(90), "refresh-ahead": score(91)})
+    assert "refresh-ahead is best (--policy refresh-ahead)" in result.verdict.sentences
+    assert result.worth_running == result.policy_file.policy == "refresh-ahead"
+
+
+def test_a_column_has_one_unit():
+    assert duration_column([None, 116 * 60, 8100, 9000]) == ["-", "1.93 h", "2.25 h", "2.5 h"]
+    assert size_column([9.5e8, 1.2e9, 0], in_bytes=True) == ["950 MB", "1,200 MB", "0 MB"]
+    assert size_column([950, 41_900, 2e6], in_bytes=False) == ["0.95k", "41.9k", "2,000k"]

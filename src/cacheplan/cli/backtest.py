@@ -25,16 +25,24 @@ def backtest(
     logs: LogsArgument,
     site_flags: SiteFlags,
     read_flags: ReadFlags,
+    ttl: Annotated[
+        str | None, option("DURATION", "Another name for --max-age, as `tune` calls it.", "Ages")
+    ] = None,
     warm_up: WarmUpOption = None,
     output: PolicyOutputOption = None,
     policy: Annotated[
         str | None,
-        option("NAME", "What -o writes: refresh-ahead, plan or hybrid. [default: the best]"),
+        option(
+            "NAME", "What -o writes: refresh-ahead, plan or hybrid. [default: the best of them]"
+        ),
     ] = None,
     report: ReportOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Say whether planning would beat LRU on your logs."""
+    """Say whether planning would beat LRU on your logs.
+
+    Every content has the same lifetime here. For lifetimes by URL, use `tune --rules`.
+    """
     if policy and not output:
         raise InputError("--policy chooses what -o writes; add -o policy.toml")
     findings.check_outputs(output, report)
@@ -43,11 +51,12 @@ def backtest(
         from cacheplan.studies import backtest as run_backtest
 
         result = run_backtest(
-            logs, warm_up=warm_up, policy=policy, progress=show, **site_flags, **read_flags
+            logs, ttl=ttl, warm_up=warm_up, policy=policy, progress=show, **site_flags, **read_flags
         )
     findings.write_outputs(result, logs, output, report)
-    if output and (written := result.policy_file.policy) != result.verdict.policy:
-        warn(f"{written!r} is not what the verdict recommends")
+    if output and result.policy_file.policy != result.worth_running:
+        advice = f"run {result.worth_running!r}" if result.worth_running else "keep your LRU"
+        warn(f"{output} is not the policy to run: on Varnish or nginx, the advice is to {advice}")
     if as_json:
         print_json(result.summary())
     else:
@@ -56,29 +65,24 @@ def backtest(
 
 
 def _print_findings(result: "Backtest") -> None:
-    from cacheplan.studies import POLICY_TITLES
+    from cacheplan.studies import POLICY_TITLES, duration_column, number_column, size_column
 
     slot_seconds = result.config.slot_seconds
     slots = f"{result.slots:,} slots of {format_duration(slot_seconds)}"
     scored = f"{result.requests:,} requests in {slots}, from {result.start:%F %R} UTC"
     findings.print_opening(result.accounting, result.cells, scored, result.assumed)
-    rows = [
-        ["", "origin", "", "against", "", "peak", "mean"],
-        ["policy", "traffic", "cost", "LRU", "hits", "backhaul", "age"],
-    ]
-    for name, score in result.scores.items():
-        age = score.mean_age
-        rows.append(
-            [
-                POLICY_TITLES[name],
-                findings.short_amount(score.origin_size, result.in_bytes),
-                findings.short_number(score.cost),
-                findings.change(result.by_slot(name).sum(), result.by_slot("lru").sum()),
-                format_share(score.hit_ratio),
-                findings.short_amount(score.peak_backhaul, result.in_bytes),
-                "-" if age is None else format_duration(age * slot_seconds),
-            ]
-        )
+    scores, lru = result.scores.values(), result.by_slot("lru").sum()
+    columns = {
+        ("", "policy"): [POLICY_TITLES[name] for name in result.scores],
+        ("origin", "traffic"): size_column([s.origin_size for s in scores], result.in_bytes),
+        ("", "cost"): number_column([s.cost for s in scores]),
+        ("against", "LRU"): [findings.change(result.by_slot(n).sum(), lru) for n in result.scores],
+        ("", "hits"): [format_share(s.hit_ratio) for s in scores],
+        ("peak", "backhaul"): size_column([s.peak_backhaul for s in scores], result.in_bytes),
+        ("mean", "age"): duration_column(result.mean_ages),
+    }
+    headed = ([*heading, *figures] for heading, figures in columns.items())
+    rows = [list(row) for row in zip(*headed, strict=True)]
     if result.measure != "cost":  # The comparison follows the figure that it is about.
         for row in rows:
             row[2], row[3] = row[3], row[2]
@@ -89,11 +93,13 @@ def _print_findings(result: "Backtest") -> None:
 def _print_next(
     result: "Backtest", logs: list[Path], read_flags: ReadKeywords, output: Path | None
 ) -> None:
-    if result.verdict.policy in result.runnable or output:
+    written = result.policy_file.policy
+    if result.worth_running or result.asked_for:
         policy = findings.quoted(output or Path("policy.toml"))
         first = "" if output else "add -o policy.toml and "
+        anyway = "" if written == result.worth_running else " all the same"
         findings.print_lines(
-            f"\nTo run {result.policy_file.policy!r}, {first}start the live loop:",
+            f"\nTo run {written!r}{anyway}, {first}start the live loop:",
             f"  {findings.run_command(policy)}",
         )
     elif (max_age := result.config.max_age) is not None:

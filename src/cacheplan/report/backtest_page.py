@@ -8,8 +8,8 @@ import numpy as np
 from cacheplan.folders import write_text
 from cacheplan.report import charts, theme
 from cacheplan.report.document import check_page_output, render
-from cacheplan.report.labels import Labels, amount
-from cacheplan.studies import POLICY_TITLES, Backtest
+from cacheplan.report.labels import Labels, amount, percent
+from cacheplan.studies import POLICY_TITLES, Backtest, duration_column, number_column, size_column
 from cacheplan.tables import StrPath
 
 _MOST_BARS = 60
@@ -18,7 +18,7 @@ _SAVING_COLOURS = {"Less than LRU": theme.BLUE, "More than LRU": theme.VERMILION
 
 
 def write_backtest_page(name: str, backtest: Backtest, path: StrPath) -> None:
-    """`name` heads the page."""
+    """Write the page of `backtest`, headed by `name`."""
     check_page_output(path)
     seconds, runnable = backtest.config.slot_seconds, backtest.runnable
     labels = Labels(backtest.in_bytes, backtest.slots, seconds, backtest.start)
@@ -38,12 +38,27 @@ def write_backtest_page(name: str, backtest: Backtest, path: StrPath) -> None:
         "chosen": chosen,
         "rival": rival,
         "tiled": (max(("gdsf", "s3fifo"), key=backtest.saving), simple, "hybrid", "oracle"),
+        "columns": _columns(backtest),
         "labels": labels,
         "span": span,
         "parts_key": _PART_COLOURS.items(),
         "saving_key": _SAVING_COLOURS.items(),
     }
     write_text(render("backtest.html", drawn, context), path)
+
+
+def _columns(backtest: Backtest) -> dict[str, list[str]]:
+    """The table's figures, by heading."""
+    scores, in_bytes = backtest.scores.values(), backtest.in_bytes
+    unit = "" if in_bytes else ", in contents"
+    return {
+        f"Origin traffic{unit}": size_column([score.origin_size for score in scores], in_bytes),
+        "Cost": number_column([score.cost for score in scores]),
+        "Hits, by request": [percent(score.hit_ratio) for score in scores],
+        "Hits, by size": [percent(score.size_hit_ratio) for score in scores],
+        f"Peak backhaul{unit}": size_column([score.peak_backhaul for score in scores], in_bytes),
+        "Mean age of a hit": duration_column(backtest.mean_ages),
+    }
 
 
 def _text(backtest: Backtest, labels: Labels, figure: float) -> str:

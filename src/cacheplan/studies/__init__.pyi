@@ -10,6 +10,9 @@ from .capacity import estimate_savings as estimate_savings
 from .capacity import sweep_capacity as sweep_capacity
 from .common import Conclusion as Conclusion
 from .common import Verdict as Verdict
+from .common import duration_column as duration_column
+from .common import number_column as number_column
+from .common import size_column as size_column
 from .common import wrapped as wrapped
 from .paper.experiments import chosen_experiments as chosen_experiments
 from .paper.generator import generate as generate

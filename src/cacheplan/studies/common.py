@@ -3,18 +3,32 @@
 import html
 import textwrap
 from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from statistics import median
 from typing import Any
 
 import polars as pl
 
-from cacheplan.base import WEEK, InputError, format_duration, format_share, warn_of_input
+from cacheplan.base import (
+    DAY,
+    HOUR,
+    WEEK,
+    InputError,
+    format_cost,
+    format_duration,
+    format_share,
+    warn_of_input,
+)
 from cacheplan.logs import Accounting
 from cacheplan.policies import PolicyFile, write_policy
 from cacheplan.tables import StrPath
 
 FEW_REQUESTS = 1_000  # a verdict on fewer says that it may be chance
 _LINE_WIDTH = 80
+_SIZE_UNITS = {f" {prefix}B": 1000.0**power for power, prefix in enumerate(["", *"kMGTP"])}
+_MULTIPLES = {suffix: 1000.0**power for power, suffix in enumerate(["", "k", "M", "bn", "tn"])}
+_DURATION_UNITS = {" s": 1.0, " min": 60.0, " h": HOUR, " d": DAY}
 
 
 def warm_up_seconds(given: float | None, span: float) -> float:
@@ -115,3 +129,28 @@ def compared(amount: float, baseline: float) -> str:
     if abs(gain) < 0.0005:
         return "the same"
     return f"{format_share(abs(gain))} {'less' if gain > 0 else 'more'}"
+
+
+def size_column(sizes: Sequence[float], in_bytes: bool) -> list[str]:
+    """Sizes for one column of a table, all in the same unit."""
+    return _in_one_unit(sizes, _SIZE_UNITS) if in_bytes else number_column(sizes)
+
+
+def number_column(numbers: Sequence[float]) -> list[str]:
+    """Costs or counts for one column of a table, all in the same multiple: `950k`, `1,200k`."""
+    return _in_one_unit(numbers, _MULTIPLES)
+
+
+def duration_column(seconds: Sequence[float | None]) -> list[str]:
+    """Durations for one column of a table, all in the same unit. None is shown as a dash."""
+    return _in_one_unit(seconds, _DURATION_UNITS)
+
+
+def _in_one_unit(values: Sequence[float | None], units: Mapping[str, float]) -> list[str]:
+    """The values to three figures, in the largest of `units` of which the median has two."""
+    usual = median([value for value in values if value] or [0])
+    fitting = [name for name, size in units.items() if 2 * size <= usual]
+    unit = fitting[-1] if fitting else next(iter(units))
+    return [
+        "-" if value is None else format_cost(value / units[unit], 3) + unit for value in values
+    ]

@@ -14,10 +14,12 @@ _ROWS_FOR_ONE_ROUND = 200_000  # a second round takes longer than the first, and
 
 
 class Oracle(Policy):
+    """Solves for the real requests of the slots to come, and carries that plan out."""
+
     eviction = None
 
-    def __init__(self, site: Site, timeline: SlottedTrace) -> None:
-        self._site, self._timeline = site, timeline
+    def __init__(self, site: Site, trace: SlottedTrace) -> None:
+        self._site, self._trace = site, trace
         self._first = self._end = 0  # the slots of the stretch
         self.problem: Problem | None = None
         self.stays = no_stays()
@@ -50,7 +52,7 @@ class Oracle(Policy):
             self.stays = solve_in_rounds(self.problem, rounds, gap=0.005)
 
     def _requests(self, slot: int) -> Requests:
-        batch = self._timeline.batch(slot)
+        batch = self._trace.batch(slot)
         keys, count = np.unique(pair_keys(batch.content, batch.area), return_counts=True)
         busiest = np.sort(np.argsort(-count, kind="stable")[:MOST_ROWS])
         content, area = split_keys(keys[busiest])

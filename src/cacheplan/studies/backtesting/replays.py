@@ -12,39 +12,42 @@ _MANY_REQUESTS = 30_000_000  # past this, memory is worth more than a third thre
 _SECONDS_BETWEEN_REPORTS = 0.2
 
 
-class Entrant(NamedTuple):
+class Candidate(NamedTuple):
+    """A policy to replay."""
+
     policy: Policy
     first_slot: int = 0  # it only watches the slots before
     effort: float = 1.0  # for the progress bar
 
 
 def replay_all(
-    entrants: dict[str, Entrant],
+    candidates: dict[str, Candidate],
     site: Site,
-    timeline: SlottedTrace,
+    trace: SlottedTrace,
     warm_up: int,
     progress: Progress,
 ) -> dict[str, Score]:
-    """They start in the order given, so the slowest should come first.
+    """Replay each policy over the trace, several at once, and score it after the warm-up.
 
-    Each leaves `entrants` as it starts, so that its memory is free once it has ended.
+    They start in the order given, so the slowest should come first.
+    Each leaves `candidates` as it starts, so that its memory is free once it has ended.
     """
     slots, stop = site.config.slots, threading.Event()
-    ledgers: dict[str, list[Entry]] = {name: [] for name in entrants}
+    ledgers: dict[str, list[Entry]] = {name: [] for name in candidates}
 
     def replay(name: str) -> None:
-        policy, first_slot, _ = entrants.pop(name)
+        policy, first_slot, _ = candidates.pop(name)
         simulation = Simulation(site, policy)
         for slot in range(slots):
             if stop.is_set():
                 return
             if slot >= first_slot:
                 simulation.decide()
-            simulation.observe(timeline.batch(slot))
+            simulation.observe(trace.batch(slot))
             ledgers[name].append(simulation.caches.latest)
 
-    efforts = {name: entrant.effort for name, entrant in entrants.items()}
-    most = _MOST_THREADS - (timeline.first_row(slots) > _MANY_REQUESTS)
+    efforts = {name: candidate.effort for name, candidate in candidates.items()}
+    most = _MOST_THREADS - (trace.first_row(slots) > _MANY_REQUESTS)
     with ThreadPoolExecutor(min(most, usable_cores())) as threads:
         try:
             running = {threads.submit(replay, name) for name in efforts}

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Unpack
 
 from cacheplan.base import (
     Duration,
@@ -14,32 +14,39 @@ from cacheplan.base import (
     parse_duration,
     silent,
 )
-from cacheplan.logs import LogSource, Naming, Trace, read_trace
-from cacheplan.policies import REACTIVE, Hybrid, PolicyFile, RefreshAhead, RollingPlan, planned_stay
-from cacheplan.replay import Policy, Reactive, Site, SlottedTrace
+from cacheplan.logs import LogSource, Naming, read_trace
+from cacheplan.policies import REACTIVE, Hybrid, RefreshAhead, RollingPlan, planned_stay
+from cacheplan.replay import Policy, Reactive, Score, Site, SlottedTrace
 from cacheplan.scenario import (
     ReadAndSiteKeywords,
     SiteConfig,
+    SiteOptions,
     read_and_site_options,
     resolve_defaults,
-    site_config_data,
 )
-from cacheplan.studies.backtesting.limits import check_slots
 from cacheplan.studies.backtesting.oracle import Oracle
-from cacheplan.studies.backtesting.outcome import POLICY_TITLES, Backtest, BacktestScores
-from cacheplan.studies.backtesting.replays import Entrant, replay_all
-from cacheplan.studies.backtesting.verdict import WORTH_A_CHANGE, judge
-from cacheplan.studies.common import warm_up_seconds
+from cacheplan.studies.backtesting.outcome import (
+    POLICY_TITLES,
+    WORTH_A_CHANGE,
+    Backtest,
+    judged_by_slot,
+)
+from cacheplan.studies.backtesting.replays import Candidate, replay_all
+from cacheplan.studies.common import saving, warm_up_seconds
 
 RUNNABLE = ("refresh-ahead", "plan", "hybrid")
-_OFTEN = 0.05
-_PLANNER_EFFORT = 30.0
-_STAYS_TO_SETTLE = 3  # of warm-up, in which the hybrid learns how far to trust its fetches
+# Each slot costs two solves, so their number is limited.
+MOST_SLOTS = 2_500
+MOST_AREA_SLOTS = 500_000  # an area is a distinct set of candidate cells
+_OFTEN = 0.05  # a share of the slots
+_PLANNER_EFFORT = 30.0  # times that of a reactive cache
+_HYBRID_WARM_UP_STAYS = 3  # in which the hybrid learns how far to trust its fetches
 
 
 def backtest(
     source: LogSource,
     *,
+    ttl: Duration | None = None,
     warm_up: Duration | None = None,
     policy: str | None = None,
     own: Mapping[str, Policy] | None = None,
@@ -48,88 +55,111 @@ def backtest(
 ) -> Backtest:
     """Say whether another eviction rule, or fetching ahead, would beat LRU on these logs.
 
-    `source` is paths or a data frame, and `options` are those of `cacheplan backtest`. `own` adds
-    your own policies, by name. `policy` is the one that `write_policy` writes.
+    Args:
+        source: The logs: a path, several paths, or a data frame.
+        ttl: How long a copy lives today. It is another name for `max_age`, as `tune` calls it.
+        warm_up: How much of the start is replayed but not scored.
+        policy: What `write_policy` writes: "refresh-ahead", "plan" or "hybrid". By default it is
+            the one that did best.
+        own: Your own policies, by name, to be scored beside the others.
+        progress: Called with what is going on, and the share done if that is known.
+        **options: The other options of `cacheplan backtest`, such as `cache="5GB"`.
+
+    Returns:
+        The `verdict`, and a `table` with a row for each policy.
     """
-    seconds = None if warm_up is None else parse_duration(warm_up, "--warm-up")
+    warm_up_given = None if warm_up is None else parse_duration(warm_up, "--warm-up")
     _check_policies(policy, own or {})
-    reading, wishes = read_and_site_options(source, options)
-    trace = read_trace(reading, progress)
-    config = resolve_defaults(wishes, trace.extent, trace.catalog.cell_names)
+    read_options, site_options = read_and_site_options(source, options)
+    site_options = _with_ttl(site_options, ttl)
+    trace = read_trace(read_options, progress)
+    config = resolve_defaults(site_options, trace.extent, trace.catalog.cell_names)
     for warning in config.warnings:
         trace.accounting.warn(warning)
-    check_slots(config, len(trace.catalog.areas))
+    _check_slots(config, len(trace.catalog.areas))
     if policy == "refresh-ahead" and config.max_age is None:
         raise InputError("--policy refresh-ahead renews expiring copies; give a --max-age")
-    unscored = _warm_up_slots(seconds, config)
+    unscored = _warm_up_slots(warm_up_given, config)
     assumed = [*config.assumed, *trace.accounting.assumed]
-    if seconds is None:
+    if warm_up_given is None:
         length = format_duration(unscored * config.slot_seconds)
         assumed.append(f"The warm-up lasts {length} (--warm-up).")
-    evidence = gather_evidence(trace, config, unscored, policy, own or {}, progress)
-    verdict = judge(evidence)
-    runnable = evidence.runnable
-    if policy is None:
-        cheapest = min(runnable, key=lambda name: evidence.scores[runnable[name]].cost)
-        policy = verdict.policy if verdict.policy in runnable else cheapest
-    policy_file = PolicyFile(
-        policy=policy,
-        naming=Naming(reading.drop_query, reading.ignore_param),
-        caches=site_config_data(config),
-        window=evidence.window,
+
+    slotted = SlottedTrace(trace, config)
+    hybrid = Hybrid(site := Site(config, slotted.catalog))
+    scores = replay_all(
+        _candidates(hybrid, site, slotted, unscored, own or {}), site, slotted, unscored, progress
     )
-    notes: dict[str, Any] = {"accounting": trace.accounting, "assumed": assumed}
-    return Backtest(**vars(evidence), verdict=verdict, policy_file=policy_file, **notes)
-
-
-def gather_evidence(
-    trace: Trace,
-    config: SiteConfig,
-    warm_up: int,
-    wanted: str | None,
-    own: Mapping[str, Policy],
-    progress: Progress,
-) -> BacktestScores:
-    """`warm_up` slots are replayed but not scored."""
-    timeline = SlottedTrace(trace, config)
-    site = Site(config, timeline.catalog)
-    # Caches that only a plan fills need no more warming than one stay.
-    first_planned = max(0, warm_up - planned_stay(config))
-    first_hybrid = max(0, warm_up - _STAYS_TO_SETTLE * planned_stay(config))
-    hybrid, max_age = Hybrid(site), config.max_age
-    windows = [] if max_age is None else sorted({1, max(1, max_age)})
-    entrants = {
-        "hybrid": Entrant(hybrid, first_hybrid, _PLANNER_EFFORT),
-        "plan": Entrant(RollingPlan(site), first_planned, _PLANNER_EFFORT),
-        "oracle": Entrant(Oracle(site, timeline), first_planned, _PLANNER_EFFORT / 3),
-        "none": Entrant(Reactive(None)),
-        **{name: Entrant(Reactive(name)) for name in REACTIVE},
-        **{f"refresh-ahead {window}": Entrant(RefreshAhead(window)) for window in windows},
-        **{name: Entrant(policy) for name, policy in own.items()},
-    }
-    scores = replay_all(entrants, site, timeline, warm_up, progress)
     # The window is chosen with hindsight, which favours this rival over the planner.
-    window = min(windows, key=lambda each: scores[f"refresh-ahead {each}"].cost, default=1)
+    windows = {window: scores[f"refresh-ahead {window}"] for window in _windows(config)}
+    window = min(windows, key=lambda each: _total(windows[each], config), default=1)
     if windows:
-        scores["refresh-ahead"] = scores[f"refresh-ahead {window}"]
-    shown = [*POLICY_TITLES, *own]
-    evidence = BacktestScores(
-        scores={name: scores[name] for name in shown if name in scores},
+        scores["refresh-ahead"] = windows[window]
+    if hybrid.changed_partner and (policy == "hybrid" or _hybrid_is_promising(scores, config)):
+        # Real servers evict by LRU, and we recommend only what was scored.
+        on_lru = {"hybrid-on-lru": _hybrid_candidate(Hybrid(site, ("lru",)), config, unscored)}
+        scores |= replay_all(on_lru, site, slotted, unscored, progress)
+    return Backtest(
+        scores={name: scores[name] for name in (*POLICY_TITLES, *(own or {})) if name in scores},
         config=config,
-        warm_up_slots=warm_up,
-        requests=len(trace.time) - timeline.first_row(warm_up),
-        cells=site.cells,
+        naming=Naming(read_options.drop_query, read_options.ignore_param),
+        warm_up_slots=unscored,
+        requests=len(trace.time) - slotted.first_row(unscored),
         in_bytes=trace.extent.in_bytes,
         window=window,
         hybrid_left_lru=hybrid.changed_partner,
         cut_short=hybrid.planner.slots_cut_short > _OFTEN * config.slots,
+        asked_for=policy,
+        accounting=trace.accounting,
+        assumed=assumed,
     )
-    promising = evidence.saving("hybrid", evidence.best_reactive) >= WORTH_A_CHANGE
-    if hybrid.changed_partner and (promising or wanted == "hybrid"):
-        # Real servers evict by LRU, and we recommend only what was scored.
-        on_lru = {"hybrid-on-lru": Entrant(Hybrid(site, partners=("lru",)), first_hybrid)}
-        scores |= replay_all(on_lru, site, timeline, warm_up, progress)
-    return replace(evidence, scores={name: scores[name] for name in shown if name in scores})
+
+
+def _candidates(
+    hybrid: Hybrid, site: Site, trace: SlottedTrace, warm_up: int, own: Mapping[str, Policy]
+) -> dict[str, Candidate]:
+    """Every policy to replay, the slowest first."""
+    # Caches that only a plan fills need no more warming than one stay.
+    first_planned = max(0, warm_up - planned_stay(site.config))
+    return {
+        "hybrid": _hybrid_candidate(hybrid, site.config, warm_up),
+        "plan": Candidate(RollingPlan(site), first_planned, _PLANNER_EFFORT),
+        "oracle": Candidate(Oracle(site, trace), first_planned, _PLANNER_EFFORT / 3),
+        "none": Candidate(Reactive(None)),
+        **{name: Candidate(Reactive(name)) for name in REACTIVE},
+        **{
+            f"refresh-ahead {each}": Candidate(RefreshAhead(each)) for each in _windows(site.config)
+        },
+        **{name: Candidate(policy) for name, policy in own.items()},
+    }
+
+
+def _hybrid_candidate(hybrid: Hybrid, config: SiteConfig, warm_up: int) -> Candidate:
+    first_slot = max(0, warm_up - _HYBRID_WARM_UP_STAYS * planned_stay(config))
+    return Candidate(hybrid, first_slot, _PLANNER_EFFORT)
+
+
+def _windows(config: SiteConfig) -> list[int]:
+    """The windows that refresh-ahead tries: a copy's last slot, and its whole life."""
+    return [] if config.max_age is None else sorted({1, max(1, config.max_age)})
+
+
+def _total(score: Score, config: SiteConfig) -> float:
+    return float(judged_by_slot(score, config).sum())
+
+
+def _hybrid_is_promising(scores: Mapping[str, Score], config: SiteConfig) -> bool:
+    best_reactive = min(_total(scores[name], config) for name in REACTIVE)
+    return saving(_total(scores["hybrid"], config), best_reactive) >= WORTH_A_CHANGE
+
+
+def _with_ttl(options: SiteOptions, ttl: Duration | None) -> SiteOptions:
+    if ttl is None:
+        return options
+    seconds = parse_duration(ttl, "--ttl", positive=True, unlimited=True)
+    if options.max_age not in (None, seconds):
+        raise InputError("--ttl and --max-age are two names for one lifetime; give only one")
+    return replace(options, max_age=seconds)
 
 
 def _check_policies(policy: str | None, own: Mapping[str, Policy]) -> None:
@@ -141,6 +171,17 @@ def _check_policies(policy: str | None, own: Mapping[str, Policy]) -> None:
             raise InputError(f"own has a policy called {name!r}, as one of ours is; rename it")
         if not isinstance(each, Policy):
             raise InputError(f"own[{name!r}] is no cacheplan.Policy; give an object of a subclass")
+
+
+def _check_slots(config: SiteConfig, areas: int) -> None:
+    most = min(MOST_SLOTS, MOST_AREA_SLOTS // areas)
+    if config.slots > most:
+        crowded = f" with {areas:,} sets of candidate cells" if most < MOST_SLOTS else ""
+        raise InputError(
+            f"the logs span {config.slots:,} slots of "
+            f"{format_duration(config.slot_seconds)}, and a backtest{crowded} takes up to "
+            f"{most:,}; give a longer --slot, or narrow --since and --until"
+        )
 
 
 def _warm_up_slots(seconds: float | None, config: SiteConfig) -> int:
