@@ -1,176 +1,206 @@
-"""The priced rule in VCL alone. A busy machine only lengthens a pause, which these tests allow."""
+"""What the priced rule's VCL does with a policy's prices, classes, URL rules and names.
 
-import json
+A busy machine only lengthens a pause, which these tests allow. `test_do_no_harm.py` sets the same
+VCL beside a Varnish without it.
+"""
+
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import polars as pl
 import pytest
-from edge.servers import Varnish
+from edge.site_caches import Page, SiteCache, site_text, until
 
-from cacheplan.logs.urls import Naming
+from cacheplan import InputWarning
+from cacheplan.edge import varnish_config
+from cacheplan.logs import Naming
+from cacheplan.policies import PolicyFile, PricedRule
 from cacheplan.scenario.url_rules import UrlRule, first_match
 
-# At this price a copy of 100 bytes may serve 0.1 s of age, so one pause makes it due.
-POLICY = 'format = 1\npolicy = "priced"\nprice = 0.001\nttl = "1h"\nusual_size = 100\n'
+# At this price a copy of 100 bytes has a budget of 0.1 s, so one pause makes it due.
+HOURLY = PricedRule(
+    price=0.001, by="size", ttl=3600, longest_age=14_400, usual_size=100, slot_seconds=300
+)
 PAUSE = 0.15
+LARGE = 3_000_000
+
+
+def with_urls(*url_rules):
+    return replace(HOURLY, url_rules=url_rules)
 
 
 @pytest.fixture
-def start(tmp_path, origin, launch, cacheplan):
-    def start(settings="", own=None):
-        """`own` is the user's VCL, which includes ours."""
-        (tmp_path / "policy.toml").write_text(POLICY + settings, encoding="utf-8")
-        backend = ["--origin", origin.address] if own is None else []
-        run = cacheplan("varnish-config", "--policy", tmp_path / "policy.toml", *backend)
-        assert (run.code, run.err) == (0, "")
-        if own is None:
-            return launch(Varnish, run.out, secret=None)
-        (tmp_path / "priced.vcl").write_text(run.out)
-        head = f'vcl 4.0;\nimport std;\nbackend mine {{ .host = "{origin.address}"; }}\n'
-        return launch(Varnish, f'{head}include "{tmp_path}/priced.vcl";\n{own}', secret=None)
+def start(tmp_path):
+    """Starts a Varnish with a TTL of an hour and no grace, so a due copy is waited for."""
+    started = []
 
-    return start
+    def start(*rules, own=None, naming=None, **options):
+        policy = PolicyFile(policy="priced", rules=rules, naming=naming or Naming())
+        vcl = varnish_config(policy=policy, **options) + (own or site_text("plain"))
+        started.append(SiteCache(tmp_path / "varnish", vcl, "-t 3600 -p default_grace=0"))
+        return started[-1]
+
+    yield start
+    for cache in started:
+        cache.stop()
 
 
-def refreshed(varnish, origin, paths, headers=None):
-    """Those of `paths` whose second request, after a pause, gets the origin's new version."""
-    for path in paths:
-        varnish.get(path, headers)
+def refreshed(cache, urls, headers=None):
+    """Those of `urls` whose second request, after a pause, goes to the origin."""
+    for url in urls:
+        cache.get(url, headers)
     time.sleep(PAUSE)
-    origin.version += 1
-    return {path for path in paths if varnish.get(path, headers).version == origin.version}
+    return {url for url in urls if cache.served(url, headers) == "miss"}
 
 
-def rules(*tables):
-    rows = (f"[[rule]]\npattern = {json.dumps(pattern)}\n{rest}\n" for pattern, rest in tables)
-    return "".join(rows)
-
-
-def test_size_weight_and_longest_age_decide(start, origin):
-    varnish = start(
-        rules(
-            ("/static/*", "weight = 0"),
-            ("/urgent/*", "weight = 10000"),
-            ("/capped", 'weight = 0\nlongest_age = "0.1s"'),
-            ("/never", "ttl = 0"),
+def test_size_weight_hits_and_longest_age_decide(start):
+    cache = start(
+        with_urls(
+            UrlRule("/static/*", weight=0),
+            UrlRule("/urgent/*", weight=30_000),
+            UrlRule("/capped", 3600, 3600, weight=0),
+            UrlRule("/alone", leave_alone=True),
+            UrlRule("/never", ttl=0),
         )
     )
-    origin.sizes = dict.fromkeys(["/large", "/urgent/large", "/chunked"], 1_000_000)
-    origin.headers["/chunked"] = {"Transfer-Encoding": "chunked"}
-    due = {"/small", "/urgent/large", "/chunked", "/capped", "/never"}
-    assert refreshed(varnish, origin, [*due, "/large", "/static/small"]) == due
-    assert not [name for name in varnish.get("/small").headers if "cacheplan" in name.lower()]
+    for path in ("/large", "/urgent/large"):
+        cache.pages[path].size = LARGE
+    for path in ("/capped", "/static/old"):
+        cache.pages[path].headers = {"Cache-Control": "max-age=3600", "Age": "3599"}
+        cache.get(path)
+    due = {"/small", "/urgent/large"}
+    assert refreshed(cache, [*due, "/large", "/static/small", "/alone", "/never"]) == due
+
+    # A budget of 100 s is spent at the first hit with age * (1 + earlier hits / 2) > 100 s.
+    cache.pages["/busy"].size = 100_000
+    before_fetch = time.monotonic()
+    cache.get("/busy")
+    after_fetch = time.monotonic()
+    time.sleep(1)
+    for earlier in range(1000):
+        least_age = time.monotonic() - after_fetch
+        if cache.served("/busy") == "miss":
+            break
+        assert least_age * (1 + earlier / 2) < 100.2
+    assert (time.monotonic() - before_fetch) * (1 + earlier / 2) > 100
+    assert [cache.served(path) for path in ("/capped", "/static/old")] == ["miss", "hit"]
 
 
-def test_a_refresh_is_conditional_and_replaces_the_old_copy(start, origin):
-    varnish = start(rules(("/capped", 'weight = 0\nlongest_age = "0.1s"')))
-    origin.headers = {path: {"ETag": '"same"'} for path in ("/a", "/capped")}
-    for _ in range(4):
-        assert refreshed(varnish, origin, ["/a", "/capped", "/b"]) == {"/b"}
-    for path in origin.headers:
-        conditions = [
-            headers["If-None-Match"] for asked, headers, _ in origin.seen if asked == path
-        ]
-        assert len(conditions) >= 5
-        assert conditions == [None] + ['"same"'] * (len(conditions) - 1)
-    varnish.wait_for_objects(at_most=3)
+def test_each_class_of_lifetime_has_its_own_rule(start):
+    free = replace(HOURLY, ttl=600, longest_age=2400, price=1e30)
+    by_request = replace(HOURLY, ttl=60, longest_age=240, by="requests", price=0.1)
+    first = with_urls(UrlRule("/mine/*", leave_alone=True), UrlRule("/minute/*", 60, weight=0))
+    cache = start(first, free, by_request)
+    lifetimes = {"/hour": 3600, "/mine/hour": 3600, "/ten": 600, "/other": 1800}
+    lifetimes |= {"/one": 60, "/mine/one": 60, "/minute/one": 60, "/minute/hour": 3600}
+    for path, seconds in lifetimes.items():
+        size = LARGE if seconds == 60 else 100
+        cache.pages[path] = Page({"Cache-Control": f"max-age={seconds}"}, size)
+    assert refreshed(cache, lifetimes) == {"/hour", "/one", "/mine/one"}
 
 
-def test_a_crowd_causes_one_fetch(start, origin):
-    varnish, release = start(), threading.Event()
-    varnish.get("/a")
+def test_a_crowd_causes_one_fetch_and_the_old_copy_goes(start):
+    cache = start(HOURLY)
+    cache.get("/a")
     time.sleep(PAUSE)
-    origin.version, origin.seen, origin.sizes["/a"] = 1, [], 1_000_000
-    origin.before_answer = lambda _: release.wait(60)
-    threading.Timer(0.5, release.set).start()
+    page = cache.pages["/a"]
+    page.size, page.gate = LARGE, threading.Event()
     with ThreadPoolExecutor(20) as pool:
-        answers = list(pool.map(varnish.get, ["/a"] * 20))
-    assert {answer.status for answer in answers} == {200}
-    assert max(answer.version for answer in answers) == 1
-    assert origin.take_paths() == {"/a": 1}
+        try:
+            asked = [pool.submit(cache.get, "/a") for _ in range(20)]
+            # The origin answers only when Varnish has looked up every request.
+            until(lambda: page.fetches and looked_up(cache) >= 20)
+        finally:
+            page.gate.set()
+    assert {each.result().status for each in asked} == {200}
+    assert max(each.result().version for each in asked) == cache.fetches("/a") == 2
+    cache.varnish.wait_for_objects(at_most=1)
 
 
-def test_a_failed_refresh_serves_the_old_copy(start, origin):
-    varnish, paths = start(), ["/broken", "/silent", "/gone"]
-    for path in paths:
-        varnish.get(path)
-    time.sleep(PAUSE)
-    origin.version, origin.statuses = 1, {"/broken": 500, "/gone": 404}
-    origin.faults = {"/silent": "hang up"}
-    for _ in range(2):
-        answers = [varnish.get(path) for path in paths]
-        assert [(each.status, each.version) for each in answers] == [(200, 0), (200, 0), (404, 1)]
+def looked_up(cache):
+    """Each lookup that finds a copy is logged as a hit, even if the request then restarts."""
+    return cache.varnish.log().count(b" Hit ")
 
 
-def test_the_origins_own_headers(start, origin):
-    varnish = start()
-    origin.headers = {
-        "/private": {"Cache-Control": "private, max-age=9000"},
-        "/no-store": {"Cache-Control": "no-store"},
-        "/cookie": {"Set-Cookie": "id=1"},
-        "/expired": {"Cache-Control": "max-age=0"},
-    }
-    origin.sizes = dict.fromkeys([*origin.headers, "/aged"], 1_000_000)
-    due = {*origin.headers, "/hour"}
-    origin.headers["/hour"] = {"Cache-Control": "max-age=3600"}
-    origin.headers["/shorter"] = {"Cache-Control": "max-age=600", "Cacheplan-Budget": "0s"}
-    origin.headers["/aged"] = {"Cache-Control": "max-age=3600", "Age": "3000"}
-    assert refreshed(varnish, origin, origin.headers) == due
-    assert varnish.get("/hour").headers["Cache-Control"] == "max-age=3600"
-
-
-def test_it_sits_beside_a_users_vcl(start, origin):
+def test_the_sites_own_limit_on_grace_counts(start):
     own = """
-        sub vcl_recv { set req.url = "/v2" + req.url; unset req.http.Cookie; return (hash); }
-        sub vcl_hash { hash_data(req.http.Accept-Language); }
-        sub vcl_hit { return (deliver); }
-        sub vcl_backend_response {
-            unset beresp.http.Set-Cookie;
-            set beresp.ttl = 1h;
-            if (bereq.url == "/v2/shorter") { set beresp.ttl = 10m; }
-            if (bereq.url == "/v2/early") { return (deliver); }
-        }
-        sub vcl_deliver { set resp.http.TTL = obj.ttl; return (deliver); }
+        sub vcl_recv { if (req.url == "/limited") { set req.grace = 10ms; } }
+        sub vcl_backend_response { set beresp.grace = 1d; }
     """
-    varnish = start(own=own)
-    origin.headers["/v2/a"] = {"Set-Cookie": "id=1", "Cache-Control": "max-age=0"}
-    paths = ["/a", "/early", "/shorter"]
-    assert refreshed(varnish, origin, paths, {"Cookie": "id=1"}) == {"/a", "/early"}
-    assert origin.take_paths() == {"/v2/a": 2, "/v2/early": 2, "/v2/shorter": 1}
-    hours = [round(float(varnish.get(path).headers["TTL"]) / 3600, 1) for path in paths]
-    assert hours == [4, 1, 0.2]
-    assert varnish.get("/shorter", {"Accept-Language": "fr"}).version == 1
+    cache = start(HOURLY, own=own + site_text("plain"))
+    assert refreshed(cache, ["/limited", "/free"]) == {"/limited"}
+    until(lambda: cache.fetches("/free") == 2)
 
 
-def test_patterns_match_as_in_the_replay_and_inject_nothing(start, origin):
-    patterns = ["*.jpg", "/a?x=*", "http://*.b.test/h/*", '/q"){return(fail);}#@COST@é', "/%22+(*"]
-    varnish = start(rules(*((pattern, "weight = 0") for pattern in patterns)))
+def test_a_site_that_returns_without_calling_us(start):
+    """The origin's lifetime is taken over. What we cannot see in time is left alone."""
+    cache = start(with_urls(UrlRule("/steady", weight=0)), own=site_text("shop", edited=False))
+    hour = {"Cache-Control": "max-age=3600, stale-while-revalidate=0"}
+    cache.pages["/origins"] = Page(hour)
+    cache.pages["/steady"] = Page(hour | {"Age": "3599"})
+    cache.pages["/varied"] = Page(hour | {"Vary": "Origin"})
+    for lifetime in ("10m", "1h", "4h"):
+        cache.pages[f"/{lifetime}"] = Page(hour | {"X-Lifetime": lifetime})
+    assert refreshed(cache, list(cache.pages)) == {"/origins"}
+    time.sleep(1)
+    assert cache.served("/steady") == "hit"
+
+
+def test_a_site_that_computes_from_the_lifetime_asks_for_it_back(start):
+    own = """sub vcl_backend_response {
+        call cacheplan_restore;
+        set beresp.http.X-Lifetime = beresp.ttl;
+    }"""
+    cache = start(HOURLY, own=own + site_text("plain"))
+    assert cache.get("/a").headers["X-Lifetime"] == "3600.000"
+    assert refreshed(cache, ["/a"]) == {"/a"}
+
+
+def test_patterns_match_as_in_the_replay_and_inject_nothing(start):
+    patterns = ["*.jpg", "/a?x=*", "http://*.b.test/h/*", '/q"){return(fail);}#@KEY@é', "/%22+(*"]
+    cache = start(with_urls(*(UrlRule(pattern, weight=0) for pattern in patterns)))
     paths = ["/a.jpg", "/a.jpg?w=1", "/ajpg", "/?a.jpg", "/a?x=1", "/a", "/h/1", "/%22+(x", "/q"]
     names = pl.Series([f"http://www.b.test{path}" for path in paths])
     found = first_match([UrlRule(pattern) for pattern in patterns], names, None)
     unmatched = {path for path, rule in zip(paths, found, strict=True) if rule == len(patterns)}
     assert unmatched == {"/ajpg", "/?a.jpg", "/a", "/q"}
-    assert refreshed(varnish, origin, paths, {"Host": "WWW.b.test"}) == unmatched
-    assert refreshed(varnish, origin, ["/h/1"], {"Host": "c.test"}) == {"/h/1"}
+    assert refreshed(cache, paths, {"Host": "WWW.b.test:443"}) == unmatched
+    for host in ("c.test", "www.b.test:8080"):
+        assert refreshed(cache, ["/h/1"], {"Host": host}) == {"/h/1"}
 
 
-@pytest.mark.parametrize(
-    ("setting", "naming"),
-    [
-        ("drop_query = true", Naming(drop_query=True)),
-        ('ignore_param = ["utm_*", "\\"}"]', Naming(ignore_param=("utm_*", '"}'))),
-    ],
-)
-def test_urls_share_a_copy_as_they_shared_a_name(setting, naming, start, origin):
-    varnish = start(setting + "\n" + rules(("*", "weight = 0")))
-    urls = ["/a?utm_x=1", "/a", "/a?", "/a?b=1&utm_x&c=2", "/a?utm_y=&b=1&c=2", "/a?autm_x=1"]
+@pytest.mark.parametrize("naming", [Naming(drop_query=True), Naming(ignore_param=("utm_*", '"}'))])
+def test_with_trim_key_urls_share_a_copy_as_they_shared_a_name(naming, start):
+    steady, own = with_urls(UrlRule("*", weight=0)), site_text("magazine")
+    with pytest.warns(InputWarning, match="out of the cache key"):
+        cache = start(steady, own=own, naming=naming, trim_key=True)
+    urls = ["/a?utm_x=1", "/a", "/a?b=1&c=2&utm_x", "/a?b=1&c=2&utm_y=", "/a?autm_x=1"]
     urls += ["/a&utm_x=1", "/a&", "/a?b=1&c=2&utm_z=?"]
     first_with_name = {}
     for url, name in zip(urls, naming.of(pl.Series(urls)), strict=True):
-        varnish.get(url)
-        first_with_name.setdefault(name, url)
-    assert origin.take_paths() == dict.fromkeys(first_with_name.values(), 1)
-    varnish.get("/a?utm_x=1", method="POST")
-    assert origin.take_paths() == {"/a?utm_x=1": 1}
+        assert cache.get(url).body.split()[1].decode() == first_with_name.setdefault(name, url)
+    assert b"/a?utm_y=1" in cache.get("/a?utm_y=1", method="POST").body
+
+    cache.pages["/story"].statuses = [502]
+    assert cache.get("/story?utm_x=1").body.startswith(b"2 /story?utm_x=1")
+    assert cache.served("/story") == "hit"
+    cache.get("/story", method="BAN")
+    assert cache.served("/story") == "miss"
+
+
+def test_the_command_changes_the_key_only_when_asked(cacheplan, tmp_path):
+    def config(setting, *options):
+        policy = tmp_path / "policy.toml"
+        policy.write_text(f'format = 1\npolicy = "priced"\nprice = 1\nttl = "1h"\n{setting}')
+        return cacheplan("varnish-config", "--policy", policy, *options)
+
+    plain, measured = config(""), config('ignore_param = ["utm_*"]')
+    assert (plain.err, measured.out) == ("", plain.out)
+    assert "without the parameters utm_*" in measured.err
+    assert "vcl_hash" not in plain.out
+    assert "vcl_hash" in config("drop_query = true", "--trim-key").out
+    refused = config("", "--trim-key")
+    assert refused.code
+    assert "--trim-key needs a --policy" in refused.err

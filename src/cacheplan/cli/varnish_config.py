@@ -34,6 +34,14 @@ def varnish_config(
         list[str] | None,
         option("HEADER", "Serve copies though they vary on this header. Repeatable."),
     ] = None,
+    trim_key: Annotated[
+        bool,
+        typer.Option(
+            "--trim-key",
+            help="Leave out of the cache key the query parameters that the policy was measured "
+            "without. URLs that differ only in those then share one answer.",
+        ),
+    ] = False,
 ) -> None:
     """Print the VCL that puts a Varnish server under a plan or a policy."""
     from cacheplan.edge import varnish_config as make_vcl
@@ -45,5 +53,6 @@ def varnish_config(
         policy=policy,
         ignore_cookie=ignore_cookie or (),
         ignore_vary=ignore_vary or (),
+        trim_key=trim_key,
     )
     print(vcl, end="")

@@ -7,7 +7,8 @@ from importlib.resources import files
 
 from cacheplan.base import InputError, format_size, parse_size, warn_of_input
 from cacheplan.edge.edges import parse_address
-from cacheplan.edge.varnish.policy_vcl import priced_values, query_trimming
+from cacheplan.edge.varnish.policy_vcl import query_trimming, rule_subroutines
+from cacheplan.logs import HOST_ENDING
 from cacheplan.policies import PolicyFile, longest_life, read_policy
 from cacheplan.tables import StrPath
 
@@ -28,6 +29,7 @@ def varnish_config(
     policy: PolicyFile | StrPath | None = None,
     ignore_cookie: Sequence[str] = (),
     ignore_vary: Sequence[str] = (),
+    trim_key: bool = False,
 ) -> str:
     """The VCL for a cache in front of `origin`, with any flags for `varnishd` in its first comment.
 
@@ -35,19 +37,47 @@ def varnish_config(
     """
     if policy is not None and not isinstance(policy, PolicyFile):
         policy = read_policy(policy)
-    trimming = query_trimming(policy.naming) if policy else ""
-    naming = _filled("naming", TRIM_QUERY=trimming) if trimming else ""
+    key = _key_trimming(policy, trim_key)
     if not (policy and policy.rules) or hybrid:
-        return _controlled(origin, store, hybrid, policy, naming, ignore_cookie, ignore_vary)
+        return _controlled(origin, store, hybrid, policy, key, ignore_cookie, ignore_vary)
     if ignore_cookie or ignore_vary or (origin is None and store is not None):
         raise InputError(
             "the priced rule leaves cookies, Vary and the store to your own set-up; leave out "
             "--ignore-cookie, --ignore-vary and --store"
         )
-    text = _filled("priced", NAMING=naming, **priced_values(policy.rules[0]))
+    text = _filled("priced", KEY=key, RULES=rule_subroutines(policy.rules))
     if origin is None:
         return text
     return _filled("alone", ORIGIN=_backend(origin), PRICED=text, **_store_values(store))
+
+
+def _key_trimming(policy: PolicyFile | None, trim_key: bool) -> str:
+    """The VCL that takes out of the cache key what the policy took out of its names, if asked."""
+    if not policy or not (policy.naming.drop_query or policy.naming.ignore_param):
+        if trim_key:
+            raise InputError(
+                "--trim-key needs a --policy that was measured with --drop-query or "
+                "--ignore-param; leave it out"
+            )
+        return ""
+    naming = policy.naming
+    part = "the query" if naming.drop_query else f"the parameters {', '.join(naming.ignore_param)}"
+    if not trim_key:
+        warn_of_input(
+            f"the policy was measured on URLs without {part}, but the cache key stays as it is. "
+            "Unless your own VCL removes the same, the policy's figures will not hold: measure "
+            "again on whole URLs, or give --trim-key if no answer depends on that part"
+        )
+        return ""
+    warn_of_input(
+        f"--trim-key takes {part} out of the cache key, so the answer to one URL is served for "
+        "all that differ only there; make sure that no answer depends on that part"
+    )
+    return _filled(
+        "key",
+        TRIM_REQUEST=query_trimming(naming, "req.url", depth=1),
+        TRIM_FETCH=query_trimming(naming, "bereq.url", depth=2),
+    )
 
 
 def _controlled(
@@ -55,7 +85,7 @@ def _controlled(
     store: str | float | None,
     hybrid: bool,
     policy: PolicyFile | None,
-    naming: str,
+    key: str,
     ignore_cookie: Sequence[str],
     ignore_vary: Sequence[str],
 ) -> str:
@@ -67,14 +97,17 @@ def _controlled(
         hybrid, scopes = True, f"{scopes}|ordinary:"
     common = _filled(
         "common",
-        NAMING=naming,
+        KEY=key,
         ORIGIN=_backend(origin),
         SCOPES=scopes,
+        HOST_ENDING=HOST_ENDING,
         COOKIES=_any_of((*_ANALYTICS_COOKIES, *ignore_cookie), "--ignore-cookie"),
         VARY=_any_of(ignore_vary, "--ignore-vary") or "(?!)",
     )
     template = "hybrid" if hybrid else "owned"
-    text = _filled(template, COMMON=common, LIFETIME=lifetime, **_store_values(store))
+    text = _filled(
+        template, COMMON=common, LIFETIME=lifetime, HOST_ENDING=HOST_ENDING, **_store_values(store)
+    )
     if not ignore_cookie:
         warn_of_input(
             "a request with any cookie but those of common analytics scripts goes to the origin; "

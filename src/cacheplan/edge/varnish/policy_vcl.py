@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable, Sequence
 
 from cacheplan.logs import Naming
 from cacheplan.policies import PricedRule
@@ -9,60 +10,72 @@ from cacheplan.scenario import UrlRule
 
 _MOST_DIGITS = 14  # of a whole number in VCL
 _PRICE_DIGITS = 8
+_LARGEST_BUDGET = 10**11  # seconds; VCL cannot print a number of 13 digits
+_LIFETIME_TOLERANCE = 0.02
+_LIFETIME = "std.duration(beresp.http.Cacheplan-TTL, 0s)"
 
 
-def priced_values(rule: PricedRule) -> dict[str, str]:
-    """What `vcl/priced.vcl` leaves open."""
+def rule_subroutines(rules: Sequence[PricedRule]) -> str:
+    """The VCL of `cacheplan_match`, which tries each class of lifetime until one applies."""
+    classes, calls = [], []
+    for number, rule in enumerate(rules, 1):
+        name = f"cacheplan_class_{number}"
+        classes += [*_block(f"sub {name}", _class_statements(rule)), ""]
+        calls += _block("if (!beresp.http.Cacheplan-Expiry)", [f"call {name};"])
+    return "\n".join([*classes, *_block("sub cacheplan_match", calls)])
+
+
+def query_trimming(naming: Naming, url: str, depth: int) -> str:
+    """VCL statements that shorten the variable `url` as `naming` shortens a content's name."""
+    lines = [rf'set {url} = regsub({url}, "\?.*", "");']
+    if not naming.drop_query:
+        # With an & before the first parameter too, each one goes with the & before it.
+        ignored = f"&(?:{_quotable(naming.ignored_names)})(?:=[^&]*)?(?=&|$)"
+        trimming = [
+            rf'set {url} = regsub({url}, "\?.*", "") +',
+            rf'    regsub(regsuball(regsub({url}, "^[^?]*\?", "&"), "{ignored}", ""),',
+            r'    "^&(?=.)", "?");',
+            rf'set {url} = regsub({url}, "^([^?]*)&$", "\1");',
+        ]
+        lines = _block(rf'if ({url} ~ "\?")', trimming)
+    return "\n".join("    " * depth + line for line in lines)
+
+
+def _class_statements(rule: PricedRule) -> list[str]:
+    """The first URL rule that matches decides, whether or not its lifetime is the answer's."""
     *own, rest = rule.completed_rules()
     lines = []
     for each in own:
         condition = f'bereq.url ~ "{_quotable(each.url_regex)}"'
         if each.host_regex:
             condition += f' && bereq.http.Host ~ "(?i){_quotable(each.host_regex)}"'
-        settings = (f"    {line}" for line in (*_settings(each, rule.price), "return;"))
-        lines += [f"if ({condition}) {{", *settings, "}"]
-    usual = max(1, min(round(rule.usual_size), 10**_MOST_DIGITS))
-    return {
-        "URL_RULES": _indented([*lines, *_settings(rest, rule.price)]),
-        "COST": f"std.integer(beresp.http.Content-Length, {usual})" if rule.by == "size" else "1",
-    }
+        lines += _block(f"if ({condition})", [*_pricing(rule, each), "return;"])
+    return [*lines, *_pricing(rule, rest)]
 
 
-def query_trimming(naming: Naming) -> str:
-    """Statements that do to `req.url` what `naming` does to a name; empty if that is nothing."""
-    if naming.drop_query:
-        return _indented([r'set req.url = regsub(req.url, "\?.*", "");'])
-    if not naming.ignore_param:
-        return ""
-    # With an & before the first parameter too, each one goes with the & before it.
-    ignored = f"&(?:{_quotable(naming.ignored_names)})(?:=[^&]*)?(?=&|$)"
-    return _indented(
-        [
-            r'if (req.url ~ "\?") {',
-            r'    set req.url = regsub(req.url, "\?.*", "") +',
-            rf'        regsub(regsuball(regsub(req.url, "^[^?]*\?", "&"), "{ignored}", ""),',
-            r'        "^&(?=.)", "?");',
-            r'    set req.url = regsub(req.url, "^([^?]*)&$", "\1");',
-            "}",
-        ]
-    )
+def _pricing(rule: PricedRule, url_rule: UrlRule) -> list[str]:
+    """Statements that give an answer with this rule's lifetime its longest age and its budget."""
+    if url_rule.leave_alone or not url_rule.ttl:
+        return []
+    low, high = (url_rule.ttl * (1 + sign * _LIFETIME_TOLERANCE) for sign in (-1, 1))
+    settings = [
+        f'set beresp.http.Cacheplan-Expiry = "{url_rule.longest_age:.3f}s";',
+        f'set beresp.http.Cacheplan-Budget = "{_LARGEST_BUDGET}s";',
+    ]
+    ratio = rule.price / url_rule.weight if url_rule.weight else math.inf
+    if ratio < _LARGEST_BUDGET:
+        usual = max(1, min(round(rule.usual_size), 10**_MOST_DIGITS))
+        cost = f"std.integer(beresp.http.Cacheplan-Size, {usual})" if rule.by == "size" else "1"
+        budget = f"1.0 * {cost} * {_fraction(ratio)}"
+        setting = f'set beresp.http.Cacheplan-Budget = "" + ({budget}) + "s";'
+        settings += _block(f"if ({budget} < {_LARGEST_BUDGET}.0)", [setting])
+    return _block(f"if ({_LIFETIME} >= {low:.3f}s && {_LIFETIME} <= {high:.3f}s)", settings)
 
 
-def _settings(rule: UrlRule, price: float) -> list[str]:
-    ratio = price / rule.weight if rule.weight else math.inf
-    if ratio >= 10**_MOST_DIGITS:
-        numerator, denominator = 1, 0
-    else:
-        decimals = _PRICE_DIGITS - math.floor(math.log10(ratio)) if ratio else 0
-        denominator = 10 ** min(max(decimals, 0), _MOST_DIGITS)
-        numerator = round(ratio * denominator)
-    values = {
-        "TTL": f"{rule.ttl:.3f}s",
-        "Longest": f"{rule.longest_age:.3f}s",
-        "Price": numerator,
-        "Per": denominator,
-    }
-    return [f'set bereq.http.Cacheplan-{name} = "{value}";' for name, value in values.items()]
+def _fraction(number: float) -> str:
+    decimals = _PRICE_DIGITS - math.floor(math.log10(number)) if number else 0
+    denominator = 10 ** min(max(decimals, 0), _MOST_DIGITS)
+    return f"{round(number * denominator)} / {denominator}"
 
 
 def _quotable(regex: str) -> str:
@@ -74,5 +87,5 @@ def _quotable(regex: str) -> str:
     return re.sub(r"[^!#-~]", by_code, regex)
 
 
-def _indented(lines: list[str]) -> str:
-    return "\n".join(f"    {line}" for line in lines)
+def _block(head: str, body: Iterable[str]) -> list[str]:
+    return [f"{head} {{", *(f"    {line}" for line in body), "}"]

@@ -2,7 +2,7 @@
 import blob;
 import purge;
 import std;
-@NAMING@
+@KEY@
 # An object is keyed by its URL and a scope:
 #
 #   host:NAME   a planned copy, for requests with that Host
@@ -33,7 +33,7 @@ sub vcl_recv {
         call strip_control_headers;
         unset req.http.Cacheplan-Stamp;
         unset req.http.Cacheplan-Failure;
-        set req.http.Cacheplan-Scope = "host:" + regsub(req.http.Host.lower(), ":(80|443)$", "");
+        set req.http.Cacheplan-Scope = "host:" + regsub(req.http.Host.lower(), "@HOST_ENDING@$", "");
     } else if (req.http.Cacheplan-Step) {
         call control_recv;
     }

@@ -8,7 +8,7 @@
 @COMMON@
 sub unplanned_miss {
     if (req.http.Cacheplan-Scope == "any") {
-        set req.http.Cacheplan-Scope = "ordinary:" + req.http.Host;
+        set req.http.Cacheplan-Scope = "ordinary:" + regsub(req.http.Host.lower(), "@HOST_ENDING@$", "");
         return (restart);
     }
 }
