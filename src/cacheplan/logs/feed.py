@@ -13,7 +13,7 @@ from cacheplan.logs.clean.rows import Cleaner
 from cacheplan.logs.open.inputs import cell_names
 from cacheplan.logs.open.lines import Block, lines_of, without_comments
 from cacheplan.logs.options import ReadOptions
-from cacheplan.logs.parse.text_formats import TextReader, text_reader
+from cacheplan.logs.parse.detection import TextReader, text_reader
 from cacheplan.logs.reader import fitted_cleaner, unreadable_rows
 from cacheplan.logs.urls import SchemeByHost
 

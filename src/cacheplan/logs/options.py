@@ -23,7 +23,7 @@ from cacheplan.base import (
     parse_size,
 )
 from cacheplan.logs.parse.columns import ROLES
-from cacheplan.logs.parse.format_strings import is_format_string
+from cacheplan.logs.parse.templates import is_format_string
 from cacheplan.logs.parse.vendors import VENDORS
 
 if TYPE_CHECKING:

@@ -16,8 +16,7 @@ from cacheplan.base import InputError
 from cacheplan.logs.open.lines import without_comments
 from cacheplan.logs.parse.columns import Columns, column_flag, find_roles
 from cacheplan.logs.parse.field_guessing import DECORATION, Field, Guess
-from cacheplan.logs.parse.patterns import unescaped
-from cacheplan.logs.parse.shapes import CLOCK, IN_QUOTES, ISO_TIME
+from cacheplan.logs.parse.shapes import CLOCK, IN_QUOTES, ISO_TIME, unescaped
 
 _GAP = r"[ \t|]+"
 _ZONE = r"(?: ?[+-][0-9]{2}:?[0-9]{2})?"

@@ -1,25 +1,95 @@
-"""Delimited logs. Unlike in a problem's tables, a bad row is counted and passed over."""
+"""Delimited logs: CSV and its like, and W3C logs with a `#Fields:` line.
+
+Unlike in a problem's tables, a bad row is counted and passed over.
+"""
 
 import codecs
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from itertools import pairwise
 
 import polars as pl
 
-from cacheplan.logs.open.lines import Block, job_for
+from cacheplan.logs.open.lines import Block, job_for, lines_of, without_comments
 from cacheplan.logs.open.wrappers import Wrapper, unwrapped
-from cacheplan.logs.parse.columns import SIZES, Columns
-from cacheplan.logs.parse.table_layout import QUOTED, split_fields
+from cacheplan.logs.parse.columns import SIZES, Columns, is_header, known_names
 from cacheplan.logs.source import Job
-from cacheplan.tables import Layout, unescape_formulas
+from cacheplan.tables import (
+    MOST_TITLE_ROWS,
+    Layout,
+    column_key,
+    count_known,
+    find_layout,
+    unescape_formulas,
+)
+
+_QUOTED = r'"(?:[^"]|"")*"'
+_SEPARATORS = "\t", "|", "::", ",", ";", " "  # the less likely to be part of a value, the earlier
+_LONGEST_HEADER = 1 << 14
 
 _AS_WESTERN = "cacheplan-western"
 _WESTERN = "bytes that are not UTF-8 were read as Windows-1252"
 _MOST_LINES_IN_A_ROW = 20
 _STAND_IN = "\x1f"  # for a separator of several characters
+
+_DIRECTIVE = r"(?i)^\s*#Fields:(.*)"
+
+
+def layout_of(lines: pl.DataFrame, chosen: Mapping[str, str], separator: str | None) -> Layout:
+    """Without a header, the columns are named by their numbers, and `header_line` is 0."""
+    head = lines.head(MOST_TITLE_ROWS)
+    numbers, texts = head["line"].to_list(), head["text"].str.head(_LONGEST_HEADER).to_list()
+    known = known_names(chosen)
+    if not separator and (layout := _as_people_save(texts, known)):
+        return layout._replace(header_line=numbers[layout.header_line - 1])
+    separator = separator or _steadiest_separator(texts)
+    keys = set(map(column_key, known))
+    rows = [
+        split_fields(text.lstrip("# ") if text[0] == "#" else text, separator) for text in texts
+    ]
+    width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
+    ranks = [(count_known(row, keys) > 1, len(row) == width) for row in rows]
+    if rows:
+        at = ranks.index(max(ranks))
+        if is_header(rows[at], {}) or not any(re.search(r"^-?\d|\d\d", text) for text in rows[at]):
+            return Layout(separator, rows[at], numbers[at], count_known(rows[at], keys))
+        if not chosen.get("time", "1").isdecimal() and is_header(rows[at], chosen):
+            return Layout(separator, rows[at], numbers[at], count_known(rows[at], keys))
+    return Layout(separator, [str(n + 1) for n in range(max(map(len, rows), default=0))], 0, 0)
+
+
+def _as_people_save(texts: list[str], known: list[str]) -> Layout | None:
+    """A header of known names, perhaps under a title, or one whose separator is declared."""
+    layout = find_layout("\n".join(texts) + "\n", known)
+    declared = bool(texts) and texts[0].lower().lstrip('"').startswith("sep=")
+    return layout if layout and (layout.matches > 1 or declared) else None
+
+
+def _steadiest_separator(texts: list[str]) -> str:
+    """The one that most lines have equally often, outside quotes."""
+    bare = [re.sub(_QUOTED, '""', text).strip(" ") for text in texts if not text.startswith("#")]
+
+    def steadiness(separator: str) -> tuple[bool, bool, int]:
+        counts = Counter(len(split_fields(text, separator)) for text in bare)
+        width, lines = counts.most_common(1)[0] if counts else (1, 0)
+        # One mark in a line of many words is a part of some value.
+        incidental = separator in (",", ";", "::") and width == 2 and bare[0].count(" ") > 2
+        steady = width > 1 and not incidental and lines >= 0.8 * len(bare)
+        return steady, width > 1 and not incidental, 0 if steady else lines
+
+    return max(_SEPARATORS, key=steadiness)
+
+
+def split_fields(text: str, separator: str) -> list[str]:
+    mark = r"[ \t]+" if separator == " " else re.escape(separator)
+    text = text.strip() if separator == " " else text
+    if '"' not in text:
+        return [field.strip() for field in re.split(mark, text)]
+    fields = re.findall(rf"( *{_QUOTED}|.*?)(?: *?{mark})", text + separator)
+    return [field.strip().removeprefix('"').removesuffix('"') for field in fields]
 
 
 def _as_western(error: UnicodeError) -> tuple[str, int]:
@@ -68,7 +138,7 @@ class RowParser:
         if quotes:
             for at in self.roles.values():
                 field = parts.list.get(at, null_on_oob=True).str.strip_chars(f"{separator} ")
-                sound &= field.str.contains(f'(?s)^(?:{QUOTED}|[^"].*|)$').fill_null(True)
+                sound &= field.str.contains(f'(?s)^(?:{_QUOTED}|[^"].*|)$').fill_null(True)
         for role in fields.keys() & {*SIZES, "count"} if self.layout.decimal_mark == "," else ():
             fields[role] = fields[role].str.replace_all(r"\.([0-9]{3})\b", "${1}")
         rows = lines.with_columns(**{role: pl.when(sound).then(f) for role, f in fields.items()})
@@ -123,7 +193,7 @@ def _split(text: pl.Series, separator: str, quotes: bool) -> pl.Series:
         return text.str.split(separator)
     mark = _escaped(separator)
     padding = "" if separator == " " else " *"
-    return (text + separator).str.extract_all(f"(?:{padding}{QUOTED}{padding}|[^{mark}]*){mark}")
+    return (text + separator).str.extract_all(f"(?:{padding}{_QUOTED}{padding}|[^{mark}]*){mark}")
 
 
 def _tidied(field: pl.Series, separator: str, quotes: bool) -> pl.Series:
@@ -138,7 +208,7 @@ def _with_continuations(lines: pl.DataFrame, separator: str, width: int) -> pl.D
     """Join the lines of a row that has a line break within quotes, if they make one sound row."""
     text, mark = lines["text"], _escaped(separator)
     odd = (text.str.count_matches('"', literal=True) % 2 == 1).arg_true().to_list()
-    field = f'(?:{QUOTED}|[^"\n{mark}]*)'
+    field = f'(?:{_QUOTED}|[^"\n{mark}]*)'
     whole_row = re.compile(f"{field}(?:{mark}{field}){{{width - 1}}}")
     joined: dict[int, str | None] = {}
     for begin, end in pairwise(odd):
@@ -149,3 +219,42 @@ def _with_continuations(lines: pl.DataFrame, separator: str, width: int) -> pl.D
     if not joined:
         return lines
     return lines.with_columns(text.scatter(list(joined), list(joined.values()))).drop_nulls("text")
+
+
+def first_directive(lines: pl.DataFrame) -> str | None:
+    directives = lines["text"].str.extract(_DIRECTIVE).drop_nulls()
+    return directives[0] if len(directives) else None
+
+
+class W3cJobs:
+    def __init__(self, columns: Columns, wrappers: Sequence[Wrapper]) -> None:
+        self._columns, self._wrappers = columns, wrappers
+        self._names: list[str] = []
+        self._roles: dict[str, int] = {}
+
+    def __call__(self, block: Block) -> Iterator[Job]:
+        start = block.first_line
+        if b"#" in block.data:
+            lines = unwrapped(lines_of(block), self._wrappers)
+            directives = lines.select("line", pl.col("text").str.extract(_DIRECTIVE)).drop_nulls()
+            for line, text in directives.rows():
+                if text.split() != self._names:
+                    earlier = lines.filter(pl.col("line").is_between(start, line))
+                    yield partial(_w3c_rows, self._names, self._roles, earlier)
+                    start, self._names = line, text.split()
+                    self._roles = self._columns.roles(self._names)
+        names, roles = self._names, self._roles
+
+        def parse(lines: pl.DataFrame) -> pl.DataFrame:
+            later = unwrapped(lines, self._wrappers).filter(pl.col("line") >= start)
+            return _w3c_rows(names, roles, later)
+
+        yield job_for(block, parse)
+
+
+def _w3c_rows(names: list[str], roles: dict[str, int], lines: pl.DataFrame) -> pl.DataFrame:
+    lines = without_comments(lines)
+    if not roles:
+        return lines
+    tabs = lines["text"].str.contains("\t", literal=True).sum() * 2 > len(lines)
+    return RowParser(Layout("\t" if tabs else " ", names, 0, 0), roles)(lines)

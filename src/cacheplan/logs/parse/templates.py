@@ -1,16 +1,17 @@
-"""Read lines by a template: a vendor's, or one made from the user's format string."""
+"""Read lines by a template: a vendor's, or one made from an nginx or Apache format string."""
 
 import re
 from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 import polars as pl
 
 from cacheplan.base import first_matching_groups
 from cacheplan.logs.open.lines import without_comments
 from cacheplan.logs.parse.columns import Columns
-from cacheplan.logs.parse.patterns import unescaped
-from cacheplan.logs.parse.shapes import BYTES, IN_QUOTES, ISO_TIME, STATUS
+from cacheplan.logs.parse.shapes import BYTES, IN_QUOTES, ISO_TIME, STATUS, unescaped
 from cacheplan.logs.parse.vendors import LineFormat
+from cacheplan.tables import column_key
 
 _LIST = r"[^ ,]*(?:(?:, ?| : )[^ ,]+)*"
 _NAME = r"[0-9A-Za-z_.:*~%\[\]-]*"  # of a machine, or its address
@@ -31,6 +32,36 @@ _REQUEST = (
 )
 _FIELD = re.compile(r'\$(?:([a-z_][a-z0-9_]*)|\{(\w+)\})(?=("?))')
 _GROUP = re.compile(r"\(\?P<(\w+)>")
+
+# Apache's letters, which varnishncsa and Fastly share, by nginx's names for them.
+_LETTERS = {
+    "a": "remote_addr", "h": "remote_host", "u": "remote_user", "r": "request", "s": "status",
+    "b": "body_bytes_sent", "B": "body_bytes_sent", "O": "bytes_sent", "m": "request_method",
+    "U": "document_uri", "q": "query_string", "v": "server_name", "V": "http_host",
+}  # fmt: skip
+_HEADERS = {"i": "http_", "o": "sent_http_"}
+# In a format string these have one meaning, which in a table's header they do not.
+_PLAINER = {
+    "host": "vhost", "uri": "document_uri", "args": "query_string",
+    "content_length": "request_content_length", "req_url": "request_uri",
+    "req_http_host": "http_host", "resp_status": "status",
+}  # fmt: skip
+# By what stands between the two. nginx writes `-` for no query, even right after the path.
+_PATH_AND_QUERY = {
+    "": "${url}",
+    "${is_args}": r"(?P<document_uri>[^?]*?)(?:\?${query_string}|-)?",
+}
+_UNITS = {"sec": "s", "msec": "ms", "usec": "us"}
+_FRACTIONS = {"msec_frac": "%3f", "usec_frac": "%6f"}
+
+_VARIABLE = re.compile(r"\$(?:([A-Za-z_]\w*)|\{(\w+)\})", re.ASCII)
+_DIRECTIVE = re.compile(r"%[<>]?(?:!?[0-9,]+)?[<>]?(?:\{([^}]*)\})?[<>]?(\^?[A-Za-z%])")
+_TIME_PART = r"%\{(?:begin:|end:)?((?:[^}]*%[^}]*|[mu]sec_frac))\}t"
+_STRING = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
+_SETTING = re.compile(
+    rf"\s*(?:log_format\s+\S+\s+(?:escape=\w+\s+)?|LogFormat\s+|(?='))((?:(?:{_STRING})\s*)+)"
+    r"[\w-]*;?\s*"
+)
 
 
 def pattern_of(form: LineFormat, *, loose: bool = False) -> str:
@@ -85,3 +116,68 @@ class TemplateParser:
         )
         roles = {role: fields[name] for role, name in self._names.items()}
         return lines.with_columns(**roles | {"content": unescaped(roles["content"])})
+
+
+class OwnFormat(NamedTuple):
+    form: LineFormat
+    time_format: str | None
+
+
+def is_format_string(text: str) -> bool:
+    return bool(_VARIABLE.search(text) or _DIRECTIVE.search(text))
+
+
+def own_format(text: str) -> OwnFormat:
+    """`text` is the format itself, or the whole setting as it stands in the server's file."""
+    if setting := _SETTING.fullmatch(text):
+        text = "".join(string[1:-1] for string in re.findall(_STRING, setting[1]))
+    text = re.sub(r"""\\(["'\\tn])""", lambda m: {"t": "\t", "n": ""}.get(m[1], m[1]), text.strip())
+    times: list[str] = []
+    if len(_VARIABLE.findall(text)) >= len(_DIRECTIVE.findall(text)):
+        parts = _VARIABLE.split(text)
+        fields = [_field(a or b) for a, b in zip(parts[1::3], parts[2::3], strict=True)]
+    else:
+        parts = _DIRECTIVE.split(_with_one_time(text))
+        fields = [_directive(*pair, times) for pair in zip(parts[1::3], parts[2::3], strict=True)]
+    literals = [_literal(part) for part in parts[::3]]
+    template = "".join(a + b for a, b in zip(literals, [*fields, ""], strict=True))
+    for written, path_and_query in _PATH_AND_QUERY.items():
+        template = template.replace("${document_uri}" + written + "${query_string}", path_and_query)
+    between = "".join(parts[3:-1:3])
+    separator = max(" \t|,;", key=lambda mark: between.count(mark) * (1 if mark == " " else 2.5))
+    ending = rf"(?:[\s{re.escape(separator)}]|$)" if parts[-1] else r"\s*$"
+    return OwnFormat(LineFormat(r"\s*" + template + ending, separator), next(iter(times), None))
+
+
+def _literal(text: str) -> str:
+    return re.sub(r"[\\.+*?()|\[\]{}^$]", lambda mark: f"\\x{ord(mark[0]):02x}", text)
+
+
+def _field(name: str) -> str:
+    name = re.sub(r"[^a-z0-9]+", "_", name.lower()).strip("_")
+    return f"${{{_PLAINER.get(name, name if name[:1].isalpha() else f'field_{name}')}}}"
+
+
+def _with_one_time(text: str) -> str:
+    """Apache writes a date, its fraction and its zone as several directives."""
+
+    def joined(run: re.Match[str]) -> str:
+        pattern = re.sub(_TIME_PART, lambda part: _FRACTIONS.get(part[1], part[1]), run[0])
+        return f"%{{{pattern}}}t"
+
+    return re.sub(rf"{_TIME_PART}(?:[ \t.,T]?{_TIME_PART})*", joined, text)
+
+
+def _directive(argument: str | None, letter: str, times: list[str]) -> str:
+    if letter == "%":
+        return "%"
+    if letter == "t":
+        if not argument:
+            return r"\[${time_local}\]"
+        argument = re.sub("^(begin|end):", "", argument).strip('"')
+        times.append(_UNITS.get(argument, argument))
+        words = r"\s+".join(r"\S+" for _ in argument.split())
+        return f"(?P<timestamp>{words}?)"
+    if argument and letter not in "ah":
+        return _field(_HEADERS.get(letter, "") + argument)
+    return _field(_LETTERS.get(letter, f"field_{column_key(letter)}"))
