@@ -1,8 +1,10 @@
 """The guide's commands run as written, print what it shows, and do what it says."""
 
+import re
 from pathlib import Path
 
 import polars as pl
+import pytest
 from guides import follow
 
 
@@ -18,4 +20,8 @@ def test_the_launch_guide(tmp_path, monkeypatch):
     assert set(game["time"].dt.strftime("%A")) == {"Friday"}
     assert {"bergen", "tromso"} <= set(actions.filter(action="drop")["cell"])
     assert "tromso" not in fetches.filter(url="/games/fjord-quest-hd.pak")["cell"]
-    assert "More cache goes furthest in <b>tromso" in Path("out/launch.html").read_text("utf-8")
+    page = " ".join(Path("out/launch.html").read_text("utf-8").split())
+    assert "More cache goes furthest in <b>tromso" in page
+    saving = float(re.search(r"([\d.]+)% less than caching what is popular", page)[1])
+    assert saving == pytest.approx(1.5, abs=0.2)
+    assert "ahead of demand" in page

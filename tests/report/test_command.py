@@ -18,6 +18,7 @@ from cacheplan import (
 from cacheplan.report.findings import Findings
 from cacheplan.report.pages import write_report
 from cacheplan.report.plan_page import plan_page
+from cacheplan.report.popularity import Baseline
 from cacheplan.studies.capacity import scaled
 from cacheplan.studies.paper.generator import Shape, generate
 
@@ -91,7 +92,9 @@ def test_the_page_and_the_summary_agree_on_what_binds():
     prices = result.loads.select("cell", "slot", cache_price=1.0, backhaul_price=0.0)
     priced = replace(result, prices=prices)
     assert result.summary()["cache_binding"] < priced.summary()["cache_binding"] == 1
-    page = plan_page("tiny", problem, Findings(priced, result, None, None))
+    page = plan_page(
+        "tiny", problem, Findings(priced, Baseline(result.evaluation, False), None, None)
+    )
     assert "The limit binds 100% of the time" in words(page)
 
 
@@ -100,7 +103,9 @@ def test_the_gap_is_put_in_plain_words():
     result = solve(problem, method="pba")
 
     def said(bound):
-        findings = Findings(replace(result, lower_bound=bound), result, None, None)
+        findings = Findings(
+            replace(result, lower_bound=bound), Baseline(result.evaluation, False), None, None
+        )
         return words(plan_page("tiny", problem, findings))
 
     assert "a better one could save at most 2.5." in said(result.cost - 2.5)
@@ -177,7 +182,7 @@ def test_no_saving_is_claimed_against_a_baseline_worse_than_no_caching(spread_th
     best = solve(spread_thin)
     wasteful = evaluate(spread_thin, [("north", "news", slot, slot) for slot in range(6)])
     assert wasteful.cost > wasteful.no_cache_cost > best.cost
-    findings = Findings(best, replace(best, evaluation=wasteful), None, None)
+    findings = Findings(best, Baseline(wasteful, False), None, None)
     said = words(plan_page("tiny", spread_thin, findings))
     assert "Caching what is popular does not pay here" in said
     assert "than caching what is popular" not in said
