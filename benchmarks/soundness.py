@@ -1,10 +1,12 @@
 """Hold the methods against enumeration, on seeded tiny problems of both formats and at wild scales.
 
-Usage: python benchmarks/soundness.py [FIRST_SEED [COUNT]]     default: 100,000 problems from 0
+Usage: python benchmarks/soundness.py [FIRST_SEED [COUNT [EVERY]]]     default: 0 100000 100
 
-The default engine solves every problem, in short rounds. One problem in 100 also goes through
-`solve` with each method, has its certificates verified, and gets the engine's other two bounds. A
-fault is a bound above the optimum, a plan over a capacity, a cost that is not the plan's, a plan
+The default engine solves every problem, in short rounds. One problem in EVERY also goes through
+`solve` with each method, gets the engine's other two bounds, and has its certificates verified,
+both as they are and with their numbers changed at random.
+
+A fault is a bound above the optimum, a plan over a capacity, a cost that is not the plan's, a plan
 outside the gap that was asked for, or a certificate that falls short.
 """
 
@@ -26,7 +28,9 @@ from cacheplan import NoPlanFound, Problem, Staleness, solve
 from cacheplan.model.arrays import pack_areas
 from cacheplan.model.plans import no_stays
 from cacheplan.model.terms import ALL_CELLS, Calendar, LimitsAndPrices
-from cacheplan.solvers.checking import check_bound
+from cacheplan.solvers.certificate import proven_bound
+from cacheplan.solvers.checking import BoundCheck, check_bound
+from cacheplan.solvers.duals import price_frame
 from cacheplan.solvers.engine import driver
 from cacheplan.solvers.engine.decomposition import LagrangianDecomposition
 from cacheplan.solvers.engine.mip import solve_by_content
@@ -34,11 +38,16 @@ from cacheplan.solvers.engine.pool import LocalPool
 from cacheplan.solvers.engine.shard import Shard
 from cacheplan.solvers.engine.subgradient import SubgradientAscent
 from cacheplan.solvers.engine.summary import summarise
-from cacheplan.solvers.interface import Clock, Options
+from cacheplan.solvers.interface import Clock, Options, Prices
 
 SHAPES = (2, 2, 3), (1, 5, 2), (1, 3, 4), (3, 2, 2), (2, 3, 2), (1, 8, 1), (3, 3, 1), (2, 5, 1)
 ALLOWED_LOAD = 1 + 1e-12
 ROUNDING = 1e-11
+TAMPERINGS = (
+    (1, 1 - 1e-9, 1 + 1e-9),
+    (1, 1, 0.5, 0.9, 1.1, 2),
+    (1, 1, 1, 0, -1, -1e9, 1e-300, 1e9, 1e300, math.inf, -math.inf, math.nan, None),
+)
 TERMS = LimitsAndPrices._fields
 BLANK = Problem(
     slots=1,
@@ -280,11 +289,35 @@ def method_answers(problem):
             figures = result.lower_bound, result.plan.rows(), gap, result.cost
             yield Answer(method, *figures, is_certified=check is None or check.holds)
             if check:
-                rounding = 1e-14 * result.evaluation.no_cache_cost
-                yield Answer(f"{method} certificate", check.verified_bound - rounding)
+                yield Answer(f"{method} certificate", check.verified_bound)
 
 
-def other_bounds(problem):
+def tampered(frame, rng):
+    """A certificate's table with some rows lost or repeated, and its numbers changed."""
+    rows = [row for row in range(len(frame)) for _ in range(rng.choice([0, 2, *[1] * 8]))]
+    factors = rng.choice(TAMPERINGS)
+    return frame[rows].with_columns(
+        pl.col(name) * pl.Series([rng.choice(factors) for _ in rows], dtype=pl.Float64)
+        for name, kind in frame.schema.items()
+        if kind.is_float()
+    )
+
+
+def knapsack_answers(problem, decomposition, prices, rng):
+    """The decomposition's bound, and what its certificate proves as it is and once tampered."""
+    own_prices, multipliers = decomposition.certificate()
+    proven = proven_bound(problem, multipliers, knapsack_prices=own_prices)
+    check = BoundCheck(decomposition.bound, 0.0, max(0.0, proven.bound), proven.rounding)
+    yield Answer("knapsacks", decomposition.bound, is_certified=check.holds)
+    yield Answer("knapsacks certificate", proven.bound)
+    for plain, own in (None, own_prices), (prices, None), (prices, own_prices):
+        tables = (
+            None if part is None else tampered(part, rng) for part in (multipliers, plain, own)
+        )
+        yield Answer("tampered certificate", proven_bound(problem, *tables).bound)
+
+
+def other_bounds(problem, seed):
     """On problems this small, HiGHS would close the gap before these had their turn."""
     pool = LocalPool(1, 1)
     pool.build(lambda _: Shard(problem))
@@ -298,7 +331,8 @@ def other_bounds(problem):
             problem, summary, ascent.prices, ascent.certificate().multipliers
         )
         knapsacks.ascend(np.linspace(0, 1, 100))
-        yield Answer("knapsacks", knapsacks.bound)
+        prices = price_frame(problem, Prices(*np.moveaxis(ascent.prices, 2, 0)))
+        yield from knapsack_answers(problem, knapsacks, prices, random.Random(seed))
         start = Options(Clock(math.inf), gap=0), no_stays(), summary.totals.no_cache_cost, 0.0
         yield Answer("contents", solve_by_content(pool, summary, *start)[1])
 
@@ -309,12 +343,12 @@ def faults_of(seed, is_thorough, tally):
     problem, (costs, options) = unchecked_problem(given), every_cost(given)
     optimum, answers = float(costs.min()), [engine_answer(problem, seed)]
     if is_thorough:
-        answers += [*method_answers(problem), *other_bounds(problem)]
+        answers += [*method_answers(problem), *other_bounds(problem, seed)]
     for name, bound, stays, gap, cost, is_certified in answers:
         tally[name] += 1
         true_cost = float(cost_of(stays, costs, options, given["slots"]))
         faults = {
-            "bound above the optimum": (bound or 0) > optimum * (1 + ROUNDING),
+            "bound above the optimum": not (bound or 0) <= optimum * (1 + ROUNDING),
             "invalid plan": true_cost == math.inf,
             "wrong cost": cost is not None and not math.isclose(cost, true_cost, rel_tol=ROUNDING),
             "plan outside the gap": true_cost - optimum > (gap + 1e-6) * max(optimum, 1e-300),

@@ -11,6 +11,7 @@ from tiny import random_problem
 
 from cacheplan import Problem, Staleness, evaluate, solve
 from cacheplan.solvers import must_compile
+from cacheplan.solvers.certificate import proven_bound
 from cacheplan.solvers.engine import driver, mip, rounds, tightening, time_budget
 from cacheplan.studies.paper.generator import PRESETS, Shape, generate
 
@@ -101,7 +102,8 @@ def test_knapsacks_lift_the_bound_where_a_limit_holds_few_contents(monkeypatch):
     optimum = solve(problem, method="ilp").cost
     monkeypatch.setattr(mip, "MOST_ASSIGNMENTS", 0)
     one, two = (solve(problem, gap=0.01, threads=n, time_limit=600) for n in (1, 2))
-    assert one.lower_bound - one.bound_from_search < 0.98 * optimum
+    assert proven_bound(problem, one.multipliers, one.prices).bound < 0.98 * optimum
+    assert one.knapsack_certificate.prices.equals(two.knapsack_certificate.prices)
     assert 0.99 * optimum < one.lower_bound <= optimum
     assert (one.lower_bound, one.plan.rows()) == (two.lower_bound, two.plan.rows())
 

@@ -2,7 +2,9 @@
 
 import json
 import math
+import shlex
 import shutil
+from fractions import Fraction
 from pathlib import Path
 
 import naive
@@ -13,12 +15,18 @@ from tiny import random_of_either_format
 from typer.testing import CliRunner
 
 import cacheplan
+from cacheplan.base import format_cost
 from cacheplan.cli import app
+from cacheplan.model import KNAPSACK_PRICE_COLUMNS
 from cacheplan.solvers import certificate
 from cacheplan.solvers.checking import check_bound
-from cacheplan.solvers.engine import driver
+from cacheplan.solvers.engine import driver, mip
+from cacheplan.solvers.exact.highs import new_highs
 
 TIGHT = {"cells": 3, "contents": 40, "requests": 400, "slots": 6, "backhaul": 0.15, "zipf": 0.8}
+FEW = {"cells": 2, "contents": 14, "requests": 150, "slots": 4, "backhaul": 0.15, "zipf": 0.8}
+KNAPSACK_FILES = ["knapsack_prices.csv", "knapsack_multipliers.csv"]
+FROZEN = Path(__file__).parents[1] / "files"
 
 
 @pytest.fixture(scope="module")
@@ -34,6 +42,12 @@ def folder(solved, tmp_path):
     return shutil.copytree(solved, tmp_path / "copy")
 
 
+@pytest.fixture
+def knapsack_folder(tmp_path):
+    """A copy of the frozen problem and result whose bound the knapsacks lift."""
+    return shutil.copytree(FROZEN / "knapsack_certificate", tmp_path / "copy")
+
+
 def check(folder, *options, plan="result"):
     arguments = ["check", str(folder / "problem"), str(folder / plan), *options]
     return CliRunner().invoke(app, arguments, catch_exceptions=False)
@@ -44,9 +58,49 @@ def change_summary(folder, **changes):
     path.write_text(json.dumps(summary | {k: change(summary) for k, change in changes.items()}))
 
 
+def best_packing(items, capacity):
+    """The slow twin of `most_profit`, in exact arithmetic. An item is a size and a profit."""
+    packings = [(0, 0)]
+    for size, profit in items:
+        packings += [(load + Fraction(size), sum_ + Fraction(profit)) for load, sum_ in packings]
+    return max(profit for load, profit in packings if load <= capacity)
+
+
+def random_knapsack(seed):
+    """Whole, fractional, lopsided or nearly equal sizes, with profits that follow them or not."""
+    rng = np.random.default_rng(seed)
+    size = [
+        rng.integers(1, 12, 9).astype(float),
+        rng.uniform(1, 9, 9) * 10 ** rng.uniform(-20, 20),
+        10 ** rng.uniform(-25, 5, 9),
+        1e14 + rng.integers(0, 4, 9),
+    ][seed % 4]
+    factor = [rng.uniform(0, 1, 9), 1.0, rng.uniform(1, 1.01, 9), 10 ** rng.uniform(-30, 30, 9)]
+    capacity = size[rng.random(9) < 0.5].sum() - (seed % 4 == 3) * rng.integers(0, 2)
+    return size, size * factor[seed // 4 % 4], max(0.0, capacity)
+
+
+@pytest.mark.parametrize("seed", range(64))
+def test_a_knapsack_is_solved_exactly_and_never_too_low(seed, monkeypatch):
+    size, profit, capacity = random_knapsack(seed)
+    items = list(zip(size, profit, strict=True))
+    exact = best_packing(items, Fraction(capacity))
+    with_slack = best_packing(items, Fraction(capacity * (1 + 3e-15)))
+    assert exact <= certificate.most_profit(size, profit, capacity) <= with_slack * (1 + 1e-13)
+    monkeypatch.setattr(certificate, "_MOST_PACKINGS", 2)
+    assert exact <= certificate.most_profit(size, profit, capacity)
+
+
+def test_a_knapsack_too_hard_to_solve_exactly_gets_a_close_bound():
+    size = np.random.default_rng(0).uniform(1, 2, 80)
+    capacity = size[::2].sum()
+    assert capacity <= certificate.most_profit(size, size, capacity) <= capacity * 1.001
+
+
+@pytest.mark.parametrize("with_knapsacks", [False, True])
 @pytest.mark.parametrize("seed", range(30))
-def test_the_lagrangian_equals_enumeration(seed):
-    problem = random_of_either_format(seed, cells=2, contents=2, slots=4, requests=12)
+def test_the_lagrangian_equals_enumeration(seed, with_knapsacks):
+    problem = random_of_either_format(seed, cells=2, contents=3, slots=4, requests=12)
     rules, rng, slots = naive.Rules(problem), np.random.default_rng(seed), range(problem.slots)
     places = [(cell, slot) for cell in problem.cells["cell"] for slot in slots]
     price = {(c, k, t): rng.choice([0, 0.5, 3]) for c, t in places for k in ("cache", "backhaul")}
@@ -56,11 +110,20 @@ def test_the_lagrangian_equals_enumeration(seed):
         for key, value in offered.items()
     }
 
+    asked = sorted({(cell, r[0]) for r in rules.requests for cell in r[3].split("|")})
+    own = {
+        (cell, content, kind, slot): rng.choice([0, 1, 2.5, 7]) * with_knapsacks
+        for cell, content in asked
+        for kind in ("cache", "backhaul")
+        for slot in slots
+    }
+
     def priced(cell, content, schedule):
         plan, profile = [(cell, content, *stay) for stay in schedule], rules.profile[content]
         if not (rules.released(plan) and rules.fits(load := rules.load(plan))):
             return math.inf
         cost = sum(price[place] * size for place, size in load.items())
+        cost += sum(own.get((cell, content, kind, slot), 0) for _, kind, slot in load)
         cost += sum(
             rules.term[cell, "update_price", f] * rules.size[content] for f, _ in schedule if f >= 0
         )
@@ -82,7 +145,9 @@ def test_the_lagrangian_equals_enumeration(seed):
     sizes = list(rules.size.values())
     divisor = math.gcd(*map(int, sizes)) if all(size % 1 == 0 for size in sizes) else 1e-15
     for (cell, kind, slot), amount in price.items():
-        expected -= amount * (rules.term[cell, f"{kind}_capacity", slot] // divisor * divisor)
+        capacity = rules.term[cell, f"{kind}_capacity", slot]
+        items = [(rules.size[i], own[cell, i, kind, slot]) for c, i in asked if c == cell]
+        expected -= amount * (capacity // divisor * divisor) + best_packing(items, capacity)
 
     rows = [(c, t, price[c, "cache", t], price[c, "backhaul", t]) for c, t in places]
     prices = pl.DataFrame(rows, ["cell", "slot", "cache_price", "backhaul_price"], orient="row")
@@ -90,10 +155,27 @@ def test_the_lagrangian_equals_enumeration(seed):
     listed = pl.DataFrame(
         rows, ["content", "slot", "deadline", "cells", "multiplier"], orient="row"
     )
-    assert certificate.lagrangian(problem, prices, listed) == pytest.approx(expected)
-    assert certificate.lagrangian(problem, prices, pl.concat([listed, listed])) == pytest.approx(
-        expected
-    )
+    rows = [(*p, t, own[*p, "cache", t], own[*p, "backhaul", t]) for p in asked for t in slots]
+    knapsack = pl.DataFrame(rows, KNAPSACK_PRICE_COLUMNS, orient="row")
+    for copies in (1, 2):
+        tables = (pl.concat([table] * copies) for table in (listed, prices, knapsack))
+        assert certificate.proven_bound(problem, *tables).bound == pytest.approx(expected)
+
+
+def test_rounding_cannot_lift_the_verified_bound():
+    """Fees of 10^16 cancel to leave an optimum of 0.3, and each addition rounds by about 1."""
+    for seed in range(10):
+        counts = np.random.default_rng(seed).uniform(1e14, 1e15, 12)
+        problem = cacheplan.Problem(
+            slots=12,
+            cloud_price=1.1,
+            update_price=0.3,
+            staleness=cacheplan.Staleness("none"),
+            cells=[("a", 1, 1)],
+            contents=[("x", 1)],
+            requests=[("x", slot, slot, "a", count) for slot, count in enumerate(counts)],
+        )
+        assert check_bound(problem, cacheplan.solve(problem)).verified_bound <= 0.3
 
 
 @pytest.mark.parametrize(("method", "shards"), [("auto", 1), ("auto", 4), ("rcga", 1)])
@@ -135,7 +217,7 @@ def test_a_damaged_certificate_is_caught(folder, name):
         check(folder)
 
 
-def test_the_part_that_rests_on_a_search_is_named(folder):
+def test_the_part_that_rests_on_a_search_is_named_and_can_be_confirmed(folder, monkeypatch):
     problem = cacheplan.generate(cells=2, contents=8, requests=40, slots=4, backhaul=0.2, zipf=0.8)
     shutil.rmtree(folder / "problem")
     cacheplan.write_problem(problem, folder / "problem")
@@ -145,11 +227,20 @@ def test_the_part_that_rests_on_a_search_is_named(folder):
     assert figures["verified_bound"] + figures["bound_from_search"] == pytest.approx(
         figures["cost"]
     )
-    assert "not verified" in check(folder).stdout
+    printed = check(folder).stdout
+    assert "not verified" in printed
+
+    command = next(line for line in printed.splitlines() if "cacheplan export" in line)
+    monkeypatch.chdir(folder)
+    assert CliRunner().invoke(app, shlex.split(command)[1:]).exit_code == 0
+    highs = new_highs(mip_rel_gap=0.0)
+    highs.readModel("model.mps")
+    highs.run()
+    assert f"best bound reaches {format_cost(highs.getInfo().mip_dual_bound)}." in printed
 
 
 def test_without_a_certificate_the_plan_alone_is_checked(folder):
-    old = Path(__file__).parents[1] / "files" / "format1"
+    old = FROZEN / "format1"
     change_summary(folder, problem=lambda summary: "another")
     for done in (
         check(old, "--json"),
@@ -173,7 +264,54 @@ def test_a_plan_alone_has_no_bound_to_check(solved):
 
 
 def test_the_frozen_sample_of_a_certificate_still_proves_its_bound():
-    frozen = Path(__file__).parents[1] / "files" / "format2"
+    frozen = FROZEN / "format2"
     checked = check_bound(frozen / "problem", frozen / "certified")
     assert checked.holds
     assert checked.verified_bound == pytest.approx(1.31)
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_the_certificate_covers_what_the_knapsacks_add(threads, tmp_path, monkeypatch):
+    monkeypatch.setattr(mip, "MOST_ASSIGNMENTS", 0)
+    monkeypatch.setattr(certificate, "_MOST_STEPS_UNCOMPILED", 0)
+    problem = cacheplan.generate(**FEW)
+    result = cacheplan.solve(problem, gap=0.01, threads=threads, time_limit=600)
+    plain = certificate.proven_bound(problem, result.multipliers, result.prices).bound
+    assert plain < 0.98 * result.lower_bound
+    assert result.bound_from_search == 0
+    cacheplan.write_result(result, tmp_path)
+    for given in result, tmp_path, cacheplan.read_result(tmp_path, problem):
+        checked = check_bound(problem, given)
+        assert checked.holds
+        assert checked.verified_bound == pytest.approx(result.lower_bound, rel=1e-9)
+
+
+def test_the_frozen_sample_of_a_knapsack_certificate_still_proves_its_bound(knapsack_folder):
+    figures = json.loads(check(knapsack_folder, "--json").stdout)
+    assert (figures["bound_holds"], figures["bound_from_search"]) == (True, 0)
+    assert figures["verified_bound"] == pytest.approx(564.64793)
+    assert "export" not in check(knapsack_folder).stdout
+
+
+@pytest.mark.parametrize("name", KNAPSACK_FILES)
+def test_a_damaged_knapsack_certificate_is_caught(knapsack_folder, name):
+    path = knapsack_folder / "result" / name
+    pl.read_csv(path).with_columns(pl.last() * 0.5).write_csv(path)
+    assert check(knapsack_folder).exit_code == 1
+    path.unlink()
+    with pytest.raises(cacheplan.InputError, match=f"{name} is missing"):
+        check(knapsack_folder)
+    stored = cacheplan.read_result(path.parent, knapsack_folder / "problem")
+    assert check_bound(knapsack_folder / "problem", stored) is None
+
+
+@pytest.mark.parametrize("name", KNAPSACK_FILES)
+def test_a_new_result_removes_our_knapsack_files_but_nobody_elses(knapsack_folder, name):
+    result, folder = cacheplan.solve(knapsack_folder / "problem", gap=9), knapsack_folder / "result"
+    cacheplan.write_result(result, folder)
+    assert not (folder / name).exists()
+    (folder / name).write_text("mine")
+    with pytest.raises(cacheplan.InputError, match=name):
+        cacheplan.write_result(result, folder)
+    assert (folder / name).read_text() == "mine"
+    assert check(knapsack_folder).exit_code == 0

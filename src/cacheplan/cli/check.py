@@ -1,5 +1,6 @@
 """`cacheplan check`."""
 
+import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -54,6 +55,8 @@ def check(
                 f"which is {proven}. "
                 "Do not rely on it: solve again."
             )
+        elif bound and bound.bound_from_search:
+            _print_how_to_confirm(problem_folder, bound)
     if bound and not bound.holds:
         raise typer.Exit(1)
 
@@ -63,12 +66,22 @@ def _bound_rows(bound: "BoundCheck | None") -> list[Row]:
         return [("Verified bound", "-", "the folder has no certificate for this problem")]
     rows = [
         ("Lower bound", format_cost(bound.lower_bound), "as the result states it"),
-        ("  verified", format_cost(bound.verified_bound), "recomputed from its multipliers"),
+        ("  verified", format_cost(bound.verified_bound), "recomputed from its certificate"),
     ]
     if bound.bound_from_search:
         meaning = "not verified: it rests on the solver's exact searches"
         rows.append(("  from search", format_cost(bound.bound_from_search), meaning))
     return rows
+
+
+def _print_how_to_confirm(problem_folder: Path, bound: "BoundCheck") -> None:
+    print(
+        "\nTo confirm the part from search, export the model:\n"
+        f"  cacheplan export {shlex.quote(str(problem_folder))} -o model.mps\n"
+        "and run any MIP solver on it, with a gap of 0, until its best bound reaches "
+        f"{format_cost(bound.lower_bound)}.\n"
+        "If `export` says that it scaled the costs, divide the solver's bound by that factor."
+    )
 
 
 def _print_violations(error: InvalidPlan, as_json: bool) -> None:

@@ -1,4 +1,4 @@
-"""A result as a folder: `plan.csv`, `summary.json`, and any `prices.csv` and `multipliers.csv`."""
+"""A result as a folder: `plan.csv`, `summary.json`, and any prices and multipliers."""
 
 import json
 import math
@@ -20,11 +20,13 @@ from cacheplan.folders.locking import read_lock
 from cacheplan.folders.problem_folder import as_problem
 from cacheplan.folders.settings import check_format
 from cacheplan.model import (
+    KNAPSACK_PRICE_COLUMNS,
     MULTIPLIER_COLUMNS,
     PLAN_COLUMNS,
     PRICE_COLUMNS,
     Claim,
     Evaluation,
+    KnapsackCertificate,
     Problem,
     Result,
     WarmStart,
@@ -39,7 +41,8 @@ from cacheplan.tables import Rows, StrPath, Table, as_table, find_table, read_ta
 
 SUMMARY = "summary.json"
 _PRICES, _MULTIPLIERS = "prices.csv", "multipliers.csv"
-_FILES = ("plan.csv", _PRICES, _MULTIPLIERS, SUMMARY)
+_KNAPSACK_FILES = "knapsack_prices.csv", "knapsack_multipliers.csv"
+_FILES = ("plan.csv", _PRICES, _MULTIPLIERS, *_KNAPSACK_FILES, SUMMARY)
 
 
 def write_result(result: Result, folder: StrPath) -> None:
@@ -49,6 +52,8 @@ def write_result(result: Result, folder: StrPath) -> None:
         for frame, name in (result.prices, _PRICES), (result.multipliers, _MULTIPLIERS):
             if frame is not None:
                 write_csv(frame, scratch / name)
+        for frame, name in zip(result.knapsack_certificate or (), _KNAPSACK_FILES, strict=False):
+            write_csv(frame, scratch / name)
         write_json(result.summary(), scratch / SUMMARY)
 
 
@@ -58,11 +63,14 @@ def check_result_output(folder: StrPath) -> tuple[str, ...]:
     folder = Path(folder)
     if not folder.exists():
         return ()
-    replaceable: tuple[str, ...] = _FILES
+    replaceable: tuple[str, ...] = ("plan.csv", _PRICES, SUMMARY)
     with read_lock(folder, SUMMARY):
         try:
-            if _read_summary(folder / SUMMARY)["bound_from_search"] is None:
-                replaceable = tuple(name for name in _FILES if name != _MULTIPLIERS)
+            summary = _read_summary(folder / SUMMARY)
+            if summary["bound_from_search"] is not None:
+                replaceable += (_MULTIPLIERS,)
+            if summary["has_knapsack_certificate"]:
+                replaceable += _KNAPSACK_FILES
         except InputError:
             replaceable = ()
         # A plan.xlsx beside our plan.csv would make the folder ambiguous.
@@ -78,6 +86,9 @@ def read_result(folder: StrPath, problem: Problem | StrPath) -> Result:
         summary = _read_summary(folder / SUMMARY)
         plan, prices = read_plan(folder), _read_prices(folder)
         multipliers = None if summary["bound_from_search"] is None else _read_multipliers(folder)
+        knapsacks = _read_knapsack_certificate(folder, summary)
+    if summary["has_knapsack_certificate"] and knapsacks is None:
+        multipliers = None  # A part of a certificate would not prove what the summary claims.
     if not _is_about(summary, problem):
         raise InputError(
             f"{folder} is not a result of this problem: it was solved for another, or the problem "
@@ -107,6 +118,7 @@ def read_result(folder: StrPath, problem: Problem | StrPath) -> Result:
         prices=prices,
         multipliers=multipliers,
         bound_from_search=None if multipliers is None else summary["bound_from_search"],
+        knapsack_certificate=None if multipliers is None else knapsacks,
     )
 
 
@@ -119,14 +131,20 @@ def read_claim(folder: StrPath, problem: Problem) -> Claim:
         summary = _read_summary(folder / SUMMARY)
         if not _is_about(summary, problem):
             return Claim()
-        prices, multipliers = _read_prices(folder), _read_multipliers(folder)
-    if prices is None or multipliers is None:
-        missing = _PRICES if prices is None else _MULTIPLIERS
-        raise InputError(
-            f"{folder}: {SUMMARY} claims a certificate, but {missing} "
-            f"is missing; restore it, or give {folder / 'plan.csv'} to score the plan alone"
+        knapsack_files = _KNAPSACK_FILES if summary["has_knapsack_certificate"] else ()
+        for name in (_PRICES, _MULTIPLIERS, *knapsack_files):
+            if not (folder / name).is_file():
+                raise InputError(
+                    f"{folder}: {SUMMARY} claims a certificate, but {name} is missing; "
+                    f"restore it, or give {folder / 'plan.csv'} to score the plan alone"
+                )
+        return Claim(
+            summary["lower_bound"],
+            summary["bound_from_search"],
+            _read_prices(folder),
+            _read_multipliers(folder),
+            _read_knapsack_certificate(folder, summary),
         )
-    return Claim(summary["lower_bound"], summary["bound_from_search"], prices, multipliers)
 
 
 def read_plan(path: StrPath) -> Table:
@@ -172,8 +190,26 @@ def _read_prices(folder: Path) -> pl.DataFrame | None:
     return pl.DataFrame(dict(zip(PRICE_COLUMNS, columns, strict=True)))
 
 
-def _read_multipliers(folder: Path) -> pl.DataFrame | None:
-    path = folder / _MULTIPLIERS
+def _read_knapsack_certificate(folder: Path, summary: dict[str, Any]) -> KnapsackCertificate | None:
+    """The certificate's second part, if the summary claims one and both its files are there."""
+    prices_name, multipliers_name = _KNAPSACK_FILES
+    if not (summary["has_knapsack_certificate"] and (folder / prices_name).is_file()):
+        return None
+    table = read_table(folder / prices_name, KNAPSACK_PRICE_COLUMNS)
+    columns = (
+        table.names("cell"),
+        table.names("content"),
+        table.whole_numbers("slot", 0, MAX_SLOTS - 1),
+        table.numbers("hold_price"),
+        table.numbers("fetch_price"),
+    )
+    prices = pl.DataFrame(dict(zip(KNAPSACK_PRICE_COLUMNS, columns, strict=True)))
+    multipliers = _read_multipliers(folder, multipliers_name)
+    return None if multipliers is None else KnapsackCertificate(prices, multipliers)
+
+
+def _read_multipliers(folder: Path, name: str = _MULTIPLIERS) -> pl.DataFrame | None:
+    path = folder / name
     if not path.is_file():
         return None
     table = read_table(path, MULTIPLIER_COLUMNS)
@@ -202,6 +238,7 @@ def _read_summary(path: Path) -> dict[str, Any]:
             "bound_from_search": None
             if from_search is None
             else _figure(summary, "bound_from_search"),
+            "has_knapsack_certificate": summary.get("has_knapsack_certificate") is True,
             "seconds": _figure(summary, "seconds"),
             "problem": summary.get("problem"),
         }

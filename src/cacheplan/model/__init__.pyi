@@ -26,10 +26,12 @@ from .problem import cloud_prices as cloud_prices
 from .problem import staleness_cost as staleness_cost
 from .problem import with_arrays as with_arrays
 from .result import LIMITS as LIMITS
+from .result import KNAPSACK_PRICE_COLUMNS as KNAPSACK_PRICE_COLUMNS
 from .result import MULTIPLIER_COLUMNS as MULTIPLIER_COLUMNS
 from .result import NEARLY_FULL as NEARLY_FULL
 from .result import PRICE_COLUMNS as PRICE_COLUMNS
 from .result import Claim as Claim
+from .result import KnapsackCertificate as KnapsackCertificate
 from .result import Result as Result
 from .result import WarmStart as WarmStart
 from .result import limit_use as limit_use

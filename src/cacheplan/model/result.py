@@ -59,6 +59,7 @@ def _mark_priced(binds: Flags, priced: pl.DataFrame, cell_names: pl.Series) -> N
 FORMAT = 1
 PRICE_COLUMNS = ("cell", "slot", "cache_price", "backhaul_price")
 MULTIPLIER_COLUMNS = ("content", "slot", "deadline", "cells", "multiplier")
+KNAPSACK_PRICE_COLUMNS = ("cell", "content", "slot", "hold_price", "fetch_price")
 
 
 def relative_gap(cost: float, lower_bound: float | None) -> float | None:
@@ -78,6 +79,13 @@ class WarmStart(NamedTuple):
     multipliers: pl.DataFrame | None
 
 
+class KnapsackCertificate(NamedTuple):
+    """The prices and multipliers that prove the bound of the Lagrangian decomposition."""
+
+    prices: pl.DataFrame  # cell, content, slot, hold_price, fetch_price
+    multipliers: pl.DataFrame  # content, slot, deadline, cells, multiplier
+
+
 class Claim(NamedTuple):
     """What a result says of its bound, as the fields of `Result`."""
 
@@ -85,6 +93,7 @@ class Claim(NamedTuple):
     bound_from_search: float | None = None
     prices: pl.DataFrame | None = None
     multipliers: pl.DataFrame | None = None
+    knapsack_certificate: KnapsackCertificate | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -102,6 +111,7 @@ class Result:
     # The certificate, if any. With the prices, it proves all the bound but `bound_from_search`.
     multipliers: pl.DataFrame | None = None  # content, slot, deadline, cells, multiplier
     bound_from_search: float | None = None
+    knapsack_certificate: KnapsackCertificate | None = None  # its second part, if it has one
 
     @property
     def cost(self) -> float:
@@ -129,6 +139,7 @@ class Result:
             "update": evaluation.update,
             "lower_bound": self.lower_bound,
             "bound_from_search": self.bound_from_search,
+            "has_knapsack_certificate": self.knapsack_certificate is not None,
             "gap": self.gap,
             "seconds": self.seconds,
             "hit_ratio": evaluation.hit_ratio,
@@ -151,6 +162,7 @@ class Result:
 
     def _repr_html_(self) -> str:
         figures = {**self.summary(), "saving": self.evaluation.saving}
+        del figures["has_knapsack_certificate"]
         rows = "".join(
             f"<tr><th>{key.replace('_', ' ')}</th><td>{escape(_shown(key, value))}</td></tr>"
             for key, value in figures.items()

@@ -6,7 +6,7 @@ from os import PathLike
 from cacheplan.base import InputError
 from cacheplan.folders import as_problem, read_claim
 from cacheplan.model import Claim, Problem, Result
-from cacheplan.solvers.certificate import lagrangian
+from cacheplan.solvers.certificate import proven_bound
 from cacheplan.tables import StrPath
 
 _ROUNDING = 1e-10
@@ -19,12 +19,13 @@ class BoundCheck:
     lower_bound: float
     bound_from_search: float  # the part of `lower_bound` for which it claims no certificate
     verified_bound: float
+    rounding: float = 0.0  # what was taken off `verified_bound` to cover the check's own rounding
 
     @property
     def holds(self) -> bool:
         """Whether the certificate proves all of the bound that it is said to."""
         excess = self.lower_bound - self.bound_from_search - self.verified_bound
-        return excess <= _ROUNDING * self.lower_bound
+        return excess <= self.rounding + _ROUNDING * self.lower_bound
 
 
 def check_bound(problem: Problem | StrPath, result: Result | StrPath) -> BoundCheck | None:
@@ -36,13 +37,21 @@ def check_bound(problem: Problem | StrPath, result: Result | StrPath) -> BoundCh
     problem = as_problem(problem)
     if isinstance(result, Result):
         claim = Claim(
-            result.lower_bound, result.bound_from_search, result.prices, result.multipliers
+            result.lower_bound,
+            result.bound_from_search,
+            result.prices,
+            result.multipliers,
+            result.knapsack_certificate,
         )
     elif isinstance(result, str | PathLike):
         claim = read_claim(result, problem)
     else:
         raise InputError(f"result is a {type(result).__name__}; give a Result or its folder")
-    lower_bound, from_search, prices, multipliers = claim
+    lower_bound, from_search, prices, multipliers, knapsacks = claim
     if lower_bound is None or from_search is None or prices is None or multipliers is None:
         return None
-    return BoundCheck(lower_bound, from_search, max(0.0, lagrangian(problem, prices, multipliers)))
+    proven = proven_bound(problem, multipliers, prices=prices)
+    if knapsacks is not None:
+        tighter = proven_bound(problem, knapsacks.multipliers, knapsack_prices=knapsacks.prices)
+        proven = max(proven, tighter)
+    return BoundCheck(lower_bound, from_search, max(0.0, proven.bound), proven.rounding)

@@ -174,6 +174,7 @@ def result_of(
         prices=None if solution.prices is None else price_frame(problem, solution.prices),
         multipliers=None if certificate is None else certificate.multipliers,
         bound_from_search=from_search,
+        knapsack_certificate=None if certificate is None else certificate.knapsacks,
         seconds=clock.elapsed(),
     )
 

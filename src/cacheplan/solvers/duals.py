@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from cacheplan.base import Floats, Ints
-from cacheplan.model import MULTIPLIER_COLUMNS, PRICE_COLUMNS, Problem
+from cacheplan.model import KNAPSACK_PRICE_COLUMNS, MULTIPLIER_COLUMNS, PRICE_COLUMNS, Problem
 from cacheplan.solvers.interface import Prices
 from cacheplan.tables import positions_in
 
@@ -25,6 +25,21 @@ def prices_of(problem: Problem, frame: pl.DataFrame) -> Prices:
     prices.cache[cell[known], slot[known]] = frame["cache_price"].to_numpy()[known]
     prices.backhaul[cell[known], slot[known]] = frame["backhaul_price"].to_numpy()[known]
     return prices
+
+
+def knapsack_price_frame(
+    problem: Problem, cell: Ints, content: Ints, hold_price: Floats, fetch_price: Floats
+) -> pl.DataFrame:
+    """Prices by pair and slot as a data frame, without the rows in which both are zero."""
+    pair, slot = np.nonzero(hold_price + fetch_price)
+    columns = (
+        problem.arrays.cell_names.gather(cell[pair]),
+        problem.arrays.content_names.gather(content[pair]),
+        slot.astype(np.int32),
+        hold_price[pair, slot],
+        fetch_price[pair, slot],
+    )
+    return pl.DataFrame(dict(zip(KNAPSACK_PRICE_COLUMNS, columns, strict=True)))
 
 
 def multiplier_frame(problem: Problem, rows: Ints, multiplier: Floats) -> pl.DataFrame:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import polars as pl
 
 from cacheplan.base import Floats
-from cacheplan.model import Evaluation, Stays
+from cacheplan.model import Evaluation, KnapsackCertificate, Stays
 
 
 class Status(StrEnum):
@@ -68,6 +68,7 @@ class Certificate(NamedTuple):
 
     bound: float
     multipliers: pl.DataFrame
+    knapsacks: KnapsackCertificate | None = None  # if given, this is what proves `bound`
 
 
 @dataclass(frozen=True)

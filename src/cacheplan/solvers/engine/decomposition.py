@@ -12,8 +12,9 @@ import numpy as np
 import polars as pl
 
 from cacheplan.base import Floats
-from cacheplan.model import Problem
+from cacheplan.model import KnapsackCertificate, Problem
 from cacheplan.solvers.capacity import common_divisor
+from cacheplan.solvers.duals import knapsack_price_frame, multiplier_frame
 from cacheplan.solvers.engine import kernels
 from cacheplan.solvers.engine.kernels.records import BACKHAUL, CACHE
 from cacheplan.solvers.engine.shard import Shard
@@ -46,18 +47,34 @@ class LagrangianDecomposition:
             self._knapsacks.scale[:, kind] = step * prices[:, :, kind].any()
         self._step_size = _FIRST_STEP
         self.bound = 0.0
+        self._best_prices = np.zeros_like(shard.work.knapsack_price)
+        self._best_multipliers = np.zeros(len(shard.work.groups))
 
     def ascend(self, progress: Iterable[float]) -> None:
         """Take a subgradient step for each value of `progress`, which runs from 0 to 1."""
         if self._step_size == _FIRST_STEP:
             self._lower_unused_prices()
+        work = self._shard.work
+        prices = np.empty_like(work.knapsack_price)
         for done in progress:
             step_size = self._step_size * (1.01 - done) ** 2
             term = self._sweep(_MULTIPLIER_STEP * step_size)
-            profit = kernels.knapsack.pack_limits(self._shard.work, self._knapsacks, step_size)
+            np.copyto(prices, work.knapsack_price)  # Packing moves them on.
+            profit = kernels.knapsack.pack_limits(work, self._knapsacks, step_size)
             allowance = rounding_allowance(self._summary, abs(term) + profit)
-            self.bound = max(self.bound, term - profit - allowance)
+            if (bound := term - profit - allowance) > self.bound:
+                self.bound, self._best_multipliers = bound, work.groups["multiplier"].copy()
+                self._best_prices, prices = prices, self._best_prices
         self._step_size = _LATER_STEP
+
+    def certificate(self) -> KnapsackCertificate:
+        """The prices and multipliers that gave `bound`."""
+        problem, work = self._shard.problem(), self._shard.work
+        hold, fetch = self._best_prices[:, :, CACHE], self._best_prices[:, :, BACKHAUL]
+        return KnapsackCertificate(
+            knapsack_price_frame(problem, work.pairs["cell"], work.pairs["content"], hold, fetch),
+            multiplier_frame(problem, work.groups["row"], self._best_multipliers),
+        )
 
     def _sweep(self, multiplier_step: float) -> float:
         term, _ = self._shard.solve_subproblems(self._free, multiplier_step)

@@ -127,7 +127,7 @@ class _Rounds:
         prices, certificate = self._ascent.best_prices, None
         if self._options.wants_proof:
             with suppress(ShardLost, PoolLost):
-                certificate = self._ascent.certificate(is_final=True)
+                certificate = self._tightening.strengthen(self._ascent.certificate(is_final=True))
         return Solution(
             self._search.incumbent,
             status,

@@ -9,6 +9,7 @@ from threading import Event
 
 import numpy as np
 
+from cacheplan.model import KnapsackCertificate
 from cacheplan.solvers.engine import mip
 from cacheplan.solvers.engine.decomposition import LagrangianDecomposition
 from cacheplan.solvers.engine.local_search import LocalSearch
@@ -16,7 +17,7 @@ from cacheplan.solvers.engine.pool import ShardPool
 from cacheplan.solvers.engine.subgradient import SubgradientAscent
 from cacheplan.solvers.engine.summary import ProblemSummary
 from cacheplan.solvers.engine.time_budget import TimeBudget
-from cacheplan.solvers.interface import Options, PartOf
+from cacheplan.solvers.interface import Certificate, Options, PartOf
 
 # HiGHS gets one short try, once the rounds have cost about as much as it will.
 _ASSIGNMENTS_BY_ROUND = 200, 4_000, 7_000, 12_000, 20_000, 35_000, 60_000
@@ -44,11 +45,21 @@ class BoundTightening:
         self.bound = 0.0
         self._tried_whole = self._tried_contents = False
         self._decomposition: LagrangianDecomposition | None = None
+        self._knapsack_bound = 0.0  # of the decomposition's last run that was not cancelled
+        self._knapsack_certificate: KnapsackCertificate | None = None
         self.knapsack_sweeps = float(_KNAPSACK_SWEEPS)  # in their next run
 
     def gap(self) -> float:
         """The incumbent's cost less the best bound of any kind."""
         return self._search.incumbent_cost - max(self.bound, self._ascent.bound)
+
+    def strengthen(self, certificate: Certificate) -> Certificate:
+        """Add the decomposition's prices to the ascent's certificate, if they prove more."""
+        if self._knapsack_bound <= certificate.bound:
+            return certificate
+        return certificate._replace(
+            bound=self._knapsack_bound, knapsacks=self._knapsack_certificate
+        )
 
     def is_packing_gap(self) -> bool:
         """Whether the knapsacks have shown that much of the gap lies in packing the limits."""
@@ -107,17 +118,14 @@ class BoundTightening:
             self._ascent.best_prices,
             self._ascent.certificate().multipliers,
         )
-        sweeps, budget, cancelled = (
-            round(self.knapsack_sweeps),
-            self._budget.for_other_thread(),
-            Event(),
-        )
+        sweeps, budget = round(self.knapsack_sweeps), self._budget.for_other_thread()
         self.knapsack_sweeps *= _KNAPSACK_GROWTH
         if self._options.threads == 1:
             decomposition.ascend(budget.sweeps(sweeps, share_of_time=0.35))
             self._budget.cut_short |= budget.cut_short
             yield
         else:
+            cancelled = Event()
             progress = takewhile(lambda _: not cancelled.is_set(), budget.sweeps(sweeps, 1.0))
             with ThreadPoolExecutor(1, "cacheplan") as executor:
                 running = executor.submit(decomposition.ascend, progress)
@@ -128,6 +136,8 @@ class BoundTightening:
                     cancelled.set()
             self._budget.cut_short |= budget.cut_short
         self.bound = max(self.bound, decomposition.bound)
+        self._knapsack_bound = decomposition.bound
+        self._knapsack_certificate = decomposition.certificate()
 
     def _has_few_contents(self) -> bool:
         """Whether limits that hold few contents could carry the gap, and knapsacks are cheap."""
