@@ -25,8 +25,8 @@ from .problem import Problem as Problem
 from .problem import cloud_prices as cloud_prices
 from .problem import staleness_cost as staleness_cost
 from .problem import with_arrays as with_arrays
-from .result import LIMITS as LIMITS
 from .result import KNAPSACK_PRICE_COLUMNS as KNAPSACK_PRICE_COLUMNS
+from .result import LIMITS as LIMITS
 from .result import MULTIPLIER_COLUMNS as MULTIPLIER_COLUMNS
 from .result import NEARLY_FULL as NEARLY_FULL
 from .result import PRICE_COLUMNS as PRICE_COLUMNS
