@@ -1,3 +1,4 @@
+import json
 from pathlib import Path
 
 import polars as pl
@@ -29,3 +30,52 @@ def test_an_empty_first_answer_does_not_move_the_size(line):
     feed, path = LogFeed(read_options_of("a.log")), Path("a.log")
     blocks = [line(size=size).replace('"-" "x"', "345\n").encode() for size in (0, 70)]
     assert [feed.parse(path, block)["size"].fill_nan(0)[0] for block in blocks] == [0, 70]
+
+
+def record(n, **more):
+    return json.dumps({"ts": 1_772_359_200 + n, "path": "/s", "status": 200, "bytes": 9} | more)
+
+
+def fed(feed, *blocks):
+    """The names that `feed` gives to blocks of lines. None stands for a rotation."""
+    names = []
+    for block in blocks:
+        if block is None:
+            feed.restart(Path("a.log"))
+        else:
+            data = "".join(f"{line}\n" for line in block).encode()
+            names += feed.parse(Path("a.log"), data)["name"].to_list()
+    return names
+
+
+@pytest.fixture
+def feed():
+    return LogFeed(read_options_of("a.log"))
+
+
+@pytest.mark.parametrize("settled", [0, 1000])
+def test_a_first_record_without_a_query_does_not_hide_the_later_ones(settled, feed):
+    before = [record(n, query="q") for n in range(settled)]
+    later = [[record(n, query=f"q={n}")] for n in range(3)]
+    names = fed(feed, before, None, [record(0)], *later)
+    assert names[settled:] == ["/s", "/s?q=0", "/s?q=1", "/s?q=2"]
+
+
+@pytest.mark.parametrize("settled", [0, 1000])
+def test_a_first_line_with_an_address_as_its_host_does_not_hide_the_hosts(settled, feed, line):
+    sites = [f'{line("/i")} "{host}"' for host in ("a.example.org", "b.example.org") * 5]
+    names = fed(feed, sites * (settled // 10), None, [f'{line("/i")} "192.0.2.7"'], sites)
+    assert names[-10:] == ["http://a.example.org/i", "http://b.example.org/i"] * 5
+
+
+def test_a_server_may_change_its_format(feed, line):
+    records = [[record(n)] * 15 for n in range(3)]
+    names = fed(feed, [line()] * 1000, ["reloading"], [line()], *records, [line()])
+    assert names == ["/a"] * 1001 + ["/s"] * 45 + ["/a"]
+
+
+def test_a_table_may_repeat_change_or_drop_its_header_after_a_rotation(feed):
+    first, second = "time,url,id,bytes", "time,id,url,bytes"
+    blocks = [first, "1,/a,7,5"], None, [first], ["2,/b,7,5"], None, ["3,/c,7,5"]
+    assert fed(feed, *blocks, None, [second], ["4,7,/d,5"]) == ["/a", "/b", "/c", "/d"]
+    assert not feed.accounting.skipped

@@ -157,3 +157,20 @@ def test_a_line_that_runs_into_the_next_gives_no_name(run, write, line):
 def test_a_spreadsheets_error_is_no_comment(run, write):
     rows = [f"{user}\t7\t4\t1772359200" for user in (1, "#N/A", 2, "# a remark")]
     assert run(write(rows)).skipped == {"unreadable": 1}
+
+
+@pytest.mark.parametrize("date", ["2026-03-01T{:02}:00:00Z", "01/Mar/2026:{:02}:00:00 +0000"])
+@pytest.mark.parametrize("duration", ["0.01{}", "{}5", "1{}ms", "00:00:00.01{}"])
+def test_a_time_that_is_a_duration_gives_way_to_a_date_with_a_clock(date, duration, run, write):
+    rows = [f"{date.format(hour)},/a,200,5,{duration.format(hour)}" for hour in range(4)]
+    outcome = run(write(["date,url,status,bytes,time", *rows]), "--slot", "1h")
+    assert [slot for _, slot, _, _ in outcome.requests] == [0, 1, 2, 3]
+    assert outcome.problem.start.year == 2026
+
+
+def test_a_time_that_is_a_duration_beside_another_time_is_asked_about(run, write):
+    rows = [f"2026-03-01T0{hour}:00:00Z,/a,200,5,0.0{hour * 7 % 5}" for hour in range(8)]
+    log = write(["created_at,url,status,bytes,time", *rows])
+    with pytest.raises(InputError, match=r"may be a duration.*--column time=created_at"):
+        run(log)
+    assert len(run(log, "--column", "time=created_at", "--slot", "1h").requests) == 8

@@ -57,7 +57,7 @@ _LOST_WITHOUT = {"status": "errors", "method": "POSTs"}
 _LIKE_A_COUNT = r"(?i)(?<![a-z])(count|hits|requests|reqs|views|n)(?![a-z])|(?-i:[a-z]Count$)"
 
 
-def remark_on_columns(first: pl.DataFrame, form: Format, accounting: Accounting) -> None:
+def check_columns(first: pl.DataFrame, form: Format, accounting: Accounting) -> None:
     """By the `first` fields of a log."""
     columns = form.columns
     found = columns.found

@@ -11,7 +11,7 @@ from cacheplan.logs.accounting import Accounting, SkipReason, printable
 from cacheplan.logs.cells.placing import Placer
 from cacheplan.logs.options import LogSource, ReadKeywords, read_options_of
 from cacheplan.logs.parse.columns import ROLES
-from cacheplan.logs.reader import LogSet, OpenLog
+from cacheplan.logs.reader import LogSet, WholeLog
 from cacheplan.logs.urls import as_urls
 
 _LOGS, _ROWS = 3, 10
@@ -47,8 +47,8 @@ def preview_logs(logs: LogSource, **options: Unpack[ReadKeywords]) -> Preview:
     return Preview(shown, accounting.assumed, accounting.warnings)
 
 
-def _preview(log: OpenLog, placer: Placer) -> LogPreview:
-    form, first = log.batches.format, log.batches.first
+def _preview(log: WholeLog, placer: Placer) -> LogPreview:
+    form, first = log.format, log.first
     rows = pl.DataFrame(schema=[*_SHOWN, "skipped"])
     if first:
         placed = placer.placed(first.rows.head(_ROWS), log.name, log.cell)

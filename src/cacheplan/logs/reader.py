@@ -1,53 +1,105 @@
-"""One log as cleaned batches: read on this thread, parsed on others, and handed on in order."""
+"""Logs as batches of cleaned rows, from one reader for whole and growing logs."""
 
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import NamedTuple
 
 import polars as pl
 
 from cacheplan.base import InputError, usable_cores
 from cacheplan.logs.accounting import Accounting, SkipReason, printable
-from cacheplan.logs.checks import remark_on_columns
+from cacheplan.logs.checks import check_columns
 from cacheplan.logs.clean.rows import Cleaned, Cleaner
 from cacheplan.logs.open import inputs
 from cacheplan.logs.open.chunks import Chunks, Log
+from cacheplan.logs.open.rotation import cell_names
 from cacheplan.logs.options import ReadOptions
 from cacheplan.logs.parse.detection import open_log
 from cacheplan.logs.source import Format, Job
 
 _THREADS = min(4, usable_cores())
 _ROWS_BEFORE_GIVING_UP = 100_000
+_FRAME = Log(Path("the data frame"), Path())
 
 
-class LogBatches:
-    """Opening reads the first batch, so what the log leaves in doubt is an error at once."""
+class LogReader:
+    """Turns the jobs of one log, whole or growing, into cleaned rows."""
 
-    def __init__(self, chunks: Chunks, reading: ReadOptions, accounting: Accounting) -> None:
-        self._chunks, self._reading, self._accounting = chunks, reading, accounting
-        source = open_log(chunks, reading)
-        self.format, self._jobs = source.format, source.jobs
-        self.first: Cleaned | None = None
-        fields = next((fields for job in self._jobs if len(fields := job())), None)
-        if fields is not None:
-            self._clean = fitted_cleaner(fields, self.format, reading, accounting)
-            self.first = self._clean(fields)
+    def __init__(self, form: Format, options: ReadOptions, accounting: Accounting) -> None:
+        self._format, self._options, self._accounting = form, options, accounting
+        self._clean: Cleaner | None = None
+        self._odd_status: str | None = None
+
+    def read(self, jobs: Iterator[Job]) -> Iterator[Cleaned]:
+        """The batches of `jobs` in their order, with any assumptions and warnings noted."""
+        form, accounting = self._format, self._accounting
+        for cleaned in self._in_order(jobs):
+            if cleaned.zoneless and not (self._options.timezone or form.zone):
+                accounting.assume("Times that name no zone are in UTC (--timezone).")
+            if cleaned.odd_status and not self._odd_status:
+                self._odd_status = cleaned.odd_status
+                accounting.warn(
+                    f"{form.columns.path}: a status such as {cleaned.odd_status!r} is no HTTP "
+                    "code; taken as 200"
+                )
+            for warning in form.columns.warnings:
+                accounting.warn(f"{form.columns.path}: {warning}")
+            for sentence in form.columns.assumed:
+                accounting.assume(sentence)
+            yield cleaned
+
+    def _in_order(self, jobs: Iterator[Job]) -> Iterator[Cleaned]:
+        """Take the jobs on this thread and run them on others. The first one fits the cleaner."""
+        if self._clean is None:
+            first = next((fields for job in jobs if len(fields := job())), None)
+            if first is None:
+                return
+            self._clean = Cleaner.fitted_to(first, self._format, self._options)
+            check_columns(first, self._format, self._accounting)
+            yield self._clean(first)
+            del first
+        clean = self._clean
+
+        def work(job: Job) -> Cleaned:
+            return clean(job())
+
+        with ThreadPoolExecutor(_THREADS) as pool:
+            running: deque[Future[Cleaned]] = deque()
+            for job in jobs:
+                running.append(pool.submit(work, job))
+                if len(running) > _THREADS:
+                    yield running.popleft().result()
+            while running:
+                yield running.popleft().result()
+
+
+class WholeLog:
+    """A log that has ended. Its first batch is read at once, so a bad layout is refused early."""
+
+    def __init__(
+        self, chunks: Chunks, cell: str | None, options: ReadOptions, accounting: Accounting
+    ) -> None:
+        self.name, self.cell = chunks.log.name, cell  # it has a cell with --cell-per-log
+        self._chunks, self._accounting = chunks, accounting
+        source = open_log(chunks, options)
+        self.format = source.format
+        self._batches = LogReader(self.format, options, accounting).read(source.jobs)
+        self.first = next(self._batches, None)
 
     def __iter__(self) -> Iterator[pl.DataFrame]:
-        """The rows, with warnings and assumptions noted. Mostly unreadable is an error."""
-        accounting, path, form = self._accounting, self._chunks.log.name, self.format
+        """The batches of rows. A log that is mostly unreadable is an error."""
+        accounting, path, form = self._accounting, self.name, self.format
         rows = bad = 0
-        first_bad = odd_status = None
-        for cleaned in self._in_order():
+        first_bad = None
+        cleaned, self.first = self.first, None
+        while cleaned:
             rows, bad = rows + len(cleaned.rows), bad + unreadable_rows(cleaned.rows)
-            first_bad, odd_status = first_bad or cleaned.first_bad, odd_status or cleaned.odd_status
+            first_bad = first_bad or cleaned.first_bad
             if rows >= _ROWS_BEFORE_GIVING_UP and bad * 10 > rows * 9:
                 break
-            if cleaned.zoneless and not (self._reading.timezone or form.zone):
-                accounting.assume("Times that name no zone are in UTC (--timezone).")
             yield cleaned.rows
+            cleaned = next(self._batches, None)
 
         if bad * 2 > rows:
             raise InputError(
@@ -61,61 +113,15 @@ class LogBatches:
             accounting.warn(f"{path} has no rows")
         if first_bad:
             accounting.warn(f"{path}: {bad:,} of {rows:,} rows cannot be read; first, {first_bad}")
-        if odd_status:
-            accounting.warn(
-                f"{path}: a status such as {odd_status!r} is no HTTP code; taken as 200"
-            )
-        _pass_on(form, accounting)
-
-    def _in_order(self) -> Iterator[Cleaned]:
-        if self.first is None:
-            return
-        yield self.first
-        self.first = None
-
-        def work(job: Job) -> Cleaned:
-            return self._clean(job())
-
-        with ThreadPoolExecutor(_THREADS) as pool:
-            running: deque[Future[Cleaned]] = deque()
-            for job in self._jobs:
-                running.append(pool.submit(work, job))
-                if len(running) > _THREADS:
-                    yield running.popleft().result()
-            while running:
-                yield running.popleft().result()
-
-
-def fitted_cleaner(
-    first: pl.DataFrame, form: Format, reading: ReadOptions, accounting: Accounting
-) -> Cleaner:
-    cleaner = Cleaner.fitted_to(first, form, reading)
-    remark_on_columns(first, form, accounting)
-    _pass_on(form, accounting)
-    return cleaner
 
 
 def unreadable_rows(rows: pl.DataFrame) -> int:
     return int(rows["fate"].is_between(SkipReason.UNREADABLE, SkipReason.UNREADABLE_TIME).sum())
 
 
-def _pass_on(form: Format, accounting: Accounting) -> None:
-    for warning in form.columns.warnings:
-        accounting.warn(f"{form.columns.path}: {warning}")
-    for sentence in form.columns.assumed:
-        accounting.assume(sentence)
-
-
-_FRAME = Log(Path("the data frame"), Path())
-
-
-class OpenLog(NamedTuple):
-    name: Path
-    cell: str | None  # with --cell-per-log
-    batches: LogBatches
-
-
 class LogSet:
+    """All the logs of some options, opened one after another."""
+
     def __init__(self, reading: ReadOptions, accounting: Accounting) -> None:
         self.files = inputs.log_files(reading.paths, accounting.warn)
         self._reading, self._accounting = reading, accounting
@@ -124,18 +130,18 @@ class LogSet:
 
     @property
     def share_read(self) -> float | None:
-        """Unknown for a pipe or a data frame."""
+        """The share of all bytes read so far, or None for a pipe or a data frame."""
         done = self._bytes_before + self._chunks.bytes_read
         return min(1.0, done / self._bytes) if self._bytes else None
 
-    def __iter__(self) -> Iterator[OpenLog]:
+    def __iter__(self) -> Iterator[WholeLog]:
         reading, warn = self._reading, self._accounting.warn
         if reading.frame is not None:
             cell = "frame" if reading.cell_per_log else None
-            yield OpenLog(_FRAME.name, cell, LogBatches(self._chunks, reading, self._accounting))
+            yield WholeLog(self._chunks, cell, reading, self._accounting)
             return
         with inputs.opened_logs(self.files, warn) as logs:
-            cell_of = inputs.cell_names([log.name for log in logs]) if reading.cell_per_log else {}
+            cell_of = cell_names([log.name for log in logs]) if reading.cell_per_log else {}
             logs = inputs.without_repeats(logs, cell_of, warn)
             self._bytes = sum(log.file.stat().st_size for log in logs)
             columns: dict[Path, set[tuple[str, ...]]] = {}
@@ -143,7 +149,7 @@ class LogSet:
             for log in logs:
                 self._chunks = Chunks(log)
                 try:
-                    batches = self._opened(log)
+                    opened = self._opened(log, cell_of.get(log.name))
                 except InputError as error:
                     if log.archive is None:
                         raise
@@ -151,9 +157,9 @@ class LogSet:
                     refusals.setdefault(log.archive, error)
                     warn(f"left out {error}")
                 else:
-                    if log.archive and batches.first:
-                        columns.setdefault(log.archive, set()).add(_kind(batches))
-                    yield OpenLog(log.name, cell_of.get(log.name), batches)
+                    if log.archive and opened.first:
+                        columns.setdefault(log.archive, set()).add(_kind(opened.format))
+                    yield opened
                 self._bytes_before += log.file.stat().st_size
         for archive, refusal in refusals.items():
             if archive not in columns:
@@ -161,14 +167,13 @@ class LogSet:
         for archive in (archive for archive, kinds in columns.items() if len(kinds) > 1):
             warn(f"{archive} holds logs of several kinds, and all were read; unpack it to choose")
 
-    def _opened(self, log: Log) -> LogBatches:
-        batches = LogBatches(self._chunks, self._reading, self._accounting)
-        first = batches.first
+    def _opened(self, log: Log, cell: str | None) -> WholeLog:
+        opened = WholeLog(self._chunks, cell, self._reading, self._accounting)
+        first = opened.first
         if log.archive and first and unreadable_rows(first.rows) == len(first.rows):
             raise InputError(f"{log.name}: no row can be read; the first is {first.first_bad}")
-        return batches
+        return opened
 
 
-def _kind(batches: LogBatches) -> tuple[str, ...]:
-    form = batches.format
+def _kind(form: Format) -> tuple[str, ...]:
     return (form.name, *(form.columns.names if form.name == "table" else ()))

@@ -107,8 +107,8 @@ class LogStream:
     def batches(self) -> Iterator[Batch]:
         for log in self._logs:
             self._names.append(log.name)
-            self._forwarded = self._forwarded or log.batches.format.columns.forwarded()
-            for rows in log.batches:
+            self._forwarded = self._forwarded or log.format.columns.forwarded()
+            for rows in log:
                 yield self._usable(self._placer.placed(rows, log.name, log.cell))
                 self._progress(f"reading, {self.accounting.rows_read:,} rows", self.share_read)
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from cacheplan.base import format_duration
+from cacheplan.base import InputError, counted, format_duration
 from cacheplan.edge.connection import USER_AGENT
 from cacheplan.edge.edges import Edge
 from cacheplan.logs import ONLY_CELL, LogFeed, ReadOptions, Tail, log_files
@@ -18,8 +18,9 @@ from cacheplan.logs import ONLY_CELL, LogFeed, ReadOptions, Tail, log_files
 _COLUMNS = pl.Schema({"time": pl.Float64, "name": pl.String, "size": pl.Float64, "area": pl.Int32})
 _MOST_AHEAD = 60.0  # seconds by which a server's clock may lead ours
 _MOST_LATE = 1800.0  # seconds by which a line may follow the end of its slot
+_NAMES_SHOWN = 5
 _MARK = USER_AGENT.encode()
-_MENDS = {
+_HINTS = {
     "unreadable": "they cannot be read, so check --format and --column",
     "unreadable_time": "their times cannot be read, so give --time-format",
     "uncovered_client": "no cell covers their clients",
@@ -40,7 +41,7 @@ class LiveLogs:
         self.areas: list[tuple[int, ...]] = []
         self.warnings: list[str] = []  # for the caller to take
         self.shows_own_requests = False  # by their User-Agent
-        named = log_files(reading.paths, self.warnings.append)
+        named = log_files(reading.paths, self._warn)
         files = list({file.resolve(): file for file in named}.values())
         self._feed = feed = LogFeed(replace(reading, paths=files), self.cell_names)
         self._area_numbers: list[int] = []  # by the feed's areas; -1 where no cell has a server
@@ -48,9 +49,20 @@ class LiveLogs:
         prefixes = {edge.purge.prefix for edge in edges.values()} - {""}
         self._purges = "|".join(map(pl.escape_regex, prefixes))
         self._logs = {
-            path: _Log(Tail(path, partial(feed.restart, path)), _COLUMNS.to_frame(), time.time())
+            path: _Log(
+                Tail(path, partial(feed.restart, path), self._warn),
+                _COLUMNS.to_frame(),
+                time.time(),
+            )
             for path in files
         }
+        if once := [str(path) for path, log in self._logs.items() if not log.tail.is_followed]:
+            more = f" and {counted(len(once) - _NAMES_SHOWN, 'other')}" * (len(once) > _NAMES_SHOWN)
+            none_live = "; no log is followed, so name the one that the server writes to"
+            self._warn(
+                f"rotated or compressed logs are read only once: {', '.join(once[:_NAMES_SHOWN])}"
+                f"{more}{none_live if len(once) == len(files) else ''}"
+            )
 
     def skip_to(self, start: float) -> float:
         """Pass over all before `start`. Returns about when the next request came, or infinity."""
@@ -65,7 +77,7 @@ class LiveLogs:
         timely = rows.filter(when >= start - _MOST_LATE)
         if len(timely) < len(rows):
             late = format_duration(_MOST_LATE)
-            self.warnings.append(f"requests over {late} old are left out; check --timezone")
+            self._warn(f"requests over {late} old are left out; check --timezone")
         # A log of whole seconds would make copies seem older than they are.
         within_the_slot = pl.max_horizontal(when, (when + 1).clip(upper_bound=start))
         when = pl.when(when == when.floor()).then(within_the_slot).otherwise(when)
@@ -79,6 +91,9 @@ class LiveLogs:
     def close(self) -> None:
         for log in self._logs.values():
             log.tail.close()
+
+    def _warn(self, message: str) -> None:
+        self.warnings.append(message)
 
     def _rows_before(self, end: float) -> Iterator[pl.DataFrame]:
         """Reads no further ahead than it must, so a long log is never held whole."""
@@ -94,7 +109,10 @@ class LiveLogs:
         try:
             block = log.tail.read()
         except OSError as error:
-            self.warnings.append(f"{path} cannot be read ({error.strerror})")
+            self._warn(f"{path} cannot be read ({error.strerror})")
+            return False
+        except InputError as error:
+            self._warn(str(error))
             return False
         if not block:
             return False
@@ -113,9 +131,9 @@ class LiveLogs:
         warned, skipped = len(accounting.warnings), dict(accounting.skipped)
         rows = self._feed.parse(path, block)
         self.warnings += accounting.warnings[warned:]
-        for reason, mend in _MENDS.items():
+        for reason, hint in _HINTS.items():
             if accounting.skipped.get(reason) != skipped.get(reason):
-                self.warnings.append(f"{path}: some lines are left out; {mend}")
+                self._warn(f"{path}: some lines are left out; {hint}")
         self._number_new_areas(path)
         rows = rows.select(pl.col(_COLUMNS.names()).gather(_repeated(rows["requests"])))
         area = pl.Series(self._area_numbers, dtype=pl.Int32).gather(rows["area"])
@@ -124,7 +142,7 @@ class LiveLogs:
             is_purge = pl.col("name").str.contains(f"^(https?://[^/]*)?({self._purges})/")
             rows = rows.filter(~is_purge)
         if (ahead := rows["time"] > time.time() + _MOST_AHEAD).any():
-            self.warnings.append(f"{path} has times in the future; check --timezone and the clocks")
+            self._warn(f"{path} has times in the future; check --timezone and the clocks")
         return rows.filter(~ahead)
 
     def _number_new_areas(self, path: Path) -> None:
@@ -135,12 +153,12 @@ class LiveLogs:
             if unknown == [ONLY_CELL] and known == 1:
                 served = (0,)
             elif unknown == [ONLY_CELL]:
-                self.warnings.append(
+                self._warn(
                     f"{path} does not say which cell served a request, so it is left out; give "
                     "--cell-per-log, --coverage or --column cell=NAME"
                 )
             elif unknown:
-                self.warnings.append(
+                self._warn(
                     f"{path}: cell {unknown[0]!r} is left out; give it a row in the edges table"
                 )
             self._area_numbers.append(len(self.areas) if served else -1)

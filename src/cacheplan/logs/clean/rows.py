@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from cacheplan.base import TimeStyle
+from cacheplan.base import InputError, TimeStyle
 from cacheplan.logs.accounting import SkipReason
 from cacheplan.logs.cache_status import CacheStatus, cache_columns
 from cacheplan.logs.clean.counts import Counting, counting_of
@@ -21,13 +21,21 @@ from cacheplan.logs.clean.fields import (
 )
 from cacheplan.logs.open.lines import excerpt
 from cacheplan.logs.options import ReadOptions
+from cacheplan.logs.parse.columns import Columns, column_flag
+from cacheplan.logs.parse.usual_names import USUAL
 from cacheplan.logs.source import Format
 from cacheplan.logs.urls import Naming, targets_of
+from cacheplan.tables import column_key
 
 _COMPLETE, _RANGE = [200, 203], 206
 _DEMAND = [*_COMPLETE, _RANGE, 304]
 _READS = ["GET", "get", "Get", "gets", "read", "READ", "Read"]
 _MOST_IN_A_ROW = 1e12
+_ROWS_TO_JUDGE, _MOST_SHARE_FALLING = 1000, 0.2
+_WHOLE_DATE = r"[0-9]{9}|[0-9][-/. ][0-9A-Za-z]+[-/. ][0-9]|[A-Za-z]{3} +[0-9]"
+_TIME_STAMP = r"^[0-9]{10,}(?:\.[0-9]+)?$|[0-9][T :][0-9]{1,2}:[0-9]{2}"
+_MIDNIGHT = r"(?:[T ]|[0-9]{4}:)00:00(?::00(?:\.0+)?)?(?:$|[Z +-])"
+_DURATION = r"^[0-9]{1,7}(?:\.[0-9]+)?(?:e-[0-9]+)? ?(?:[mnuµ]?s)?$"
 _GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -47,6 +55,7 @@ class Cleaned:
 class Cleaner:
     reading: ReadOptions
     style: TimeStyle
+    time_role: str
     counting: Counting
 
     @classmethod
@@ -54,12 +63,13 @@ class Cleaner:
         """Settle what a single row cannot show, from the first ones of a log."""
         zone = form.zone or reading.timezone or "UTC"
         style = TimeStyle(reading.time_format or form.time_format, zone)
-        style = style.fitted_to(_times(first), form.columns.path)
-        return cls(reading, style, counting_of(first, form.columns))
+        time_role = _time_role(first, form.columns)
+        style = style.fitted_to(_times(first, time_role), form.columns.path)
+        return cls(reading, style, time_role, counting_of(first, form.columns))
 
     def __call__(self, fields: pl.DataFrame) -> Cleaned:
         reading = self.reading
-        time, zoneless = self.style.read(_times(fields))
+        time, zoneless = self.style.read(_times(fields, self.time_role))
         status, odd_status = statuses_of(fields)
         method, name = method_and_name(fields, Naming(reading.drop_query, reading.ignore_param))
         rows = fields.select("line").with_columns(
@@ -133,14 +143,48 @@ class Cleaner:
         return rows.with_columns(size=size, sent=positive(sent), ranged=ranged)
 
 
-def _times(fields: pl.DataFrame) -> pl.Series:
-    """The time column, joined to the date column if it holds only the time of day."""
-    time = column_of(fields, "time")
-    if "date" not in fields.columns or time.dtype not in (pl.String, pl.Time):
+def _times(fields: pl.DataFrame, role: str) -> pl.Series:
+    """The column of `role`, joined to the date column if it holds only the time of day."""
+    time = column_of(fields, role)
+    if role == "date" or "date" not in fields.columns or time.dtype not in (pl.String, pl.Time):
         return time
     time, date = time.cast(pl.String), fields["date"].cast(pl.String)
     joined = date.str.strip_suffix(" 00:00:00") + " " + time
     return joined.zip_with(time.str.contains(r"^[0-9]{1,2}:[0-9]{2}"), time)
+
+
+def _time_role(first: pl.DataFrame, columns: Columns) -> str:
+    """Which role tells when: `date` if it is a whole time stamp, and `time` only a duration."""
+    if "time" in columns.chosen or "time" not in first.columns:
+        return "time"
+    name = columns.found.get("time", "time")
+    time, date = (
+        text_of(first.head(_ROWS_TO_JUDGE), role).drop_nulls() for role in ("time", "date")
+    )
+    # A spreadsheet or a data frame gives a plain day the time of midnight.
+    has_clock = _most(date.str.contains(_TIME_STAMP)) and not date.str.contains(_MIDNIGHT).all()
+    if has_clock and not _most(time.str.contains(_WHOLE_DATE)):
+        columns.assumed.append(
+            f"The column {columns.found.get('date', 'date')!r} is the time of each request, and "
+            f"{name!r} is not used (--column time=NAME)."
+        )
+        return "date"
+    others = [other for other in columns.spare() if column_key(other) in USUAL["time"]]
+    others += [columns.found.get("date", "date")] * bool(len(date))
+    if others and _most(time.str.contains(_DURATION)):
+        fault = f"the column {name!r} may be a duration, as it holds values such as {time[0]!r}"
+        flags = " or ".join(column_flag("time", each) for each in (others[0], name))
+        hint = f"say which is the time with {flags}"
+        # The times of a trace that counts from its start are small too, but they rise.
+        seconds = time.str.extract("^([0-9.]+)").cast(pl.Float64, strict=False)
+        if (seconds.diff() < 0).sum() > _MOST_SHARE_FALLING * len(seconds):
+            raise InputError(f"{columns.path}: {fault}; {hint}")
+        columns.warnings.append(f"{fault}; {hint}")
+    return "time"
+
+
+def _most(flags: pl.Series) -> bool:
+    return flags.sum() * 2 > len(flags)
 
 
 def _in_time_range(time: pl.Series, reading: ReadOptions) -> pl.Series:

@@ -1,1 +1,1 @@
-"""From paths to bytes: folders, archives and compression."""
+"""From paths to the lines that a server wrote: archives, compression, rotation and wrappers."""

@@ -29,10 +29,16 @@ _UNPACKERS: dict[bytes, Callable[[], Any]] = {
 
 @dataclass(frozen=True)
 class Log:
+    """A log file, or a member of an archive."""
+
     name: Path  # as the user knows it
     file: Path  # where its bytes are
     archive: Path | None = None  # that it is a member of
     damage: str | None = None
+
+    def head(self, size: int) -> bytes:
+        """The first bytes, decompressed."""
+        return next(iter(Chunks(self, size)), b"")
 
 
 def is_compressed(head: bytes) -> bool:
@@ -40,7 +46,7 @@ def is_compressed(head: bytes) -> bool:
 
 
 class Chunks:
-    """One pass over a file or a pipe. After it, `damage` says if compressed data ended badly."""
+    """Reads a file or a pipe once. Afterwards, `damage` says if compressed data ended badly."""
 
     def __init__(self, log: Log, size: int | None = None) -> None:
         self.log = log
@@ -91,7 +97,7 @@ def _zstd() -> Any:
 
 
 def _joined(pieces: Iterator[bytes], size: int) -> Iterator[bytes]:
-    """`pieces` again, in chunks of exactly `size` but for the last."""
+    """Cut `pieces` anew, into chunks of exactly `size` bytes but for the last."""
     held: list[memoryview] = []
     room = size
     for data in pieces:

@@ -10,9 +10,11 @@ import polars as pl
 
 from cacheplan.logs.open.chunks import Chunks
 from cacheplan.logs.source import Job
+from cacheplan.tables import detect_encoding
 
 _LONGEST_LINE = 1 << 20
 _BYTES_IN_CACHE = 1 << 18
+_WIDE = "utf-16", "utf-32"
 _STRAYS = b"\r\0\x1a"
 _SPREADSHEET_ERROR = r"^#(?:N/A|[A-Z/0]+[!?])"
 _AS_IN_A_URL = "cacheplan-percent"
@@ -21,7 +23,7 @@ Parser = Callable[[pl.DataFrame], pl.DataFrame]  # from `line` and `text` to a j
 
 
 def _percent_encode(error: UnicodeError) -> tuple[str, int]:
-    """Names that differ in a bad byte stay apart, and still request the same thing."""
+    """Write bad bytes as a URL does, so that names stay apart and still request the same thing."""
     assert isinstance(error, UnicodeDecodeError)
     return "".join(f"%{byte:02X}" for byte in error.object[error.start : error.end]), error.end
 
@@ -30,32 +32,62 @@ codecs.register_error(_AS_IN_A_URL, _percent_encode)
 
 
 class Block(NamedTuple):
+    """Some whole lines of a log, and the number of the first."""
+
     first_line: int
     data: bytes
     cut: bool = False  # one line, whose end was lost
 
 
-def blocks(data: Iterable[bytes], chunks: Chunks, encoding: str) -> Iterator[Block]:
-    """`data` is what `chunks` gives, with any part already taken from it put back."""
-    if encoding.startswith(("utf-16", "utf-32")):
-        decode = codecs.getincrementaldecoder(encoding)("replace").decode
-        data = (decode(chunk).encode() for chunk in data)
-    line, rest, ending = 1, b"", b""
-    for chunk in data:
-        ending = ending or (b"\r" if _count(chunk, "\r") > 3 * _count(chunk, "\n") else b"\n")
-        if ending == b"\r":
+class LineSplitter:
+    """Cuts the chunks of one file into whole lines, which end in a line feed.
+
+    The first chunk shows the line ending, and whether the text is UTF-16 or UTF-32.
+    """
+
+    def __init__(self) -> None:
+        self._decode: Callable[[bytes], str] | None = None
+        self._ending = self._rest = b""
+
+    def whole_lines(self, chunk: bytes) -> bytes:
+        """The lines that `chunk` completes. The start of the next one is kept."""
+        if not chunk:
+            return b""
+        if not self._ending and (encoding := detect_encoding(chunk[:4096])).startswith(_WIDE):
+            self._decode = codecs.getincrementaldecoder(encoding)("replace").decode
+        if self._decode:
+            chunk = self._decode(chunk).encode()
+        if not self._ending:
+            self._ending = b"\r" if _count(chunk, "\r") > 3 * _count(chunk, "\n") else b"\n"
+        if self._ending == b"\r":
             chunk = chunk.replace(b"\r", b"\n")
+        if not self._rest:
+            # A log that was truncated while its server kept writing starts with a run of zeros.
+            chunk = chunk.lstrip(b"\0")
+        lines = b""
         if end := chunk.rfind(b"\n") + 1:
-            yield Block(line, b"".join([rest, memoryview(chunk)[:end]]))
-            line, rest = line + _count(chunk, "\n"), b""
-        # A log that was truncated while its server kept writing starts with a run of zeros.
-        rest = (rest + chunk[end:]).lstrip(b"\0")[:_LONGEST_LINE]
-    if rest:
-        yield Block(line, rest, cut=chunks.damage is not None)
+            lines, self._rest = b"".join([self._rest, memoryview(chunk)[:end]]), b""
+        self._rest = (self._rest + chunk[end:])[:_LONGEST_LINE]
+        return lines
+
+    def last_line(self) -> bytes:
+        """What is left at the end of the file, as a line."""
+        rest, self._rest = self._rest.lstrip(b"\0"), b""
+        return rest and rest + b"\n"
+
+
+def blocks(data: Iterable[bytes], chunks: Chunks) -> Iterator[Block]:
+    """A whole file's blocks. `data` is all that `chunks` gives, with its head put back."""
+    splitter, line = LineSplitter(), 1
+    for lines in filter(None, map(splitter.whole_lines, data)):
+        yield Block(line, lines)
+        line += _count(lines, "\n")
+    if last := splitter.last_line():
+        yield Block(line, last, cut=chunks.damage is not None)
 
 
 def _count(data: bytes, letter: str) -> int:
-    """Quicker than `bytes.count`, and lets other threads run meanwhile."""
+    """Count a letter more quickly than `bytes.count`, and let other threads run meanwhile."""
     values = np.frombuffer(data, np.uint8)
     steps = range(0, len(values), _BYTES_IN_CACHE)
     return sum(

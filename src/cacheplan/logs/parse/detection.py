@@ -43,7 +43,7 @@ from cacheplan.logs.parse.templates import (
 )
 from cacheplan.logs.parse.vendors import PLAIN, VENDORS, LineFormat, is_plain_trace
 from cacheplan.logs.source import Format, Job, Source
-from cacheplan.tables import Layout, detect_encoding
+from cacheplan.tables import Layout
 
 _HEAD_BYTES = 1 << 19
 _LINES_TO_JUDGE_BY = 300
@@ -106,7 +106,7 @@ def open_log(chunks: Chunks, reading: ReadOptions) -> Source:
         return frames.read_lcs(data, columns)
     if known == "oracle-general" or (not known and frames.is_oracle_general(head)):
         return frames.read_oracle_general(data, columns)
-    rest = blocks(data, chunks, detect_encoding(head[:4096]))
+    rest = blocks(data, chunks)
     first = next(rest, Block(1, b""))
     reader = text_reader(first, reading, path)
     return Source(reader.format, chain.from_iterable(map(reader.jobs, chain([first], rest))))
