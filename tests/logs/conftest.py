@@ -1,4 +1,5 @@
 import json
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -35,16 +36,18 @@ class Outcome:
         return self.figures["skipped"]
 
 
-def possible_rows(path, file):
-    """The lines of a plain log, less any header. Others may have any number of rows."""
-    data = path.read_bytes() if path.is_file() else b"\0"
-    if not data.isascii() or b"\0" in data or b'"records"' in data or file["format"] == "parquet":
-        return [file["rows_read"]]
-    lines = [line for line in data.splitlines() if line.strip()]
-    not_rows = sum(b"#" in line or not line.strip(b',; "') for line in lines)
-    if file["format"] == "table":
-        not_rows += lines.count(lines[0])
-    return range(len(lines) - not_rows, len(lines) + 1)
+def lines_in(log):
+    """The lines of a plain log that has a row a line, or None for any other log."""
+    path = Path(log["path"])
+    if (
+        log["format"] not in ("combined", "jsonl", "pairs", "haproxy", "squid")
+        or not path.is_file()
+    ):
+        return None
+    data = path.read_bytes()
+    if not data.isascii() or re.search(rb'\0|"records"|std(out|err) P', data):
+        return None
+    return sum(bool(line.strip()) and not line.startswith(b"#") for line in data.splitlines())
 
 
 @pytest.fixture
@@ -64,7 +67,7 @@ def write(tmp_path, monkeypatch):
 
 @pytest.fixture
 def run(write):
-    """`cacheplan import`, whose problem must hold every request that it counts."""
+    """`cacheplan import`, which must account for every line and every request."""
 
     def run(*arguments):
         command = ["import", *arguments, "-o", "problem", "--json"]
@@ -72,8 +75,8 @@ def run(write):
         outcome = Outcome(json.loads(result.stdout), result.stderr, Path("problem"))
         figures = outcome.figures
         assert figures["rows_read"] == sum(file["rows_read"] for file in figures["files"])
-        for file in figures["files"]:
-            assert file["rows_read"] in possible_rows(Path(file["path"]), file)
+        for log in figures["files"]:
+            assert lines_in(log) in (None, log["rows_read"])
         assert figures["requests"] == outcome.problem.requests["count"].sum()
         return outcome
 
