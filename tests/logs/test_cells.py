@@ -1,10 +1,12 @@
 import math
 import random
 
+import polars as pl
 import pytest
 
 from cacheplan import InputError
 from cacheplan.logs.cells.coverage import coverage_by_distance, read_coverage
+from cacheplan.logs.clean.fields import bare_clients
 
 COVERAGE = """Client,Cells
 10.0.0.0/8,wide
@@ -32,17 +34,20 @@ def cells_by_content(outcome):
         ("10.1.2.3, 192.0.2.1", ("east",)),
         ("[2001:DB8::1]:443", ("six",)),
         ("pc7.Example.org", ("north", "east")),
+        ("pc7.example.org:5000, proxy", ("north", "east")),
         ("10.9.0.1", ()),
         ("11.0.0.0", ()),
         ("-", ()),
     ],
 )
 def test_the_narrowest_match_wins(client, cells, write):
-    assert read_coverage(write(COVERAGE, "c.csv")).cells_of(client) == cells
+    bare = bare_clients(pl.Series([client])).item()
+    assert read_coverage(write(COVERAGE, "c.csv")).cells_of(client, bare) == cells
 
 
 def test_a_star_covers_everyone_else(write):
-    assert read_coverage(write(COVERAGE + "*,far\n", "c.csv")).cells_of("11.0.0.0") == ("far",)
+    coverage = read_coverage(write(COVERAGE + "*,far\n", "c.csv"))
+    assert coverage.cells_of("11.0.0.0", "11.0.0.0") == ("far",)
 
 
 @pytest.mark.parametrize("row", ["10.0.0.0/33,a", "10.1.*,a", '10.0.0.1,"a,b"', ",a"])

@@ -93,6 +93,18 @@ def test_a_file_that_came_and_went_between_two_looks_is_read(by_copying, log, fo
     assert (followed.drained(), followed.warnings) == (b"2\n3\n4\n5\n", [])
 
 
+@pytest.mark.parametrize("by_copying", [False, True])
+def test_a_log_that_was_empty_at_the_last_look_is_read_once(by_copying, log):
+    log.write_bytes(b"")
+    with closing(Followed(log)) as followed:
+        assert followed.drained() == b""
+        add(log, b"1\n")
+        copy = log.with_name("access.log.1")
+        copy.write_bytes(log.read_bytes()) if by_copying else log.rename(copy)
+        log.write_bytes(b"2\n")
+        assert followed.drained() == b"1\n2\n"
+
+
 @pytest.mark.parametrize("after", [b"", b"2\n", b"2\n3\n", b"\0\0\0\x002\n"])
 def test_a_truncation_without_a_copy_is_reported(after, log, followed):
     log.write_bytes(after)

@@ -1,8 +1,9 @@
 """Access logs, read once as a stream of cleaned batches, with every row accounted for.
 
-Bytes pass through the stages in this order: `open`, `unwrap`, `parse`, `clean`, `place`. `stream`
-drives them for whole logs, and `feed` for growing ones. A stream's batches end as a `trace`,
-request by request, or counted by slot in a `problem`.
+Bytes pass through the stages in this order: `open`, `parse`, `clean`, `cells`. `reader` drives
+the parsing and cleaning of one log, `stream` joins whole logs, and `feed` takes growing ones. A
+stream ends as a `trace`, request by request, or is counted by slot for a problem. `urls` names
+the contents, and `cache_log` holds what the cache did with each request.
 """
 
 import lazy_loader

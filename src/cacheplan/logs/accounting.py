@@ -1,4 +1,4 @@
-"""What became of every row."""
+"""Account for every row: used or skipped and why, with the assumptions and warnings."""
 
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
@@ -17,7 +17,7 @@ from cacheplan.tables import escape_formulas
 
 
 class SkipReason(IntEnum):
-    """A row is used, or skipped for the first of these reasons that applies."""
+    """Why a row is skipped. The first reason that applies counts."""
 
     USED = 0
     UNREADABLE = auto()
@@ -48,14 +48,20 @@ MEANINGS = {
     "wild_time": "the time is far from all others",
     "unknown_size": "no row gives the content's size",
 }
-ROW = np.dtype([("file", "i4"), ("line", "i8"), ("fate", "u1"), ("time", "f8"), ("content", "i4")])
+ROW = np.dtype(
+    [("file", "i4"), ("line", "i8"), ("skipped", "u1"), ("time", "f8"), ("content", "i4")]
+)
 Rows = NDArray[np.void]
 _ROWS_AT_ONCE = 1 << 20
+# Which times are far off: see `DailyCounts.span`.
+LEAST_GAP = 7 * DAY
+_MOST_SHARE = 0.01
+_MOST_IN_A_SMALL_LOG = 3
 
 
 @dataclass
 class Accounting:
-    """`rows_read` is `rows_used` plus all of `skipped`. Headers and blank lines are not rows."""
+    """The counts of rows, and what the user is told. Headers and blank lines are not rows."""
 
     rows_read: int = 0
     requests: int = 0  # that the used rows stand for
@@ -70,10 +76,10 @@ class Accounting:
     def rows_used(self) -> int:
         return self.rows_read - sum(self.skipped.values())
 
-    def skip(self, fate: SkipReason, rows: int) -> None:
-        if rows and fate != SkipReason.USED:
-            reason = fate.name.lower()
-            self.skipped[reason] = self.skipped.get(reason, 0) + rows
+    def skip(self, reason: SkipReason, rows: int) -> None:
+        if rows and reason != SkipReason.USED:
+            name = reason.name.lower()
+            self.skipped[name] = self.skipped.get(name, 0) + rows
             self.skipped = {key: self.skipped[key] for key in MEANINGS if key in self.skipped}
 
     def assume(self, sentence: str) -> None:
@@ -97,7 +103,7 @@ class Accounting:
 
 
 class RejectedList:
-    """Every row's fate, kept on disk because two of the reasons are known only at the end."""
+    """The file of `--rejected`. Rows wait on disk, as some reasons are known only at the end."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -111,14 +117,15 @@ class RejectedList:
             self._spool.flush()
 
     def write(self, files: Sequence[Path], revise: Callable[[Rows], None]) -> None:
+        """Write the skipped rows, after `revise` has set the late reasons in each batch."""
         names = escape_formulas(pl.Series([printable(file) for file in files]))
-        reasons = pl.Series([fate.name.lower() for fate in SkipReason])
+        reasons = pl.Series([reason.name.lower() for reason in SkipReason])
         with self._spool, atomic_file(self._path) as scratch, scratch.open("wb") as out:
             out.write(b"file,line,reason\n")
             for rows in self._batches():
                 revise(rows)
-                rows = rows[rows["fate"] != SkipReason.USED]
-                columns = names.gather(rows["file"]), rows["line"], reasons.gather(rows["fate"])
+                rows = rows[rows["skipped"] != SkipReason.USED]
+                columns = names.gather(rows["file"]), rows["line"], reasons.gather(rows["skipped"])
                 listed = pl.DataFrame(dict(zip("abc", columns, strict=True)))
                 listed.write_csv(out, include_header=False)
 
@@ -129,11 +136,15 @@ class RejectedList:
 
 
 def printable(path: Path) -> str:
+    """A path as valid text, whatever bytes its name holds."""
     return str(path).encode(errors="replace").decode()
 
 
 class ExtraRequestCounts:
-    """Requests less rows, by day and content: enough to tell those of wild or unsized rows."""
+    """How many more requests than rows there are, by day and content.
+
+    A row may count many requests or none. This turns requests that are left out late into rows.
+    """
 
     def __init__(self) -> None:
         self._parts = [_tally(np.zeros(0), np.zeros(0, np.int32), np.zeros(0, np.int64))]
@@ -147,23 +158,18 @@ class ExtraRequestCounts:
     def outside(self, window: tuple[float, float]) -> int:
         """The extra requests of the rows outside `window`."""
         rows = pl.concat(self._parts)
-        return int(rows.filter(~pl.col("time").is_between(*window))["surplus"].sum())
+        return int(rows.filter(~pl.col("time").is_between(*window))["extra"].sum())
 
     def within(self, window: tuple[float, float], contents: Flags) -> int:
         """The extra requests of the rows within `window` that ask for the marked `contents`."""
         rows = pl.concat(self._parts).filter(pl.col("time").is_between(*window))
-        return int(rows["surplus"].to_numpy()[contents[rows["content"].to_numpy()]].sum())
+        return int(rows["extra"].to_numpy()[contents[rows["content"].to_numpy()]].sum())
 
 
-def _tally(time: Floats, content: Ints, surplus: Longs) -> pl.DataFrame:
-    rows = pl.DataFrame({"time": time, "content": content, "surplus": surplus})
+def _tally(time: Floats, content: Ints, extra: Longs) -> pl.DataFrame:
+    rows = pl.DataFrame({"time": time, "content": content, "extra": extra})
     groups = rows.group_by("content", day=pl.col("time") // DAY)
-    return groups.agg(pl.col("time").min(), pl.col("surplus").sum()).select(rows.columns)
-
-
-LEAST_GAP = 7 * DAY
-_MOST_SHARE = 0.01
-_MOST_IN_A_SMALL_LOG = 3
+    return groups.agg(pl.col("time").min(), pl.col("extra").sum()).select(rows.columns)
 
 
 class DailyCounts:
@@ -183,9 +189,9 @@ class DailyCounts:
         return bool(self._days)
 
     def span(self, trim_start: bool, trim_end: bool) -> tuple[float, float]:
-        """The first and last time that are not wild.
+        """The first and last time that are not far off, as those of a wrong clock are.
 
-        Wild requests are few, and lie over a week from the rest and over twice as far as the rest
+        Such requests are few, and lie over a week from the rest and over twice as far as the rest
         lasts.
         """
         first, last, count = np.array(sorted(self._days.values())).T

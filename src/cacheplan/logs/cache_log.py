@@ -73,7 +73,7 @@ class StatusTally:
 
     def add(self, rows: pl.DataFrame, log: Path) -> None:
         has_status = "cache_status" in rows.columns
-        requests = rows["fate"].is_in([SkipReason.USED.value, SkipReason.NEVER_CACHED.value])
+        requests = rows["skipped"].is_in([SkipReason.USED.value, SkipReason.NEVER_CACHED.value])
         if requests.any():
             self._first_log.setdefault(has_status, log)
         if not has_status:
@@ -151,7 +151,7 @@ class CacheRecorder:
 
     def add_skipped(self, rows: pl.DataFrame) -> None:
         """Keep the purges, and the rows that are skipped although the cache answered them."""
-        rows = rows.filter(pl.col("fate").is_in(list(_REASON_OF)), pl.col("in_time_range"))
+        rows = rows.filter(pl.col("skipped").is_in(list(_REASON_OF)), pl.col("in_time_range"))
         rows = rows.with_columns(pl.col("name").fill_null("-"), pl.col("method").fill_null(""))
         purge, ban = (pl.col("method").str.contains(m) for m in (_PURGE_METHODS, _BAN_METHODS))
         done = rows.filter(purge | ban, pl.col("status").is_between(200, 299).fill_null(True))
@@ -160,7 +160,7 @@ class CacheRecorder:
         self._purges.append(self._numbered(done.filter(~untied).select("time", "name", "area")))
 
         rows = rows.filter(~purge, ~ban, pl.col("sampled"), pl.col("area") >= 0)
-        reason = pl.col("fate").replace_strict(_REASON_OF, return_dtype=REASONS)
+        reason = pl.col("skipped").replace_strict(_REASON_OF, return_dtype=REASONS)
         rows = rows.with_columns(reason=reason, size="body_sent", status="cache_status")
         count = rows["count"].cast(pl.Int64) if "count" in rows.columns else None
         self._add_others(rows, count)

@@ -18,7 +18,7 @@ Array = TypeVar("Array", bound=NDArray[Any])
 
 @dataclass(frozen=True, eq=False)
 class Catalog:
-    """Requests refer to contents and areas by position. Contents are sorted by name."""
+    """The contents, sorted by name, the cells and the areas. Requests refer to them by position."""
 
     content_names: pl.Series
     size: Floats  # the largest complete answer for each content
@@ -29,7 +29,7 @@ class Catalog:
 
 @dataclass(frozen=True)
 class Extent:
-    """What the defaults depend on. Times are in epoch seconds."""
+    """The period and the volume of some logs, on which defaults depend. Times are epoch seconds."""
 
     first: float
     last: float
@@ -50,6 +50,7 @@ def with_room(by_content: Array, content: Ints) -> Array:
 
 
 def usual_size(catalog: Catalog, requests: Floats) -> float:
+    """The size that nine requests in ten do not exceed."""
     return float(np.quantile(catalog.size, 0.9, weights=requests, method="inverted_cdf"))
 
 
@@ -69,7 +70,7 @@ def mean_footprint(catalog: Catalog, content: Ints, area: Ints) -> float:
 
 
 def _distinct_pairs(content: Ints, area: Ints) -> Iterator[pl.DataFrame]:
-    """For one range of contents at a time, since a long trace may have as many pairs as rows."""
+    """The distinct pairs of content and area, in parts, as there may be as many as rows."""
     part_of = (np.cumsum(occurrences(content)) // (2 * ITEMS_AT_ONCE)).astype(np.int64)
     starts = np.flatnonzero(np.diff(part_of, prepend=-1, append=-1))
     for low, high in pairwise(starts.tolist()):
@@ -119,13 +120,13 @@ class Contents(NameTable):
         self.sole_host: str | None = None
         self._largest = np.zeros((len(SizeSource), 0))
 
-    def note_sizes(self, content: Ints, size: Floats, evidence: SizeSource) -> None:
+    def note_sizes(self, content: Ints, size: Floats, source: SizeSource) -> None:
         if len(self) > self._largest.shape[1]:
             self._largest = np.pad(self._largest, ((0, 0), (0, len(self))))
-        np.maximum.at(self._largest[evidence], content, np.nan_to_num(size))
+        np.maximum.at(self._largest[source], content, np.nan_to_num(size))
 
-    def settle(self) -> tuple[pl.Series, Floats, Ints]:
-        """The names in order, their sizes (0 if unknown), and each number's place among them."""
+    def merged(self) -> tuple[pl.Series, Floats, Ints]:
+        """The final names in order, their sizes (0 if unknown), and each number's place in them."""
         names, self.sole_host = merge_spellings(self.names())
         place = (names.rank("dense") - 1).to_numpy().astype(np.int32)
         number_at = np.zeros(place.max() + 1, np.int32)
@@ -146,7 +147,7 @@ class SizeSteps(NamedTuple):
 
 
 class StepFinder:
-    """Takes rows in any order, and keeps only those that may be steps."""
+    """Finds the `SizeSteps` of rows in any order, and keeps only the rows that may be steps."""
 
     def __init__(self) -> None:
         self._found = [SizeSteps(np.zeros(0), np.zeros(0, np.int32), np.zeros(0))]
@@ -170,7 +171,7 @@ class StepFinder:
             self._found, self._waiting = [_steps(*self._joined())], 0
 
     def steps(self, final: Ints, first: float, last: float) -> SizeSteps:
-        """With the contents' `final` numbers. A wild row before `first` counts as at `first`."""
+        """The steps, by the contents' `final` numbers. A row before `first` counts as at it."""
         time, content, size = self._joined()
         kept = (final[content] >= 0) & (time <= last)
         return _steps(np.maximum(time[kept], first), final[content[kept]], size[kept])

@@ -1,4 +1,4 @@
-"""What to tell the user about a log's columns, and about the contents of all the logs."""
+"""Warn of signs that logs were misread: in their columns, names, bytes and clients."""
 
 import re
 import shlex
@@ -24,41 +24,17 @@ _LEAST_NAMES = 4
 _STRETCHES, _NAMES_A_STRETCH = 40, 500
 _MOST_SUGGESTED = 8
 _SIZES_ALIKE = 0.05  # some logs count the headers, which vary a little
-
-
-def needless_parameters(names: pl.Series, size: Floats) -> list[str]:
-    """Those that vary among names of one path and one size, if they make most names unique."""
-    if len(names) < _LEAST_NAMES or names.str.contains("?", literal=True).sum() * 2 < len(names):
-        return []
-    # Names are sorted, so a stretch of them keeps together those that share a path.
-    at = np.flatnonzero(np.arange(len(names)) % _period(len(names)) < _NAMES_A_STRETCH)
-    path, query = names.gather(at).str.splitn("?", 2).struct.unnest()
-    rows = pl.DataFrame(
-        {"path": path, "size": np.log(size[at]) // _SIZES_ALIKE, "pair": query.str.split("&")}
-    )
-    pairs = rows.explode("pair").drop_nulls("pair")
-    by_parameter = pairs.group_by(name=pl.col("pair").str.extract("^([^=]*)")).agg(
-        values=pl.struct("path", "size", "pair").n_unique(),
-        answers=pl.struct("path", "size").n_unique(),
-    )
-    varying = by_parameter.filter(pl.col("values") >= 1.5 * pl.col("answers"), pl.col("name") != "")
-    found = varying.sort("values", "name", descending=[True, False])["name"].head(_MOST_SUGGESTED)
-    left = Naming(ignore_param=found.to_list()).of(names.gather(at)).n_unique()
-    return sorted(found) if left * 2 <= len(at) else []
-
-
-def _period(names: int) -> int:
-    return max(_NAMES_A_STRETCH, names // _STRETCHES)
-
-
 _FAR = 2.0  # times the bytes sent, or as many times less
 _SHARE_WORTH_A_WARNING = 0.05
 _LOST_WITHOUT = {"status": "errors", "method": "POSTs"}
 _LIKE_A_COUNT = r"(?i)(?<![a-z])(count|hits|requests|reqs|views|n)(?![a-z])|(?-i:[a-z]Count$)"
+_NEARLY_ALL = 0.9
+_LEAST_ROWS = 5
+_CLIENTS_TALLIED = 16
 
 
 def check_columns(first: pl.DataFrame, form: Format, accounting: Accounting) -> None:
-    """By the `first` fields of a log."""
+    """Warn of columns that are missing or in doubt, by the `first` fields of a log."""
     columns = form.columns
     found = columns.found
     for doubt in _doubts(first, form):
@@ -106,7 +82,8 @@ def _doubts(first: pl.DataFrame, form: Format) -> Iterator[str]:
         )
 
 
-def remark_on_names(catalog: Catalog, accounting: Accounting) -> None:
+def check_names(catalog: Catalog, accounting: Accounting) -> None:
+    """Warn where one content may have several names, or several contents one."""
     names = catalog.content_names
     from_squid = any(file["format"] == "squid" for file in accounting.files)
     if from_squid and (stripped := int(names.str.ends_with("?").sum())):
@@ -114,7 +91,7 @@ def remark_on_names(catalog: Catalog, accounting: Accounting) -> None:
             f"Squid left the query out of {counted(stripped, 'URL')}, so different contents share "
             "a name; set `strip_query_terms off` in squid.conf"
         )
-    if parameters := needless_parameters(names, catalog.size):
+    if parameters := _needless_parameters(names, catalog.size):
         flags = " ".join(f"--ignore-param {shlex.quote(name[:60])}" for name in parameters)
         accounting.warn(
             "most names differ only in query parameters, as signed or tracked URLs do; if the "
@@ -128,9 +105,33 @@ def remark_on_names(catalog: Catalog, accounting: Accounting) -> None:
         )
 
 
-def remark_on_bytes(
-    catalog: Catalog, requests: Floats, sent: float, accounting: Accounting
-) -> None:
+def _needless_parameters(names: pl.Series, size: Floats) -> list[str]:
+    """The parameters that vary for one path and one size, if they make most names unique."""
+    if len(names) < _LEAST_NAMES or names.str.contains("?", literal=True).sum() * 2 < len(names):
+        return []
+    # Names are sorted, so a stretch of them keeps together those that share a path.
+    at = np.flatnonzero(np.arange(len(names)) % _period(len(names)) < _NAMES_A_STRETCH)
+    path, query = names.gather(at).str.splitn("?", 2).struct.unnest()
+    rows = pl.DataFrame(
+        {"path": path, "size": np.log(size[at]) // _SIZES_ALIKE, "pair": query.str.split("&")}
+    )
+    pairs = rows.explode("pair").drop_nulls("pair")
+    by_parameter = pairs.group_by(name=pl.col("pair").str.extract("^([^=]*)")).agg(
+        values=pl.struct("path", "size", "pair").n_unique(),
+        answers=pl.struct("path", "size").n_unique(),
+    )
+    varying = by_parameter.filter(pl.col("values") >= 1.5 * pl.col("answers"), pl.col("name") != "")
+    found = varying.sort("values", "name", descending=[True, False])["name"].head(_MOST_SUGGESTED)
+    left = Naming(ignore_param=found.to_list()).of(names.gather(at)).n_unique()
+    return sorted(found) if left * 2 <= len(at) else []
+
+
+def _period(names: int) -> int:
+    return max(_NAMES_A_STRETCH, names // _STRETCHES)
+
+
+def check_bytes(catalog: Catalog, requests: Floats, sent: float, accounting: Accounting) -> None:
+    """Warn where the requests, at their contents' sizes, are far from the bytes `sent`."""
     modelled = float(requests @ catalog.size)
     if not sent or 1 / _FAR <= modelled / sent <= _FAR:
         return
@@ -146,12 +147,9 @@ def remark_on_bytes(
     )
 
 
-_NEARLY_ALL = 0.9
-_LEAST_ROWS = 5
-_CLIENTS_TALLIED = 16
+class ClientCheck:
+    """Looks for signs that the wrong field was taken as the client. It keeps only hashes."""
 
-
-class ClientWatch:
     def __init__(self, areas: Areas) -> None:
         self._areas = areas
         self._uncovered: list[pl.Series] = []
@@ -159,31 +157,31 @@ class ClientWatch:
         self._rows = self._asking = 0
 
     def add(self, rows: pl.DataFrame) -> None:
-        """Clients matter only to a coverage, and to ranges."""
+        """Tally a batch's clients, if a coverage or ranges depend on them."""
         if "client" not in rows.columns:
             return
         if self._areas.coverage:
-            uncovered = rows["client"].filter(rows["fate"] == SkipReason.UNCOVERED_CLIENT)
+            uncovered = rows["client"].filter(rows["skipped"] == SkipReason.UNCOVERED_CLIENT)
             self._uncovered.append(uncovered.hash().unique())
             if sum(map(len, self._uncovered)) >= 2 * len(self._uncovered[0]):
                 self._uncovered = [pl.concat(self._uncovered).unique()]
         elif not rows["ranged"].any():
             return
         clients = rows["client"].filter(rows["requests"] > 0).hash()
-        self._rows += int((rows["fate"] == SkipReason.USED).sum())
+        self._rows += int((rows["skipped"] == SkipReason.USED).sum())
         self._asking += len(clients)
         # If one client has nearly all rows, it is among any three rows of most batches.
         for client in set(clients.gather_every(len(clients) // 3 + 1)):
             self._busiest[client] += int((clients == client).sum())
         self._busiest = Counter(dict(self._busiest.most_common(_CLIENTS_TALLIED)))
 
-    def remark(self, accounting: Accounting, forwarded: str | None) -> None:
-        """`forwarded` names a column of the logs that has the client behind a proxy."""
+    def warn(self, accounting: Accounting, forwarded: str | None) -> None:
+        """Give the warnings. `forwarded` names a column that has the client behind a proxy."""
         accounting.uncovered_clients = (
             pl.concat(self._uncovered).n_unique() if self._uncovered else 0
         )
         flag = column_flag("client", forwarded or "NAME")
-        mend = f"if the field is a proxy's address, name the right one with {flag} (see --preview)"
+        hint = f"if the field is a proxy's address, name the right one with {flag} (see --preview)"
         if accounting.uncovered_clients:
             accounting.warn(
                 f"left out {counted(accounting.skipped['uncovered_client'], 'row')} from "
@@ -194,9 +192,9 @@ class ClientWatch:
         if (
             share := max(self._busiest.values(), default=0) / max(_LEAST_ROWS, self._asking)
         ) > _NEARLY_ALL:
-            accounting.warn(f"{format_share(share, 0)} of the requests have one client; {mend}")
+            accounting.warn(f"{format_share(share, 0)} of the requests have one client; {hint}")
         if (share := self._areas.rows_of_everyone_else / self._rows) > _NEARLY_ALL:
             accounting.warn(
                 f"{format_share(share, 0)} of the requests fall to '*' in the coverage; check that "
-                f"it names the log's clients, or {mend}"
+                f"it names the log's clients, or {hint}"
             )

@@ -20,6 +20,8 @@ _SHOWN = ("line", "time", "client", "method", "status", "content", "size", "requ
 
 @dataclass(frozen=True, eq=False)
 class LogPreview:
+    """How one log's first rows were understood."""
+
     path: str
     format: str
     wrappers: list[str]  # the outermost first
@@ -30,6 +32,8 @@ class LogPreview:
 
 @dataclass(frozen=True, eq=False)
 class Preview:
+    """The previews of the first logs, with the assumptions and warnings so far."""
+
     logs: list[LogPreview]
     assumed: list[str]
     warnings: list[str]
@@ -41,9 +45,9 @@ class Preview:
 
 def preview_logs(logs: LogSource, **options: Unpack[ReadKeywords]) -> Preview:
     """The first ten rows of each of the first three logs."""
-    reading, accounting = read_options_of(logs, **options), Accounting()
-    placer = Placer(reading, accounting)
-    shown = [_preview(log, placer) for log in islice(LogSet(reading, accounting), _LOGS)]
+    read_options, accounting = read_options_of(logs, **options), Accounting()
+    placer = Placer(read_options, accounting)
+    shown = [_preview(log, placer) for log in islice(LogSet(read_options, accounting), _LOGS)]
     return Preview(shown, accounting.assumed, accounting.warnings)
 
 
@@ -76,5 +80,5 @@ def _readable(rows: pl.DataFrame, placer: Placer) -> pl.DataFrame:
         time=text([None if time is None else format_time(time) for time in rows["time"]]),
         content=as_urls(rows["name"]),
         cells=text([None if n < 0 else "|".join(cells[c] for c in areas[n]) for n in rows["area"]]),
-        skipped=text([SkipReason(fate).name.lower() if fate else None for fate in rows["fate"]]),
+        skipped=text([SkipReason(n).name.lower() if n else None for n in rows["skipped"]]),
     )

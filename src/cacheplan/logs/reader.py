@@ -116,15 +116,15 @@ class WholeLog:
 
 
 def unreadable_rows(rows: pl.DataFrame) -> int:
-    return int(rows["fate"].is_between(SkipReason.UNREADABLE, SkipReason.UNREADABLE_TIME).sum())
+    return int(rows["skipped"].is_between(SkipReason.UNREADABLE, SkipReason.UNREADABLE_TIME).sum())
 
 
 class LogSet:
     """All the logs of some options, opened one after another."""
 
-    def __init__(self, reading: ReadOptions, accounting: Accounting) -> None:
-        self.files = inputs.log_files(reading.paths, accounting.warn)
-        self._reading, self._accounting = reading, accounting
+    def __init__(self, options: ReadOptions, accounting: Accounting) -> None:
+        self.files = inputs.log_files(options.paths, accounting.warn)
+        self._options, self._accounting = options, accounting
         self._chunks = Chunks(_FRAME)
         self._bytes_before = self._bytes = 0
 
@@ -135,13 +135,13 @@ class LogSet:
         return min(1.0, done / self._bytes) if self._bytes else None
 
     def __iter__(self) -> Iterator[WholeLog]:
-        reading, warn = self._reading, self._accounting.warn
-        if reading.frame is not None:
-            cell = "frame" if reading.cell_per_log else None
-            yield WholeLog(self._chunks, cell, reading, self._accounting)
+        options, warn = self._options, self._accounting.warn
+        if options.frame is not None:
+            cell = "frame" if options.cell_per_log else None
+            yield WholeLog(self._chunks, cell, options, self._accounting)
             return
         with inputs.opened_logs(self.files, warn) as logs:
-            cell_of = cell_names([log.name for log in logs]) if reading.cell_per_log else {}
+            cell_of = cell_names([log.name for log in logs]) if options.cell_per_log else {}
             logs = inputs.without_repeats(logs, cell_of, warn)
             self._bytes = sum(log.file.stat().st_size for log in logs)
             columns: dict[Path, set[tuple[str, ...]]] = {}
@@ -168,7 +168,7 @@ class LogSet:
             warn(f"{archive} holds logs of several kinds, and all were read; unpack it to choose")
 
     def _opened(self, log: Log, cell: str | None) -> WholeLog:
-        opened = WholeLog(self._chunks, cell, self._reading, self._accounting)
+        opened = WholeLog(self._chunks, cell, self._options, self._accounting)
         first = opened.first
         if log.archive and first and unreadable_rows(first.rows) == len(first.rows):
             raise InputError(f"{log.name}: no row can be read; the first is {first.first_bad}")

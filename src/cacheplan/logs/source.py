@@ -1,4 +1,4 @@
-"""What a format's reader gives."""
+"""What the parser of any format gives: a description of the log, and jobs that parse it."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -26,5 +26,7 @@ class Format:
 
 @dataclass(frozen=True)
 class Source:
+    """An opened log: its format, and a job for each batch."""
+
     format: Format
     jobs: Iterator[Job]

@@ -36,12 +36,12 @@ from cacheplan.logs.always_missed import AlwaysMissed
 from cacheplan.logs.cache_log import CacheRecorder, StatusTally
 from cacheplan.logs.catalog import Catalog, Contents, Extent, SizeSource, mean_footprint, usual_size
 from cacheplan.logs.cells.placing import VIEWINGS_ASSUMED, Placer
-from cacheplan.logs.checks import ClientWatch, remark_on_bytes, remark_on_names
+from cacheplan.logs.checks import ClientCheck, check_bytes, check_names
 from cacheplan.logs.options import ReadOptions
 from cacheplan.logs.parse.columns import column_flag
 from cacheplan.logs.reader import LogSet
 
-_MENDS = {
+_HINTS = {
     "unreadable_time": "give --time-format",
     "not_sampled": "raise --sample",
     "outside_time_range": "check --since, --until and --timezone",
@@ -55,8 +55,10 @@ _SHARE_WORTH_A_WARNING = 0.05
 
 
 class Batch(NamedTuple):
+    """Some requests, in the order of the logs."""
+
     time: Floats
-    content: Ints  # numbered as met; `Ending.content` has the final numbers
+    content: Ints  # numbered as met; `StreamSummary.content` has the final numbers
     area: Ints
     size: Floats  # NaN unless the row tells the size of the whole content
     weight: Longs | None  # the requests that each item stands for, at least 1; None if all are 1
@@ -65,6 +67,8 @@ class Batch(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class StreamSummary:
+    """What is known of the requests once the stream has ended."""
+
     kept: Flags  # of the requests given to `finish`
     content: Ints  # of the kept ones, as positions in the catalog
     catalog: Catalog
@@ -72,11 +76,11 @@ class StreamSummary:
 
 
 class LogStream:
-    """Take all of `batches`, ask for the `span`, and then `finish`."""
+    """Whole logs as batches of requests. Take all `batches`, and then call `finish`."""
 
     def __init__(
         self,
-        reading: ReadOptions,
+        options: ReadOptions,
         progress: Progress = silent,
         recorder: CacheRecorder | None = None,
     ) -> None:
@@ -85,18 +89,18 @@ class LogStream:
         self.statuses = StatusTally()
         self._recorder = recorder
         self._always_missed = None if recorder else AlwaysMissed()
-        self._reading, self._progress = reading, progress
-        self._logs = LogSet(reading, self.accounting)
-        self._rejected = _rejected_list(reading, self._logs.files)
-        self._placer = Placer(reading, self.accounting, with_cache_log=bool(recorder))
+        self._options, self._progress = options, progress
+        self._logs = LogSet(options, self.accounting)
+        self._rejected = _rejected_list(options, self._logs.files)
+        self._placer = Placer(options, self.accounting, with_cache_log=bool(recorder))
         self._areas = self._placer.areas
-        self._clients = ClientWatch(self._areas)
-        self._contents, self._calendar, self._surplus = (
+        self._clients = ClientCheck(self._areas)
+        self._contents, self._days, self._extra_requests = (
             Contents(),
             DailyCounts(),
             ExtraRequestCounts(),
         )
-        self._names: list[Path] = []
+        self._log_names: list[Path] = []
         self._forwarded: str | None = None
         self._bytes_sent = 0.0
 
@@ -106,7 +110,7 @@ class LogStream:
 
     def batches(self) -> Iterator[Batch]:
         for log in self._logs:
-            self._names.append(log.name)
+            self._log_names.append(log.name)
             self._forwarded = self._forwarded or log.format.columns.forwarded()
             for rows in log:
                 yield self._usable(self._placer.placed(rows, log.name, log.cell))
@@ -120,35 +124,40 @@ class LogStream:
         """Give up the cache log. The requests given are later ranges of viewings, and so go."""
         self._recorder = None
         if len(time):
-            self._surplus.add(time, content, np.zeros(len(time), np.int64))
+            self._extra_requests.add(time, content, np.zeros(len(time), np.int64))
             self.accounting.assume(VIEWINGS_ASSUMED)
 
     def span(self) -> tuple[float, float]:
-        """The times of the first and the last request, wild ones aside."""
-        if not self._calendar:
+        """The times of the first and the last request, far-off ones aside."""
+        if not self._days:
             raise self._nothing_left()
-        return self._calendar.span(self._reading.since is None, self._reading.until is None)
+        return self._days.span(self._options.since is None, self._options.until is None)
 
     def finish(
-        self, content: Ints, area: Ints, count: Floats, tame: Flags, window: tuple[float, float]
+        self,
+        content: Ints,
+        area: Ints,
+        count: Floats,
+        in_window: Flags,
+        window: tuple[float, float],
     ) -> StreamSummary:
-        """Skip the requests that are not `tame` (within `window`), and those without a size."""
-        requests = np.bincount(content[tame], count[tame]).astype(np.float64)
-        catalog, final = self.catalog(requests, int(count[~tame].sum()), window)
-        kept = tame & (final >= 0)[content]
+        """Number the contents finally, and drop the requests that are far off or left out."""
+        requests = np.bincount(content[in_window], count[in_window]).astype(np.float64)
+        catalog, final = self.catalog(requests, int(count[~in_window].sum()), window)
+        kept = in_window & (final >= 0)[content]
         content = final[content[kept]]
         return StreamSummary(kept, content, catalog, self.extent(catalog, content, area[kept]))
 
     def catalog(
-        self, requests: Floats, wild: int, window: tuple[float, float]
+        self, requests: Floats, far_off: int, window: tuple[float, float]
     ) -> tuple[Catalog, Ints]:
-        """From the requests within `window` for each content as met, and the number outside it.
+        """The catalog, and the position in it of each content as met, or -1 if it is left out.
 
-        Also gives each such content's position in the catalog, or -1 if it is left out.
+        `requests` counts those for each content within `window`, and `far_off` those outside it.
         """
-        names, size, place = self._contents.settle()
+        names, size, place = self._contents.merged()
         requests = np.bincount(place[: len(requests)], requests, len(size)).astype(np.float64)
-        self._in_bytes = bool(size.any() or self._reading.default_size)
+        self._in_bytes = bool(size.any() or self._options.default_size)
         size = self._with_default_size(size, requests > 0)
         left_out = np.where(size > 0, SkipReason.USED, SkipReason.UNKNOWN_SIZE).astype(np.uint8)
         if self._always_missed and (never := self._always_missed.found(place, len(size))).any():
@@ -158,16 +167,16 @@ class LogStream:
                 f"{names.filter(never)[0][:80]!r}, for which every request is a miss, even just "
                 "after a fetch (--column cache_status=)."
             )
-        self.accounting.skip(SkipReason.WILD_TIME, wild - self._surplus.outside(window))
+        self.accounting.skip(SkipReason.WILD_TIME, far_off - self._extra_requests.outside(window))
         for reason in (SkipReason.NEVER_CACHED, SkipReason.UNKNOWN_SIZE):
-            extra = self._surplus.within(window, (left_out == reason)[place])
+            extra = self._extra_requests.within(window, (left_out == reason)[place])
             self.accounting.skip(reason, int(requests[left_out == reason].sum()) - extra)
         asked = (requests > 0) & (left_out == SkipReason.USED)
         if not asked.any():
             raise self._nothing_left()
         self._requests = requests[asked]
         self.accounting.requests = int(self._requests.sum())
-        self._remark()
+        self._warn_of_skipped_rows()
         self._list_rejected(window, left_out[place])
         cells, areas = list(self._areas.cells), list(self._areas.areas)
         catalog = Catalog(
@@ -177,37 +186,38 @@ class LogStream:
             areas,
             self._contents.sole_host,
         )
-        remark_on_names(catalog, self.accounting)
+        check_names(catalog, self.accounting)
         if not self._recorder:
-            remark_on_bytes(catalog, self._requests, self._bytes_sent, self.accounting)
+            check_bytes(catalog, self._requests, self._bytes_sent, self.accounting)
         return catalog, np.where(asked, np.cumsum(asked, dtype=np.int32) - 1, -1)[place]
 
     def extent(self, catalog: Catalog, content: Ints, area: Ints) -> Extent:
         footprint = mean_footprint(catalog, content, area)
-        origin, sample = self._reading.since or 0.0, self._reading.sample
+        origin, sample = self._options.since or 0.0, self._options.sample
         usual = usual_size(catalog, self._requests)
         return Extent(*self.horizon(), origin, footprint, sample, self._in_bytes, usual)
 
     def _usable(self, rows: pl.DataFrame) -> Batch:
-        fate, time, size, area, requests, viewed = (
-            rows[name].to_numpy() for name in ("fate", "time", "size", "area", "requests", "viewed")
+        skipped, time, size, area, requests, viewed = (
+            rows[name].to_numpy()
+            for name in ("skipped", "time", "size", "area", "requests", "viewed")
         )
-        used = fate == SkipReason.USED
-        telling = (fate >= SkipReason.OUTSIDE_TIME_RANGE) & (size > 0)
+        used = skipped == SkipReason.USED
+        tells_size = (skipped >= SkipReason.OUTSIDE_TIME_RANGE) & (size > 0)
         content = np.zeros(len(rows), np.int32)
-        content[used | telling] = self._contents.numbers(rows["name"].filter(used | telling))
+        content[used | tells_size] = self._contents.numbers(rows["name"].filter(used | tells_size))
         self._contents.note_sizes(content[used], size[used], SizeSource.USED_ROW)
-        self._contents.note_sizes(content[telling], size[telling], SizeSource.SKIPPED_ROW)
+        self._contents.note_sizes(content[tells_size], size[tells_size], SizeSource.SKIPPED_ROW)
         self._contents.note_sizes(content[viewed > 0], viewed[viewed > 0], SizeSource.VIEWING)
-        self._calendar.add(time[used])
+        self._days.add(time[used])
         self._clients.add(rows)
         self._bytes_sent += float(rows["sent"].filter(used).sum())
         if self._rejected:
-            file = np.full(len(rows), len(self._names) - 1)
-            columns = [file, rows["line"].to_numpy(), fate, time, content]
+            file = np.full(len(rows), len(self._log_names) - 1)
+            columns = [file, rows["line"].to_numpy(), skipped, time, content]
             self._rejected.add(np.rec.fromarrays(columns, dtype=ROW))
         if (requests != used).any():
-            self._surplus.add(time[used], content[used], requests[used])
+            self._extra_requests.add(time[used], content[used], requests[used])
         asking = requests > 0
         weight = requests[asking] if requests.max(initial=0) > 1 else None
         content = content[asking]
@@ -218,7 +228,7 @@ class LogStream:
         self, rows: pl.DataFrame, asking: Flags, content: Ints
     ) -> pl.DataFrame | None:
         """Note what the cache logged. Returns the `asking` rows if a cache log wants them."""
-        self.statuses.add(rows, self._names[-1])
+        self.statuses.add(rows, self._log_names[-1])
         if self._always_missed:
             has_status = "cache_status" in rows.columns
             needed = (
@@ -233,7 +243,7 @@ class LogStream:
         return requests
 
     def _with_default_size(self, size: Floats, asked: Flags) -> Floats:
-        default = self._reading.default_size
+        default = self._options.default_size
         if default and (unknown := int(np.count_nonzero(asked & (size == 0)))):
             self.accounting.assume(
                 f"{counted(unknown, 'content')} with no size got --default-size."
@@ -249,7 +259,7 @@ class LogStream:
     def horizon(self) -> tuple[float, float]:
         """The span, widened to the time range unless that would leave it mostly empty."""
         first, last = self.span()
-        since, until = self._reading.since, self._reading.until
+        since, until = self._options.since, self._options.until
         reach = max(DAY, last - first)
         if since is not None and first - since <= reach:
             first = since
@@ -257,12 +267,12 @@ class LogStream:
             last = max(last, until - 1e-3)
         return first, last
 
-    def _remark(self) -> None:
+    def _warn_of_skipped_rows(self) -> None:
         accounting, coverage = self.accounting, self._areas.coverage
         first, last = self.span()
-        if wild := accounting.skipped.get("wild_time"):
+        if far_off := accounting.skipped.get("wild_time"):
             accounting.warn(
-                f"left out {counted(wild, 'row')} far outside {format_time(first)} to "
+                f"left out {counted(far_off, 'row')} far outside {format_time(first)} to "
                 f"{format_time(last)}; --since and --until set the range"
             )
         unsized = accounting.skipped.get("unknown_size", 0)
@@ -272,8 +282,8 @@ class LogStream:
                 "size to; --default-size keeps them"
             )
         self.statuses.warn_of_unknown_words(accounting)
-        self._clients.remark(accounting, self._forwarded)
-        if last < _YEAR_1980 and not self._reading.time_format:
+        self._clients.warn(accounting, self._forwarded)
+        if last < _YEAR_1980 and not self._options.time_format:
             accounting.assume("Times are seconds from the start of the trace (--time-format).")
         accounting.coverage = coverage.figures if coverage else {}
         if coverage and coverage.anonymous:
@@ -283,15 +293,15 @@ class LogStream:
 
     def _list_rejected(self, window: tuple[float, float], left_out: NDArray[np.uint8]) -> None:
         def revise(rows: Rows) -> None:
-            fate, time = rows["fate"], rows["time"]
-            fate[(fate == SkipReason.USED) & ((time < window[0]) | (time > window[1]))] = (
+            skipped, time = rows["skipped"], rows["time"]
+            skipped[(skipped == SkipReason.USED) & ((time < window[0]) | (time > window[1]))] = (
                 SkipReason.WILD_TIME
             )
-            used = fate == SkipReason.USED
-            fate[used] = left_out[rows["content"][used]]
+            used = skipped == SkipReason.USED
+            skipped[used] = left_out[rows["content"][used]]
 
         if self._rejected:
-            self._rejected.write(self._names, revise)
+            self._rejected.write(self._log_names, revise)
 
     def _nothing_left(self) -> InputError:
         skipped = self.accounting.skipped
@@ -302,16 +312,16 @@ class LogStream:
         reasons = "; ".join(f"{MEANINGS[key]}: {count:,}" for key, count in skipped.items())
         commonest = max(skipped, key=skipped.__getitem__)
         cause = "never_cached" if "never_cached" in skipped else commonest
-        mend = _MENDS.get(cause, "check the log and --column")
+        hint = _HINTS.get(cause, "check the log and --column")
         if self._forwarded and "uncovered_client" in skipped:
-            mend += f", or try {column_flag('client', self._forwarded)}"
-        return InputError(f"no row is usable ({reasons}); {mend}")
+            hint += f", or try {column_flag('client', self._forwarded)}"
+        return InputError(f"no row is usable ({reasons}); {hint}")
 
 
-def _rejected_list(reading: ReadOptions, logs: list[Path]) -> RejectedList | None:
-    path = reading.rejected
+def _rejected_list(options: ReadOptions, logs: list[Path]) -> RejectedList | None:
+    path = options.rejected
     if path is None:
         return None
     check_writable(path)
-    reading.spare_inputs(logs)
+    options.spare_inputs(logs)
     return RejectedList(path)

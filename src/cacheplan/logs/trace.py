@@ -48,7 +48,7 @@ Columns = dict[str, NDArray[Any]]
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """One item a request, in time order; requests with equal times keep the order of the logs."""
+    """The requests of some logs in time order. Those with equal times keep the logs' order."""
 
     time: Floats  # epoch seconds
     content: Ints  # position in `catalog.content_names` and `catalog.size`
@@ -61,12 +61,12 @@ class Trace:
 
 
 def read_trace(
-    reading: ReadOptions, progress: Progress = silent, with_cache_log: bool = False
+    options: ReadOptions, progress: Progress = silent, with_cache_log: bool = False
 ) -> Trace:
     """Read logs into memory. `with_cache_log` adds what the cache did, if they show that."""
     recorder = CacheRecorder() if with_cache_log else None
-    stream, finder = LogStream(reading, progress, recorder), StepFinder()
-    columns = _gathered(stream, finder, recorder, reading)
+    stream, finder = LogStream(options, progress, recorder), StepFinder()
+    columns = _gathered(stream, finder, recorder, options)
     if recorder and not stream.statuses.is_usable(stream.accounting):
         recorder, columns = None, _without_cache_columns(columns, stream)
     first, last = span = stream.span()
@@ -115,12 +115,12 @@ class _GrowingColumn:
 
 
 def _gathered(
-    stream: LogStream, finder: StepFinder, recorder: CacheRecorder | None, reading: ReadOptions
+    stream: LogStream, finder: StepFinder, recorder: CacheRecorder | None, options: ReadOptions
 ) -> Columns:
     """The `time`, `content` and `area` of each request, and then any columns of a cache log."""
     columns = {name: _GrowingColumn(*_COLUMN_TYPES[name]) for name in ("time", "content", "area")}
     length = 0
-    whole = reading.since is None and reading.until is None
+    whole = options.since is None and options.until is None
     for batch in stream.batches():
         start = length
         length += len(batch.time) if batch.weight is None else int(batch.weight.sum())
@@ -129,7 +129,7 @@ def _gathered(
         if requests > MOST_REQUESTS or (
             whole and requests > _REQUESTS_TO_FORESEE_BY and foreseen > 2 * MOST_REQUESTS
         ):
-            raise _too_many(foreseen, reading.sample)
+            raise _too_many(foreseen, options.sample)
         finder.add(batch.time, batch.content, batch.size)
         parts: Columns = {"time": batch.time, "content": batch.content, "area": batch.area}
         if batch.rows is not None:

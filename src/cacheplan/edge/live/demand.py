@@ -29,6 +29,8 @@ _HINTS = {
 
 @dataclass
 class _Log:
+    """A log, and its requests that have been read but not yet taken."""
+
     tail: Tail
     pending: pl.DataFrame
     last_growth: float
@@ -36,14 +38,16 @@ class _Log:
 
 
 class LiveLogs:
-    def __init__(self, reading: ReadOptions, edges: Mapping[str, Edge]) -> None:
+    """The requests of the logs that `run` follows, for the cells that have a server."""
+
+    def __init__(self, options: ReadOptions, edges: Mapping[str, Edge]) -> None:
         self.cell_names = list(edges)
         self.areas: list[tuple[int, ...]] = []
         self.warnings: list[str] = []  # for the caller to take
         self.shows_own_requests = False  # by their User-Agent
-        named = log_files(reading.paths, self._warn)
+        named = log_files(options.paths, self._warn)
         files = list({file.resolve(): file for file in named}.values())
-        self._feed = feed = LogFeed(replace(reading, paths=files), self.cell_names)
+        self._feed = feed = LogFeed(replace(options, paths=files), self.cell_names)
         self._area_numbers: list[int] = []  # by the feed's areas; -1 where no cell has a server
         # A log shows a purge such as `GET /purge/a` as it does any other request.
         prefixes = {edge.purge.prefix for edge in edges.values()} - {""}
@@ -96,7 +100,7 @@ class LiveLogs:
         self.warnings.append(message)
 
     def _rows_before(self, end: float) -> Iterator[pl.DataFrame]:
-        """Reads no further ahead than it must, so a long log is never held whole."""
+        """The requests before `end`. It reads no further ahead, so a log is never held whole."""
         for path, log in self._logs.items():
             while True:
                 early = log.pending["time"] < end

@@ -19,13 +19,18 @@ Cells = tuple[str, ...]
 
 _EVERYONE_ELSE = "*"
 _IPV4_IN_IPV6 = 0xFFFF << 32
-_WITH_PORT = re.compile(r"\[(.+)\](?::\d+)?|([^:]+):\d+")
 _LOOKS_LIKE_A_RANGE = re.compile(r"(\d+\.[\d.]*|[\da-f]*:[\da-f:.]*)\s*/.*|\d+\.[\d.]*\*.*")
+
+_EARTH_RADIUS = 6_371_008.8  # metres, the mean
+_PAIRS_AT_ONCE = 1 << 21
+_POSITION = {"latitude": ("latitude", "lat"), "longitude": ("longitude", "lon", "lng", "long")}
+_SITE = {"cell": ("cell", "cell_id", "site", "site_id", "id", "name")}
+_CLIENT = {"client": ("client", "client_id", "client_ip", "ip", "user", "user_id", "id", "name")}
 
 
 @dataclass
 class Coverage:
-    """A client's own name or address comes first, then its narrowest range, then `*`."""
+    """The cells of each client: by its own name or address, its narrowest range, or `*`."""
 
     cell_names: list[str]
     by_name: dict[str, Cells] = field(default_factory=dict)
@@ -39,12 +44,13 @@ class Coverage:
     def everyone_else(self) -> Cells:
         return self.by_name.get(_EVERYONE_ELSE, ())
 
-    def cells_of(self, client: str) -> Cells:
+    def cells_of(self, client: str, bare: str) -> Cells:
+        """The cells of a client as it is logged, or else of its `bare` address or name."""
         if self.anonymous:
             return self.anonymous[zlib.crc32(client.encode()) % len(self.anonymous)]
         name = client.casefold()
         if name not in self.by_name:
-            name = _bare(name)
+            name = bare.casefold()
         if name in self.by_name:
             return self.by_name[name]
         if self.by_range and (address := _address(name)) is not None:
@@ -68,7 +74,7 @@ class Coverage:
 
 
 def read_coverage(path: Path) -> Coverage:
-    """A `client, cells` table. An empty `cells` marks a client that no cell covers."""
+    """Read a `client, cells` table. An empty `cells` marks a client that no cell covers."""
     table = read_table(path, ["client", "cells"])
     written = table.names("cells", default="")
     cells_by_row = [split_cells(text) for text in written]
@@ -85,13 +91,6 @@ def read_coverage(path: Path) -> Coverage:
 
 def split_cells(text: str) -> Cells:
     return tuple(name for part in text.split("|") if (name := part.strip()))
-
-
-def _bare(client: str) -> str:
-    """Without a port, and without the proxies that X-Forwarded-For lists after the client."""
-    client = client.partition(",")[0].strip()
-    found = ":" in client and _WITH_PORT.fullmatch(client)
-    return found[1] or found[2] if found else client
 
 
 def _address(text: str) -> int | None:
@@ -112,14 +111,8 @@ def _range(text: str, table: Table, row: int) -> tuple[int, int]:
     return free_bits, start >> free_bits
 
 
-_EARTH_RADIUS = 6_371_008.8  # metres, the mean
-_PAIRS_AT_ONCE = 1 << 21
-_POSITION = {"latitude": ("latitude", "lat"), "longitude": ("longitude", "lon", "lng", "long")}
-_SITE = {"cell": ("cell", "cell_id", "site", "site_id", "id", "name")}
-_CLIENT = {"client": ("client", "client_id", "client_ip", "ip", "user", "user_id", "id", "name")}
-
-
 def coverage_by_distance(sites_path: Path, clients_path: Path, radius: float) -> Coverage:
+    """Let each site cover the clients within `radius` metres of it."""
     sites, clients = _read(sites_path, _SITE), _read(clients_path, _CLIENT)
     names = [f"site{number + 1}" for number in range(len(sites))]
     if "cell" in sites.frame.columns:
@@ -144,7 +137,7 @@ def coverage_by_distance(sites_path: Path, clients_path: Path, radius: float) ->
 
 
 def _read(path: Path, naming: Mapping[str, tuple[str, ...]]) -> Table:
-    """The table, with its columns under our names for them."""
+    """Read a table of positions, with its columns under our names for them."""
     spellings = {**_POSITION, **naming}
     table = read_table(path, [], [Alias(name) for names in spellings.values() for name in names])
     columns = {}
@@ -152,7 +145,7 @@ def _read(path: Path, naming: Mapping[str, tuple[str, ...]]) -> Table:
         if found := [name for name in names if name in table.frame.columns]:
             columns[ours] = table.frame[found[0]]
             continue
-        # With none of its names there, a near miss of the main one is a slip, which this refuses.
+        # Reading it again with this column optional refuses a heading that misspells it.
         read_table(path, [], [ours, *map(Alias, table.frame.columns)])
         if ours in _POSITION:
             raise InputError(f"{path}: no column {ours!r}; add one, in decimal degrees")

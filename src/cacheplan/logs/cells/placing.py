@@ -12,18 +12,24 @@ from cacheplan.logs.accounting import Accounting, SkipReason
 from cacheplan.logs.cache_status import CacheStatus
 from cacheplan.logs.cells.coverage import Coverage, coverage_by_distance, read_coverage, split_cells
 from cacheplan.logs.cells.viewings import LONGEST_PAUSE, Viewings
+from cacheplan.logs.clean.fields import bare_clients
 from cacheplan.logs.options import ReadOptions
 
 NO_AREA = -1
 ONLY_CELL = "edge"
 _CLIENTS_REMEMBERED = 1 << 18
+_VIEWINGS_REMEMBERED = 1 << 19
+VIEWINGS_ASSUMED = (
+    "One client's ranges of one content are one request, until it pauses for "
+    f"{LONGEST_PAUSE / 60:g} minutes."
+)
 
 
 class Areas:
     """Numbers the cells, and the sets of candidate cells, as they turn up."""
 
-    def __init__(self, reading: ReadOptions, cells: Iterable[str] = ()) -> None:
-        self.coverage = _coverage(reading)
+    def __init__(self, options: ReadOptions, cells: Iterable[str] = ()) -> None:
+        self.coverage = _coverage(options)
         self.cells: dict[str, int] = {}
         self.areas: dict[tuple[int, ...], int] = {}
         self.rows_of_everyone_else = 0  # the used rows that only `*` covers
@@ -43,12 +49,13 @@ class Areas:
         """The area of each row's client, and the number of rows that only `*` covers."""
         distinct = clients.fill_null("").unique(maintain_order=True)
         # Each area is doubled, plus one where only `*` covers the client.
-        coded = _spread(clients, distinct, list(map(self._area_of_client, distinct.to_list())))
+        found = map(self._area_of_client, distinct.to_list(), bare_clients(distinct).to_list())
+        coded = _spread(clients, distinct, list(found))
         return coded >> 1, int(np.count_nonzero(coded & 1))
 
-    def _find_client(self, client: str) -> int:
+    def _find_client(self, client: str, bare: str) -> int:
         assert self.coverage
-        cells = self.coverage.cells_of(client)
+        cells = self.coverage.cells_of(client, bare)
         area = self.of_cells(cells)
         return area << 1 | (area != NO_AREA and cells is self.coverage.everyone_else)
 
@@ -67,68 +74,65 @@ def _spread(keys: pl.Series, distinct: pl.Series, areas: list[int]) -> Ints:
     return found.to_numpy().astype(np.int32)
 
 
-def _coverage(reading: ReadOptions) -> Coverage | None:
-    by_distance = (reading.sites, reading.clients, reading.radius)
+def _coverage(options: ReadOptions) -> Coverage | None:
+    by_distance = (options.sites, options.clients, options.radius)
     ways = {
-        "--cell-per-log": reading.cell_per_log,
-        "--column cell=": "cell" in reading.columns,
-        "--coverage": reading.coverage,
+        "--cell-per-log": options.cell_per_log,
+        "--column cell=": "cell" in options.columns,
+        "--coverage": options.coverage,
         "--sites": any(by_distance),
     }
     if len(chosen := [option for option, given in ways.items() if given]) > 1:
         raise InputError(f"{' and '.join(chosen)} each say where cells come from; keep one")
-    if reading.sites and reading.clients and reading.radius:
-        return coverage_by_distance(reading.sites, reading.clients, reading.radius)
+    if options.sites and options.clients and options.radius:
+        return coverage_by_distance(options.sites, options.clients, options.radius)
     if any(by_distance):
         raise InputError("--sites, --clients and --radius go together; give all three")
-    return read_coverage(reading.coverage) if reading.coverage else None
-
-
-_VIEWINGS_REMEMBERED = 1 << 19
-VIEWINGS_ASSUMED = (
-    "One client's ranges of one content are one request, until it pauses for "
-    f"{LONGEST_PAUSE / 60:g} minutes."
-)
+    return read_coverage(options.coverage) if options.coverage else None
 
 
 class Placer:
-    """Its memory does not grow with the rows."""
+    """Gives each cleaned row its area and its number of requests, in memory that stays flat."""
 
     def __init__(
         self,
-        reading: ReadOptions,
+        options: ReadOptions,
         accounting: Accounting,
         cells: Iterable[str] = (),
         with_cache_log: bool = False,
     ) -> None:
         self._with_cache_log = with_cache_log
-        self.areas = Areas(reading, cells)
+        self.areas = Areas(options, cells)
         self._accounting = accounting
         self._viewings = Viewings(_VIEWINGS_REMEMBERED)
 
     def placed(self, rows: pl.DataFrame, log: Path, cell: str | None) -> pl.DataFrame:
-        """Adds `area`, `requests`, and for ranges the bytes `viewed`. `cell` is the log's own."""
-        fate = rows["fate"].to_numpy().copy()
-        wanted = fate == SkipReason.USED
+        """Add `area`, `requests`, and for ranges `later_range` and the bytes `viewed` so far.
+
+        A `cell` serves every row of the log. The rows are counted in the accounting.
+        """
+        skipped = rows["skipped"].to_numpy().copy()
+        wanted = skipped == SkipReason.USED
         area = np.full(len(rows), NO_AREA, np.int32)
         if wanted.any():
             area[wanted], by_default = self._areas_of(rows, wanted, log, cell)
             self.areas.rows_of_everyone_else += by_default
-        homeless = SkipReason.UNCOVERED_CLIENT if self.areas.coverage else SkipReason.NO_CELL
-        fate[wanted & (area == NO_AREA)] = homeless
+        no_area = SkipReason.UNCOVERED_CLIENT if self.areas.coverage else SkipReason.NO_CELL
+        skipped[wanted & (area == NO_AREA)] = no_area
         if "cache_status" in rows.columns:
             passed = rows["cache_status"].to_numpy() == CacheStatus.PASS
-            fate[(fate == SkipReason.USED) & passed] = SkipReason.NEVER_CACHED
-            others = (fate >= SkipReason.NOT_GET) & (fate <= SkipReason.OTHER_STATUS)
-            if (
-                self._with_cache_log
-                and (others := others & rows["in_time_range"].fill_null(False).to_numpy()).any()
-            ):
+            skipped[(skipped == SkipReason.USED) & passed] = SkipReason.NEVER_CACHED
+        if "cache_status" in rows.columns and self._with_cache_log:
+            others = (skipped >= SkipReason.NOT_GET) & (skipped <= SkipReason.OTHER_STATUS)
+            others &= rows["in_time_range"].fill_null(False).to_numpy()
+            if others.any():
                 area[others] = self._areas_of(rows, others, log, cell)[0]
         self._accounting.rows_read += len(rows)
-        for reason, count in enumerate(np.bincount(fate).tolist()):
+        for reason, count in enumerate(np.bincount(skipped).tolist()):
             self._accounting.skip(SkipReason(reason), count)
-        return self._counted(rows.with_columns(fate=fate, area=area), fate == SkipReason.USED, log)
+        return self._counted(
+            rows.with_columns(skipped=skipped, area=area), skipped == SkipReason.USED, log
+        )
 
     def _counted(self, rows: pl.DataFrame, used: Flags, log: Path) -> pl.DataFrame:
         requests, viewed = used.astype(np.int64), np.zeros(len(rows))

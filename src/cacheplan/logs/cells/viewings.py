@@ -1,4 +1,4 @@
-"""A player fetches a film in ranges. One client's run of them is one viewing, and one request."""
+"""Join ranges into viewings: one client's run of ranges of one content is one request."""
 
 from typing import NamedTuple
 
@@ -12,12 +12,14 @@ _LARGEST_PROBE = 1024  # players first ask for a few bytes, to learn the size
 
 
 class Ranges(NamedTuple):
+    """Where each range stands in its viewing."""
+
     starts: Flags  # whether each range is the first of its viewing
     viewed: Floats  # the bytes of its viewing so far, or 0 for a mere probe
 
 
 class Viewings:
-    """Takes ranges in any order. Remembers the last `most` viewings that it touched."""
+    """Finds the viewings of ranges in any order, and remembers the latest `most` of them."""
 
     def __init__(self, most: int) -> None:
         self._most = most
@@ -26,7 +28,7 @@ class Viewings:
         )
 
     def add(self, viewer: pl.DataFrame, time: pl.Series, sent: pl.Series) -> Ranges:
-        """The rows of `viewer` are equal for the ranges of one client and one content."""
+        """Take more ranges. Those of one client and one content have equal rows of `viewer`."""
         key, first, last, row = map(pl.col, ("key", "first", "last", "row"))
         columns = {"key": viewer.hash_rows(), "first": time, "last": time}
         new = pl.DataFrame(columns | {"sent": sent.fill_null(0)})

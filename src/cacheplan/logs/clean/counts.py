@@ -14,11 +14,14 @@ _FEW_ROWS, _LONGEST_SERIAL_STEP = 20, 5
 
 @dataclass(frozen=True)
 class Counting:
+    """How a log's column of counts is read."""
+
     used: bool = False
     size_is_total: bool = False  # of all the requests that the row counts
 
 
 def counting_of(fields: pl.DataFrame, columns: Columns) -> Counting:
+    """Judge the count column by the first `fields`, and note in `columns` what was decided."""
     if "count" not in fields.columns:
         return Counting()
     name = columns.found.get("count", "count")
@@ -41,14 +44,15 @@ def counting_of(fields: pl.DataFrame, columns: Columns) -> Counting:
 
 
 def _doubt(rows: pl.DataFrame, name: str) -> str | None:
+    """Why the column is probably no count of requests, or None if it is one."""
     count = pl.col("count")
     if (rows["count"] >= 0).sum() * 2 <= len(rows):
         return "mostly holds no numbers"
     steps = rows["count"].diff().drop_nulls()
     distinct = rows["count"].n_unique() > _MOSTLY * len(rows)
     # A few counts may rise by chance, so in a few rows the steps must also be short.
-    telling = len(rows) > _FEW_ROWS or _mostly(steps.abs() <= _LONGEST_SERIAL_STEP)
-    if distinct and telling and _mostly(steps > 0):
+    convincing = len(rows) > _FEW_ROWS or _mostly(steps.abs() <= _LONGEST_SERIAL_STEP)
+    if distinct and convincing and _mostly(steps > 0):
         return "looks like a serial number"
     for owner in ("content", "client"):
         steps = rows.drop_nulls(owner).select(count.diff().over(owner)).to_series().drop_nulls()
@@ -70,7 +74,7 @@ def _mostly(flags: pl.Series) -> bool:
 
 
 def _sizes_are_totals(rows: pl.DataFrame, columns: Columns) -> bool:
-    """A content keeps its size, so the reading under which it varies less is the right one."""
+    """Whether a row's size is that of all its requests: so it is, if sizes then vary less."""
     rows = rows.filter(pl.col("count") > 0, pl.col("size") > 0)
     if not (rows["count"] > 1).any():
         return False

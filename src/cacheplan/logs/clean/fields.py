@@ -1,4 +1,4 @@
-"""A parser's fields as text or numbers, whether or not the log has them."""
+"""A row's text, numbers, status, client, method and name, from whichever fields hold them."""
 
 import numpy as np
 import polars as pl
@@ -9,15 +9,22 @@ from cacheplan.logs.urls import Naming, canonical_hosts, canonical_names
 
 BAD_NUMBER = -np.inf
 _NO_VALUE = ["", "-", "na", "n/a", "#n/a", "nan", "null", "(null)", "none", "\\n"]
+_REQUEST_LINE = r"^(?P<method>[A-Z]{3,10}) +(?P<target>(?:/|\*|\S+:).*?)(?: +HTTP/[0-9.]+)?$"
+_URL_PARTS = {"host", "likely_host", "request"}
+_ABSOLUTE = r"^[A-Za-z][A-Za-z0-9+.-]*://"
+# CloudFront and S3 encode these once more. The rest of their list must stay encoded in a URL.
+_ENCODED_AGAIN = {f"%{ord(mark):02{case}}": mark for mark in "%'[\\]^`{|}~" for case in "xX"}
 
 
 def column_of(fields: pl.DataFrame, role: str) -> pl.Series:
+    """The field of `role`, or nulls if the log does not have it."""
     if role in fields.columns:
         return fields[role]
     return pl.repeat(None, len(fields), dtype=pl.String, eager=True)
 
 
 def text_of(fields: pl.DataFrame, role: str) -> pl.Series:
+    """The field of `role` as text, with null where it is empty or a dash."""
     given = column_of(fields, role)
     text = given.cast(pl.String)
     if (
@@ -30,7 +37,7 @@ def text_of(fields: pl.DataFrame, role: str) -> pl.Series:
 
 
 def numbers_of(fields: pl.DataFrame, role: str) -> pl.Series:
-    """Sizes or counts: null where there is none, and `BAD_NUMBER` where it cannot be read."""
+    """A field of sizes or counts: null if there is none, and `BAD_NUMBER` if it is unreadable."""
     given = column_of(fields, role)
     given = given if given.dtype.is_numeric() else given.cast(pl.String)
     size = given.cast(pl.Float64, strict=False)
@@ -48,7 +55,7 @@ def _spelled_numbers(written: pl.Series) -> pl.Series:
 
 
 def statuses_of(fields: pl.DataFrame) -> tuple[pl.Series, str | None]:
-    """Also the first status that is no HTTP code."""
+    """Each row's HTTP status, and the first logged value that is no such code."""
     given = column_of(fields, "status")
     status = given.cast(pl.Int32, strict=False)
     if status.null_count() == given.null_count():
@@ -60,25 +67,25 @@ def statuses_of(fields: pl.DataFrame) -> tuple[pl.Series, str | None]:
 
 
 def clients_of(fields: pl.DataFrame) -> pl.Series:
-    """Without a port, and without the proxies that a forwarded list has after the client."""
+    """Each row's client, as a bare address if it is one."""
     client = text_of(fields, "client")
     if "peer" in fields.columns:
         client = client.fill_null(text_of(fields, "peer"))
     if not client.str.contains("[:,]").any():
         return client
-    first = client.str.extract(rf"^(?:unknown, ?)*({ADDRESS}) ?(?:,|$)")
-    bare = first.str.replace(r"^(?:\[(.*)\](?::[0-9]+)?|([0-9.]+):[0-9]+)$", "${1}${2}")
-    return bare.fill_null(client)
+    # Anything but an address may be a name that holds such marks.
+    is_address = client.str.contains(rf"^(?:unknown, ?)*{ADDRESS} ?(?:,|$)").fill_null(False)
+    return bare_clients(client).zip_with(is_address, client)
 
 
-_REQUEST_LINE = r"^(?P<method>[A-Z]{3,10}) +(?P<target>(?:/|\*|\S+:).*?)(?: +HTTP/[0-9.]+)?$"
-_URL_PARTS = {"host", "likely_host", "request"}
-_ABSOLUTE = r"^[A-Za-z][A-Za-z0-9+.-]*://"
-# CloudFront and S3 encode these once more. The rest of their list must stay encoded in a URL.
-_ENCODED_AGAIN = {f"%{ord(mark):02{case}}": mark for mark in "%'[\\]^`{|}~" for case in "xX"}
+def bare_clients(clients: pl.Series) -> pl.Series:
+    """Each client without a port, and without the proxies that a forwarded list has after it."""
+    first = clients.str.replace(r"^(?:unknown, ?)*([^,]*).*", "${1}").str.strip_chars()
+    return first.str.replace(r"^(?:\[(.+)\](?::[0-9]+)?|([^:]+):[0-9]+)$", "${1}${2}")
 
 
 def method_and_name(fields: pl.DataFrame, naming: Naming) -> tuple[pl.Series, pl.Series]:
+    """Each row's method, and the canonical name of its content."""
     method, name = text_of(fields, "method"), text_of(fields, "content")
     if column_of(fields, "content").dtype.is_numeric() and not _URL_PARTS & set(fields.columns):
         return method, name
@@ -103,7 +110,10 @@ def method_and_name(fields: pl.DataFrame, naming: Naming) -> tuple[pl.Series, pl
 
 
 def _as_requested(name: pl.Series, request: pl.Series) -> pl.Series:
-    """nginx's `$uri` has lost the query, and may be rewritten. A whole URL has the host."""
+    """The target of the request line, because nginx's `$uri` has no query and may be rewritten.
+
+    A `name` that is a whole URL keeps its host and path.
+    """
     target = request.str.extract(r"^(?:[A-Z]{3,10} +)?(/.*?)(?: +HTTP/[0-9.]+)?$")
     whole = (name.str.replace(r"\?.*", "") + target.str.extract(r"(\?.*)")).fill_null(name)
     return whole.zip_with(name.str.contains(_ABSOLUTE).fill_null(False), target.fill_null(name))

@@ -1,4 +1,4 @@
-"""From a parser's fields to typed rows, each with its fate. No state, so any thread can do it."""
+"""Turn a parser's fields into typed rows, each with the reason why it is skipped, if it is."""
 
 import zlib
 from dataclasses import dataclass
@@ -41,45 +41,50 @@ _GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
 
 @dataclass(frozen=True)
 class Cleaned:
-    # line, fate, time, method, status, name, size (of the whole content, if the row tells it),
-    # sent (bytes), ranged, and where the log has them: client, cell, count, and the byte `reached`.
-    # A log with a cache status adds the `cache_columns`, body_sent (the bytes of one answer's
-    # body), whole_body (the same, if it is complete), sampled and in_time_range.
+    """A batch of typed rows, and what the user should hear about it."""
+
+    # Always: line, skipped (a `SkipReason`), time, method, status, name, size (of the whole
+    # content, if the row tells it), sent (bytes), ranged, sampled and in_time_range.
+    # Where the log has them: client, cell, count, and the byte that a range `reached`.
+    # With a cache status: the `cache_columns`, body_sent (the bytes of one answer's body) and
+    # whole_body (the same, if it is complete).
     rows: pl.DataFrame
-    zoneless: bool
+    zoneless: bool  # some time names no zone
     odd_status: str | None  # the first status that is no HTTP code
     first_bad: str | None  # what is wrong with the first unreadable row, and its text
 
 
 @dataclass(frozen=True)
 class Cleaner:
-    reading: ReadOptions
+    """Cleans the batches of one log. It has no state, so any thread can call it."""
+
+    options: ReadOptions
     style: TimeStyle
     time_role: str
     counting: Counting
 
     @classmethod
-    def fitted_to(cls, first: pl.DataFrame, form: Format, reading: ReadOptions) -> "Cleaner":
-        """Settle what a single row cannot show, from the first ones of a log."""
-        zone = form.zone or reading.timezone or "UTC"
-        style = TimeStyle(reading.time_format or form.time_format, zone)
+    def fitted_to(cls, first: pl.DataFrame, form: Format, options: ReadOptions) -> "Cleaner":
+        """A cleaner for a log, whose `first` rows show how it writes times and counts."""
+        zone = form.zone or options.timezone or "UTC"
+        style = TimeStyle(options.time_format or form.time_format, zone)
         time_role = _time_role(first, form.columns)
         style = style.fitted_to(_times(first, time_role), form.columns.path)
-        return cls(reading, style, time_role, counting_of(first, form.columns))
+        return cls(options, style, time_role, counting_of(first, form.columns))
 
     def __call__(self, fields: pl.DataFrame) -> Cleaned:
-        reading = self.reading
+        options = self.options
         time, zoneless = self.style.read(_times(fields, self.time_role))
         status, odd_status = statuses_of(fields)
-        method, name = method_and_name(fields, Naming(reading.drop_query, reading.ignore_param))
+        method, name = method_and_name(fields, Naming(options.drop_query, options.ignore_param))
         rows = fields.select("line").with_columns(
             time=time,
             status=status,
             method=method,
             name=name,
             sent=numbers_of(fields, "size"),
-            sampled=_sampled(name, reading.sample),
-            in_time_range=_in_time_range(time, reading),
+            sampled=_sampled(name, options.sample),
+            in_time_range=_in_time_range(time, options),
         )
         if (cache := cache_columns(fields)) is not None:
             rows = rows.hstack(cache)
@@ -94,11 +99,11 @@ class Cleaner:
             unreadable |= ~(count.is_between(0, _MOST_IN_A_ROW) & (count % 1 == 0)).fill_null(False)
         rows = self._with_sizes(rows.with_columns(unreadable=unreadable), fields)
         if "client" in fields.columns and (
-            reading.coverage or reading.sites or rows["ranged"].any()
+            options.coverage or options.sites or rows["ranged"].any()
         ):
             rows = rows.with_columns(client=clients_of(fields))  # only these look at clients
-        rows = rows.with_columns(fate=_fate()).drop("unreadable")
-        return Cleaned(rows, zoneless, odd_status, _first_bad(fields, rows["fate"]))
+        rows = rows.with_columns(skipped=_skip_reasons()).drop("unreadable")
+        return Cleaned(rows, zoneless, odd_status, _first_bad(fields, rows["skipped"]))
 
     def _with_sizes(self, rows: pl.DataFrame, fields: pl.DataFrame) -> pl.DataFrame:
         def positive(value: pl.Expr) -> pl.Expr:
@@ -187,13 +192,13 @@ def _most(flags: pl.Series) -> bool:
     return flags.sum() * 2 > len(flags)
 
 
-def _in_time_range(time: pl.Series, reading: ReadOptions) -> pl.Series:
-    since = -np.inf if reading.since is None else reading.since
-    until = np.inf if reading.until is None else reading.until
+def _in_time_range(time: pl.Series, options: ReadOptions) -> pl.Series:
+    since = -np.inf if options.since is None else options.since
+    until = np.inf if options.until is None else options.until
     return time.is_between(since, until, closed="left")
 
 
-def _fate() -> pl.Expr:
+def _skip_reasons() -> pl.Expr:
     time, status, name = pl.col("time"), pl.col("status"), pl.col("name")
     tests = (
         (SkipReason.UNREADABLE, (time.is_null() & name.is_null()) | pl.col("unreadable")),
@@ -205,10 +210,10 @@ def _fate() -> pl.Expr:
         (SkipReason.NOT_SAMPLED, ~pl.col("sampled")),
         (SkipReason.OUTSIDE_TIME_RANGE, ~pl.col("in_time_range")),
     )
-    fate = pl.lit(SkipReason.USED.value, pl.UInt8)
+    skipped = pl.lit(SkipReason.USED.value, pl.UInt8)
     for reason, applies in reversed(tests):
-        fate = pl.when(applies).then(pl.lit(reason.value, pl.UInt8)).otherwise(fate)
-    return fate
+        skipped = pl.when(applies).then(pl.lit(reason.value, pl.UInt8)).otherwise(skipped)
+    return skipped
 
 
 def _sampled(names: pl.Series, share: float) -> pl.Series | bool:
@@ -224,13 +229,13 @@ def _sampled(names: pl.Series, share: float) -> pl.Series | bool:
     return names.is_in(distinct.filter(hashes * _GOLDEN_RATIO < share * 2.0**64).implode())
 
 
-def _first_bad(fields: pl.DataFrame, fate: pl.Series) -> str | None:
-    bad = fate.is_in([SkipReason.UNREADABLE.value, SkipReason.UNREADABLE_TIME.value])
+def _first_bad(fields: pl.DataFrame, skipped: pl.Series) -> str | None:
+    bad = skipped.is_in([SkipReason.UNREADABLE.value, SkipReason.UNREADABLE_TIME.value])
     if not bad.any():
         return None
     at = bad.arg_max() or 0
     row = fields.row(at, named=True)
     line = row.pop("line")
     text = row.get("text") or ", ".join(str(value) for value in row.values())
-    cause = " (its time; see --time-format)" if fate[at] == SkipReason.UNREADABLE_TIME else ""
+    cause = " (its time; see --time-format)" if skipped[at] == SkipReason.UNREADABLE_TIME else ""
     return f"line {line}{cause}: {excerpt(text)}"

@@ -32,13 +32,14 @@ class _Damaged(Exception):
 
 
 def is_archive(head: bytes) -> bool:
-    """A workbook is a zip archive too, but is read as a table."""
+    """Whether a file is a tar or zip archive. A workbook is not, because it is read as a table."""
     if head.startswith(_ZIP):
         return not head[30:].startswith(_WORKBOOK_PARTS)
     return head.startswith((b"ustar\0", b"ustar  \0"), 257)
 
 
 def members_of(archive: Log, scratch: Path, warn: Callable[[str], None]) -> list[Log]:
+    """Copy an archive's files to `scratch`, within the limits on their number and size."""
     allowed = max(BYTES_ALWAYS_ALLOWED, MOST_EXPANSION * archive.file.stat().st_size)
 
     def spend(size: int) -> None:
@@ -78,7 +79,7 @@ def _too_large(archive: Log, fault: str) -> InputError:
 
 
 @contextmanager
-def _reading() -> Iterator[None]:
+def _errors_as_damage() -> Iterator[None]:
     try:
         yield
     except InputError:
@@ -91,7 +92,7 @@ def _reading() -> Iterator[None]:
 
 
 def _read(data: IO[bytes], size: int) -> bytes:
-    with _reading():
+    with _errors_as_damage():
         return data.read(size)
 
 
@@ -99,14 +100,14 @@ def _members(archive: Log, chunks: Chunks, spend: Callable[[int], None]) -> Iter
     with archive.file.open("rb") as file:
         zipped = file.read(len(_ZIP)) == _ZIP
     if zipped:
-        with _reading(), zipfile.ZipFile(archive.file) as opened:
+        with _errors_as_damage(), zipfile.ZipFile(archive.file) as opened:
             for entry in opened.infolist():
                 if not entry.is_dir():
                     with opened.open(entry) as data:
                         yield entry.filename, data
         return
     stream = io.BufferedReader(_Stream(iter(chunks)))
-    with _reading(), tarfile.open(fileobj=stream, mode="r|") as tar:
+    with _errors_as_damage(), tarfile.open(fileobj=stream, mode="r|") as tar:
         for member in tar:
             spend(tarfile.BLOCKSIZE)
             if member.isfile() and (content := tar.extractfile(member)):

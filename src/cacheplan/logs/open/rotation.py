@@ -61,6 +61,9 @@ def rotated_copies(path: Path) -> list[Path]:
     """The rotated copies of a live log that lie beside it, the newest first."""
     neighbours = _uncompressed_names(path.parent)
     copies = [file for file in _files(path.parent) if live_name(file.name, neighbours) == path.name]
+    # A compressed copy is still being written for as long as the plain one is there.
+    names = {file.name for file in copies}
+    copies = [file for file in copies if _uncompressed(file.name) not in names - {file.name}]
     return sorted(copies, key=_changed_at, reverse=True)
 
 

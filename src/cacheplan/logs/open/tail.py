@@ -43,6 +43,10 @@ class _OpenFile:
             self.landmark = (self.landmark + data[-_MARK_BYTES:])[-_MARK_BYTES:]
             yield self.lines.whole_lines(data)
 
+    def head_now(self) -> bytes:
+        self.file.seek(0)
+        return self.file.read(_MARK_BYTES)
+
     def is_idle(self) -> bool:
         return time.time() - os.fstat(self.file.fileno()).st_mtime > _SECONDS_TO_LINGER
 
@@ -91,6 +95,7 @@ class Tail:
             yield from old.new_lines()
             if old.is_idle() or old.was_truncated():
                 self._rotated.remove(old)
+                self._known_heads.append(old.head)
                 old.file.close()
                 yield old.lines.last_line()
         if not (current := self._current):
@@ -106,7 +111,6 @@ class Tail:
             current.rewind()
         elif replaced:
             self._current = _OpenFile(self._path)
-            self._known_heads.append(current.head)
             self._rotated.append(current)
         else:
             return
@@ -123,8 +127,7 @@ class Tail:
     def _rest_of_copy(self, truncated: _OpenFile) -> Iterator[bytes]:
         """The lines that were written after our last look, from the copy made before truncating."""
         for copy in self._copies():
-            head = _head(copy)
-            if head and head[: len(truncated.head)] == truncated.head[: len(head)]:
+            if (head := _head(copy)) and _start_alike(head, truncated.head):
                 yield from _lines_from(copy, truncated.offset, truncated.lines)
                 return
         self._warn(
@@ -137,9 +140,11 @@ class Tail:
         """The lines of any file that was both begun and rotated since our last look."""
         heads = {copy: _head(copy) for copy in reversed(self._copies())}
         # A copy that starts as the log does was made just now, and the truncation is yet to come.
-        known = (*filter(None, (*self._known_heads, _head(self._path))),)
+        held = filter(None, (self._current, *self._rotated))
+        known = [*self._known_heads, _head(self._path), *(each.head_now() for each in held)]
+        known = list(filter(None, known))
         for copy, head in heads.items():
-            if not any(head[: len(other)] == other[: len(head)] for other in known) and head:
+            if head and not any(_start_alike(head, other) for other in known):
                 self._known_heads.append(head)
                 yield from _lines_from(copy, 0, LineSplitter())
                 self._restarted()
@@ -152,6 +157,10 @@ def _head(path: Path) -> bytes:
     with suppress(InputError):  # it was rotated away meanwhile
         return Log(path, path).head(_MARK_BYTES)
     return b""
+
+
+def _start_alike(one: bytes, other: bytes) -> bool:
+    return one.startswith(other) or other.startswith(one)
 
 
 def _lines_from(path: Path, offset: int, lines: LineSplitter) -> Iterator[bytes]:

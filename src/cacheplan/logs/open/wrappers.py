@@ -28,6 +28,8 @@ Opener = Callable[[pl.DataFrame], pl.DataFrame]
 
 @dataclass(frozen=True)
 class Wrapper:
+    """One kind of wrapping: how to recognise it, and how to take it off."""
+
     name: str
     mark: str  # a pattern for the start of a wrapped line
     # Whether the mark can be nothing else. If not, it goes only where that reveals a format.
@@ -39,7 +41,7 @@ class Wrapper:
 
 
 def _joined(lines: pl.DataFrame, goes_on: pl.Series) -> pl.DataFrame:
-    """Container runtimes cut a long line into parts."""
+    """Join the parts into which a container runtime cuts a long line."""
     if not goes_on.any():
         return lines
     whole = (~goes_on).shift(fill_value=True).cum_sum().alias("whole")
@@ -109,7 +111,7 @@ def unwrapped(lines: pl.DataFrame, wrappers: Sequence[Wrapper]) -> pl.DataFrame:
 
 
 def layers(lines: pl.DataFrame) -> Iterator[tuple[tuple[Wrapper, ...], pl.DataFrame]]:
-    """`lines` as they are, and after each wrapper that comes off."""
+    """Yield `lines` as they are, and again after each wrapper that comes off."""
     removed: tuple[Wrapper, ...] = ()
     while True:
         yield removed, lines
