@@ -14,7 +14,8 @@ from cacheplan import read_problem, solve
 from cacheplan.base import format_cost
 from cacheplan.cli.common import print_table
 from cacheplan.studies.capacity import RESOURCES, STEP, estimate_savings, scaled
-from cacheplan.studies.paper.generator import Shape, generate
+from cacheplan.studies.paper.generator import generate
+from cacheplan.studies.paper.shapes import Shape
 
 SHAPES = {
     "roomy": Shape(7, 3_000, 30_000, cache=0.06, backhaul=0.025, zipf=0.8),

@@ -11,7 +11,8 @@ from statistics import median
 
 from cacheplan import solve
 from cacheplan.cli.common import print_table
-from cacheplan.studies.paper.generator import PRESETS, generate
+from cacheplan.studies.paper.generator import generate
+from cacheplan.studies.paper.shapes import PRESETS
 
 CASES = {
     "paper3": ("auto", "rcga", "nrs", "ilp", "pba"),

@@ -16,7 +16,8 @@ from pathlib import Path
 
 from cacheplan import solve, write_problem, write_result
 from cacheplan.cli.common import print_table
-from cacheplan.studies.paper.generator import PRESETS, generate
+from cacheplan.studies.paper.generator import generate
+from cacheplan.studies.paper.shapes import PRESETS
 
 RUNS = 3
 

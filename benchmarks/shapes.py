@@ -12,7 +12,8 @@ import numpy as np
 import polars as pl
 
 from cacheplan import Staleness, write_problem
-from cacheplan.studies.paper.generator import PRESETS, Shape, generate
+from cacheplan.studies.paper.generator import generate
+from cacheplan.studies.paper.shapes import PRESETS, Shape
 
 
 def ageless(shape, seed):

@@ -25,6 +25,7 @@ LAYERS = {
     "studies": 10,
     "report": 11,
     "edge": 11,
+    "gym": 11,
     "cli": 12,
 }
 

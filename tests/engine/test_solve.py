@@ -13,7 +13,8 @@ from cacheplan import Problem, Staleness, evaluate, solve
 from cacheplan.solvers import must_compile
 from cacheplan.solvers.certificate import proven_bound
 from cacheplan.solvers.engine import driver, mip, rounds, tightening, time_budget
-from cacheplan.studies.paper.generator import PRESETS, Shape, generate
+from cacheplan.studies.paper.generator import generate
+from cacheplan.studies.paper.shapes import PRESETS, Shape
 
 TIGHT = Shape(5, 150, 1500, slots=8, cache=0.12, backhaul=0.06, zipf=0.8)
 

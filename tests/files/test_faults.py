@@ -22,7 +22,8 @@ from cacheplan.cli import app
 from cacheplan.folders import locking
 from cacheplan.folders.atomic import atomic_file, write_text
 from cacheplan.folders.locking import try_lock
-from cacheplan.studies.paper.generator import Shape, generate
+from cacheplan.studies.paper.generator import generate
+from cacheplan.studies.paper.shapes import Shape
 
 FROZEN = Path(__file__).parent / "format1"
 PROBLEM = read_problem(FROZEN / "problem")

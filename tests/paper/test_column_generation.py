@@ -12,7 +12,8 @@ from cacheplan.solvers.interface import Clock, Options
 from cacheplan.solvers.paper import columns, rcga
 from cacheplan.solvers.paper.columns import ColumnGeneration
 from cacheplan.solvers.paper.rcga import round_once
-from cacheplan.studies.paper.generator import PRESETS, Shape, generate
+from cacheplan.studies.paper.generator import generate
+from cacheplan.studies.paper.shapes import PRESETS, Shape
 
 
 def crowded(seed):

@@ -11,7 +11,8 @@ from cacheplan import InputError, read_problem, solve
 from cacheplan.cli import app
 from cacheplan.solvers.exact.highs import new_highs
 from cacheplan.studies.paper import experiments, study
-from cacheplan.studies.paper.generator import PRESETS, Shape, generate
+from cacheplan.studies.paper.generator import generate
+from cacheplan.studies.paper.shapes import PRESETS, Shape
 
 
 def cacheplan(*arguments):
@@ -67,7 +68,13 @@ def solves(monkeypatch):
         return [experiments.Run(shape, 0, m, 60) for shape in shapes for m in ("rcga", *methods)]
 
     plan = dict.fromkeys(experiments.experiments(quick=True), runs("auto", "pba"))
-    monkeypatch.setattr(experiments, "experiments", lambda quick: plan | {"rounding": runs("nrs")})
+    online = [
+        experiments.Run(replace(shapes[0], backhaul=0.05, slack=slack), 0, method, 60)
+        for slack in (0, 2)
+        for method in ("auto", "lru")
+    ]
+    plan |= {"rounding": runs("nrs"), "online": online}
+    monkeypatch.setattr(experiments, "experiments", lambda quick: plan)
     methods = []
 
     def listed(problem, method, **settings):
@@ -85,7 +92,9 @@ def test_an_interrupted_study_goes_on_where_it_stopped(solves, tmp_path):
     assert pl.read_csv(tmp_path / "runs.csv")["method"].to_list() == ["rcga", "auto"]
 
     tables = json.loads(cacheplan("reproduce", "-o", tmp_path, "--json").stdout)
-    assert solves[2:] == ["pba", "pba", "rcga", "auto", "pba", "nrs", "nrs"]
+    assert solves[2:] == ["pba", "pba", "rcga", "auto", "pba", "nrs", "nrs", *["auto", "lru"] * 2]
+    assert [row["slack"] for row in tables["online"]] == [0, 0, 2, 2]
+    assert "slack" not in tables["rounding"][0]
     assert pl.read_csv(tmp_path / "rounding.csv").to_dicts() == tables["rounding"]
     assert "Default engine" in (tmp_path / "by_backhaul.svg").read_text()
     assert (tmp_path / "by_contents.png").read_bytes().startswith(b"\x89PNG")
@@ -94,7 +103,7 @@ def test_an_interrupted_study_goes_on_where_it_stopped(solves, tmp_path):
     assert {name: table.to_dicts() for name, table in again.items()} == tables
 
 
-@pytest.mark.parametrize("name", ["runs.csv", "rounding.csv"])
+@pytest.mark.parametrize("name", ["runs.csv", "rounding.csv", "online_runs.csv", "online.csv"])
 def test_a_users_own_file_is_left_alone(name, solves, tmp_path):
     (tmp_path / name).write_text("day,miles\nMonday,3\n")
     with pytest.raises(InputError, match=name):

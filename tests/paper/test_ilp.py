@@ -17,7 +17,8 @@ from cacheplan.solvers.exact import branch_and_bound
 from cacheplan.solvers.exact.compact import build_compact
 from cacheplan.solvers.exact.highs import new_highs, write_mps
 from cacheplan.solvers.paper.printed import build_printed
-from cacheplan.studies.paper.generator import PRESETS, Shape, generate
+from cacheplan.studies.paper.generator import generate
+from cacheplan.studies.paper.shapes import PRESETS, Shape
 from cacheplan.tables.python_rows import as_table
 
 

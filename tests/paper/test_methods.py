@@ -11,7 +11,8 @@ from tiny import random_network, random_problem
 
 from cacheplan import NoPlanFound, Problem, Staleness, solve
 from cacheplan.model.problem import with_arrays
-from cacheplan.studies.paper.generator import PRESETS, generate
+from cacheplan.studies.paper.generator import generate
+from cacheplan.studies.paper.shapes import PRESETS
 
 METHODS = ["ilp", "auto", "rcga", "nrs", "pba"]
 SHAPES = [{}, {"cells": 1, "contents": 4, "slots": 4}, {"cells": 3, "contents": 2, "slots": 2}]

@@ -8,7 +8,7 @@ import pytest
 import cacheplan
 from cacheplan.base.errors import InputWarning
 from cacheplan.studies.paper import experiments
-from cacheplan.studies.paper.generator import Shape
+from cacheplan.studies.paper.shapes import Shape
 
 GUIDE = (Path(__file__).parents[2] / "docs" / "guides" / "own-method.md").read_text("utf-8")
 

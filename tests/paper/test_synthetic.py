@@ -5,7 +5,8 @@ import polars as pl
 import pytest
 
 from cacheplan import InputError
-from cacheplan.studies.paper.generator import Shape, generate
+from cacheplan.studies.paper.generator import generate
+from cacheplan.studies.paper.shapes import Shape
 
 LARGE = Shape(cells=7, contents=200, requests=40_000)
 

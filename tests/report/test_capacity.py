@@ -21,7 +21,8 @@ from cacheplan.studies.capacity import (
     sweep_capacity,
     tightened,
 )
-from cacheplan.studies.paper.generator import Shape, generate
+from cacheplan.studies.paper.generator import generate
+from cacheplan.studies.paper.shapes import Shape
 
 
 def solved(problem):

@@ -20,7 +20,8 @@ from cacheplan.report.pages import write_report
 from cacheplan.report.plan_page import plan_page
 from cacheplan.report.popularity import Baseline
 from cacheplan.studies.capacity import scaled
-from cacheplan.studies.paper.generator import Shape, generate
+from cacheplan.studies.paper.generator import generate
+from cacheplan.studies.paper.shapes import Shape
 
 
 @pytest.fixture

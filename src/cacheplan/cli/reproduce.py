@@ -23,8 +23,8 @@ def reproduce(
         list[str] | None,
         typer.Option(
             metavar="NAME",
-            help="Run just this experiment: by_contents, by_requests, by_backhaul, rounding or "
-            "multi_cell. Repeat for more.",
+            help="Run just this experiment: by_contents, by_requests, by_backhaul, rounding, "
+            "multi_cell or online. Repeat for more.",
         ),
     ] = None,
     as_json: JsonOption = False,
@@ -73,4 +73,12 @@ def _print_tables(tables: "dict[str, pl.DataFrame]") -> None:
             for row in tables["multi_cell"].to_dicts()
         ]
         print_table([["share", "triples per pair", *header], *rows], ">><>")
+        print()
+    if "online" in tables:
+        print("Online methods, on 7 cells. Gaps are over the bound that knows the future.\n")
+        rows = [
+            [format_share(row["backhaul"], 0), str(row["slack"]), *figures(row)]
+            for row in tables["online"].to_dicts()
+        ]
+        print_table([["backhaul", "slack", *header], *rows], ">><>")
         print()

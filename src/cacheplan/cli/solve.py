@@ -40,8 +40,8 @@ def solve(
         str,
         typer.Option(
             metavar="NAME",
-            help="auto (the default, which is exact where it can be), ilp (exact only), or "
-            "the paper's rcga, nrs or pba.",
+            help="auto (exact where it can be), ilp (exact only), or the paper's rcga, nrs or "
+            "pba. Without knowing later requests: online (our planner) or lru.",
         ),
     ] = "auto",
     time_limit: Annotated[
@@ -86,15 +86,14 @@ def solve(
         uninterrupted,
         write_result,
     )
-    from cacheplan.solvers import FIRST_RUN_NOTE, METHODS, must_compile
     from cacheplan.solvers import solve as run_solve
 
     check_result_output(output)
     with progress("Reading"):
         problem = (read_problem if cluster is None else read_network)(problem_folder)
     start = _read_start(warm_start, problem, method) if warm_start else None
-    if method in METHODS and cluster in (None, "local") and must_compile(method):
-        note(FIRST_RUN_NOTE)
+    if cluster in (None, "local"):
+        _announce_compiling(method)
     with progress("Solving") as show:
         result = run_solve(
             problem if cluster is None else problem_folder,
@@ -117,7 +116,17 @@ def solve(
         _print_result(problem, result, output)
 
 
-def _read_start(path: Path, problem: "Problem", method: str) -> "WarmStart":
+def _announce_compiling(method: str) -> None:
+    from cacheplan.online import planner_is_compiled
+    from cacheplan.solvers import FIRST_RUN_NOTE, METHODS, ONLINE_METHODS, must_compile
+
+    if method == "online" and not planner_is_compiled():
+        note("First run: compiling the online planner. Later runs start at once.")
+    elif method in METHODS and method not in ONLINE_METHODS and must_compile(method):
+        note(FIRST_RUN_NOTE)
+
+
+def _read_start(path: Path, problem: "Problem", method: str) -> "WarmStart | None":
     from cacheplan.folders import read_warm_start
     from cacheplan.model import stays_of
 
@@ -125,7 +134,8 @@ def _read_start(path: Path, problem: "Problem", method: str) -> "WarmStart":
     stays = stays_of(problem, start.plan)
     if method not in _METHODS_WITH_WARM_START:
         warn(f"--warm-start has no effect on --method {method}")
-    elif unknown := int(((stays.cell < 0) | (stays.content < 0)).sum()):
+        return None
+    if unknown := int(((stays.cell < 0) | (stays.content < 0)).sum()):
         warn(
             f"{path}: left out {unknown:,} of {counted(len(start.plan), 'stay')}, "
             "for a cell or content that this problem does not have"
@@ -151,6 +161,10 @@ def _print_result(problem: "Problem", result: "Result", output: Path) -> None:
 
 
 def _bound_rows(result: "Result") -> list[Row]:
+    from cacheplan.solvers import ONLINE_METHODS
+
+    if result.method in ONLINE_METHODS:
+        return [("Lower bound", "-", "--method auto proves one, knowing every request")]
     if result.lower_bound is None:
         return [("Lower bound", "-", "this method proves none")]
     rows = [("Lower bound", format_cost(result.lower_bound), "no plan can cost less")]

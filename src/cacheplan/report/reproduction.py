@@ -5,10 +5,18 @@ from pathlib import Path
 
 import polars as pl
 
-from cacheplan.base import Progress, warn_of_input
+from cacheplan.base import Progress, silent, warn_of_input
 from cacheplan.folders import atomic_folder, check_writable, refuse_to_overwrite, write_csv
 from cacheplan.report.paper_charts import FORMATS, write_charts
-from cacheplan.studies import JOURNAL, OwnMethod, checked_methods, chosen_experiments, run_study
+from cacheplan.solvers import ONLINE_METHODS
+from cacheplan.studies import (
+    ONLINE,
+    OwnMethod,
+    checked_methods,
+    chosen_experiments,
+    journal_name,
+    run_study,
+)
 from cacheplan.tables import StrPath
 
 
@@ -22,22 +30,28 @@ def reproduce(
 ) -> dict[str, pl.DataFrame]:
     """Run the paper's experiments, write their tables and figures, and return the tables by name.
 
-    `only` names some of `by_contents`, `by_requests`, `by_backhaul`, `rounding` and `multi_cell`.
-    `methods` adds your own, by name: each is a function from a `Problem` to a plan. Finished runs
-    of the built-in methods are kept in `output` and not repeated, but yours always run again.
+    `only` names some of `by_contents`, `by_requests`, `by_backhaul`, `rounding`, `multi_cell` and
+    `online`. `methods` adds your own, by name: each is a function from a `Problem` to a plan, or a
+    `Policy`, which is copied for each run. Finished runs of the built-in methods are kept in
+    `output` and not repeated, but yours always run again.
     `progress(text, share_done)` is called before each run.
     """
     folder, own = Path(output), checked_methods(methods or {})
     plan = chosen_experiments(quick, only, list(own))
-    names = [f"{name}.{kind}" for name in plan for kind in ("csv", *FORMATS)]
+    files = {name: [f"{name}.{kind}" for kind in ("csv", *FORMATS)] for name in plan}
+    names = [file for name in plan for file in files[name]]
+    ours = [file for name in plan for file in files[name] if (folder / journal_name(name)).exists()]
     check_writable(folder, folder=True)
-    refuse_to_overwrite(folder, names, names if (folder / JOURNAL).exists() else ())
+    refuse_to_overwrite(folder, names, ours)
+    for name in ONLINE_METHODS:
+        if name in own and ONLINE in plan:
+            warn_of_input(f"your method {name!r} takes the place of the built-in one of that name")
 
-    tables = run_study(plan, folder, own, progress or (lambda text, done: None))
+    tables = run_study(plan, folder, own, progress or silent)
     with atomic_folder(folder, lambda _: names) as scratch:
         for name, table in tables.items():
             write_csv(table, scratch / f"{name}.csv")
             if late := table.filter(table["method"] != "auto")["timed_out"].sum():
                 warn_of_input(f"{name}: the paper's methods ran out of time in {late} of the runs")
-        write_charts(tables, scratch, list(own))
+        write_charts(tables, scratch, own)
     return tables

@@ -8,6 +8,7 @@ from .engine.kernels import must_compile as must_compile
 from .exact.compact import build_compact as build_compact
 from .exact.highs import write_mps as write_mps
 from .interface import Status as Status
+from .online import ONLINE_METHODS as ONLINE_METHODS
 from .paper.packing import FETCH as FETCH
 from .paper.packing import KEEP as KEEP
 from .paper.packing import fill_slot as fill_slot

@@ -6,6 +6,8 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from datetime import timedelta
+from functools import partial
 from importlib import import_module
 from numbers import Real
 from pathlib import Path
@@ -14,11 +16,14 @@ from typing import Any
 import numpy as np
 
 from cacheplan.base import (
+    Duration,
     InputError,
-    checked_number,
     checked_whole_number,
     did_you_mean,
+    parse_duration,
+    parse_share,
     usable_cores,
+    warn_of_input,
 )
 from cacheplan.folders import read_network, read_problem
 from cacheplan.model import (
@@ -34,19 +39,22 @@ from cacheplan.model import (
     plan_frame,
     stays_of,
 )
+from cacheplan.online import Policy
 from cacheplan.solvers.duals import price_frame, prices_of
 from cacheplan.solvers.interface import Clock, Options, Solution
+from cacheplan.solvers.online import ONLINE_METHODS, policy_for, run_policy
 from cacheplan.tables import Rows, as_table
 
 # Each module has `run(problem, options) -> Solution`. Importing it loads its kernels, which is
 # start-up and so is kept off the clock.
-METHODS = {
+_MODULES = {
     "auto": "engine.driver",
     "ilp": "paper.ilp",
     "rcga": "paper.rcga",
     "nrs": "paper.nrs",
     "pba": "paper.pba",
 }
+METHODS = (*_MODULES, *ONLINE_METHODS)
 _BOUND_ROUNDING, _SUM_ROUNDING = 1e-6, 1e-13
 
 SolveProgress = Callable[[float, float | None, float | None], None]
@@ -55,9 +63,9 @@ SolveProgress = Callable[[float, float | None, float | None], None]
 def solve(
     problem: Problem | str | os.PathLike[str],
     *,
-    method: str = "auto",
-    time_limit: float = 60.0,
-    gap: float = 0.001,
+    method: str | Policy = "auto",
+    time_limit: Duration = 60.0,
+    gap: float | str = 0.001,
     seed: int = 0,
     threads: int | None = None,
     warm_start: Result | Rows = None,
@@ -66,18 +74,20 @@ def solve(
 ) -> Result:
     """Find a cheap feasible plan and, where the method has one, a lower bound.
 
-    The run stops at `gap` (a fraction), after `time_limit` seconds, or on Ctrl-C, and returns the
-    best plan so far. `warm_start` is an earlier result or plan; what no longer fits is left out.
+    `method` is `auto`, `ilp`, `rcga`, `nrs` or `pba`, which know every request in advance; or
+    `online`, `lru` or a `Policy` of your own, which see each request only once it has arrived.
+
+    The run stops at `gap` (0.01 or `"1%"`), after `time_limit` (5 or `"5s"`), or on Ctrl-C, and
+    returns the best plan so far. `warm_start` is an earlier result or plan; what no longer fits
+    is left out.
     `progress(seconds, cost, lower_bound)` is called as the figures improve.
 
     `problem` may be a problem folder. `cluster` is a Dask client, a scheduler's address or "local";
     its workers then read the folder's requests themselves.
     """
-    if method not in METHODS:
-        hint = did_you_mean(str(method), METHODS)
-        raise InputError(f"unknown method {method!r}{hint}; use one of {', '.join(METHODS)}")
+    name = _name_of(method)
     if cluster is not None and method != "auto":
-        raise InputError(f"method {method!r} cannot run on a cluster; only 'auto' can")
+        raise InputError(f"method {name!r} cannot run on a cluster; only 'auto' can")
     if not isinstance(problem, Problem | str | os.PathLike):
         raise InputError(f"problem is a {type(problem).__name__}; give a Problem or its folder")
     source = problem if isinstance(problem, Problem) else Path(problem)
@@ -85,11 +95,11 @@ def solve(
         problem = read_problem(problem) if cluster is None else read_network(problem)
     options = checked_options(problem, time_limit, gap, seed, threads, warm_start, progress)
     if cluster is None:
-        run = import_module(f"cacheplan.solvers.{METHODS[method]}").run
+        run = _loaded(method, options)
         with _on_the_clock(options.clock):
             solution = run(problem, options)
             evaluation = solution.evaluation or evaluate_stays(problem, solution.stays)
-            return result_of(problem, method, solution, evaluation, options.clock)
+            return result_of(problem, name, solution, evaluation, options.clock)
 
     from cacheplan.solvers.cluster import driver
 
@@ -98,7 +108,7 @@ def solve(
         driver.loaded_workers(cluster, source, options.threads) as team,
         _on_the_clock(options.clock),
     ):
-        return result_of(problem, method, *driver.run(team, problem, options), options.clock)
+        return result_of(problem, name, *driver.run(team, problem, options), options.clock)
 
 
 def solve_in_rounds(problem: Problem, rounds: int, gap: float, effort: float = 1.0) -> Stays:
@@ -118,15 +128,42 @@ def solve_in_rounds(problem: Problem, rounds: int, gap: float, effort: float = 1
     return solution.stays
 
 
+def _name_of(method: object) -> str:
+    """What a result calls the method, which must be one that we know, or a policy."""
+    if isinstance(method, Policy):
+        return type(method).__name__
+    if isinstance(method, type) and issubclass(method, Policy):
+        raise InputError(f"method is a class; give an instance, as in {method.__name__}()")
+    if method not in METHODS:
+        hint = did_you_mean(str(method), METHODS)
+        raise InputError(
+            f"unknown method {method!r}{hint}; use one of {', '.join(METHODS)}"
+            + ("" if isinstance(method, str) else ", or a Policy")
+        )
+    return str(method)
+
+
+def _loaded(method: str | Policy, options: Options) -> Callable[[Problem, Options], Solution]:
+    """The function that runs a method, with its kernels loaded."""
+    if isinstance(method, Policy) or method in ONLINE_METHODS:
+        if options.warm_stays is not None:
+            warn_of_input("a warm start has no effect on an online method")
+        return partial(run_policy, policy_for(method, options.seed))
+    return partial(import_module(f"cacheplan.solvers.{_MODULES[method]}").run)
+
+
 def checked_options(
     problem: Problem,
-    time_limit: float,
-    gap: float,
+    time_limit: Duration,
+    gap: float | str,
     seed: int,
     threads: int | None,
     warm_start: Result | Rows,
     progress: SolveProgress | None,
 ) -> Options:
+    """The arguments of `solve`, checked and converted for the methods."""
+    if isinstance(time_limit, str | timedelta):
+        time_limit = parse_duration(time_limit, "time_limit", unlimited=True)
     if not (isinstance(time_limit, Real) and time_limit >= 0):
         raise InputError(f"time_limit is {time_limit!r}; give a number of seconds, 0 or more")
     clock = Clock(float(time_limit))
@@ -139,7 +176,7 @@ def checked_options(
     plan, prices = (earlier.plan, earlier.prices) if earlier else (warm_start, None)
     return Options(
         clock=clock,
-        gap=checked_number("gap", gap),
+        gap=parse_share(gap, "gap"),
         seed=checked_whole_number("seed", seed, 0, 2**63 - 1),
         threads=usable_cores()
         if threads is None
@@ -154,6 +191,7 @@ def checked_options(
 def result_of(
     problem: Problem, method: str, solution: Solution, evaluation: Evaluation, clock: Clock
 ) -> Result:
+    """A solution as a `Result`. Its bound is checked against its cost."""
     bound, certificate, from_search = solution.lower_bound, solution.certificate, None
     if bound is not None:
         if bound > evaluation.cost + _BOUND_ROUNDING * evaluation.no_cache_cost:
@@ -200,6 +238,7 @@ def _on_the_clock(clock: Clock) -> Iterator[None]:
 
 
 def _usable_stays(problem: Problem, plan: Rows) -> Stays:
+    """The stays of an earlier plan that break no rule of their own in this problem."""
     stays = stays_of(problem, as_table(plan, "warm_start", PLAN_COLUMNS))
     stays = stays._replace(last_slot=np.minimum(stays.last_slot, problem.slots - 1))
     return stays.take(check_stays(problem, stays, None, Violations()))

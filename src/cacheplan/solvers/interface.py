@@ -13,15 +13,17 @@ from cacheplan.model import Evaluation, KnapsackCertificate, Stays
 
 
 class Status(StrEnum):
+    """Why a method stopped."""
+
     GAP_REACHED = "gap_reached"
     TIME_LIMIT = "time_limit"
     STALLED = "stalled"  # more work had stopped improving the plan and the bound
-    FINISHED = "finished"  # a method with a fixed course ran to its end
+    FINISHED = "finished"  # a method with a fixed number of steps took them all
     INTERRUPTED = "interrupted"
 
 
 class Clock:
-    """The time limit, and the user's wish to stop early. Methods poll `expired`."""
+    """The time limit, and whether the user has pressed Ctrl-C. Methods poll `expired`."""
 
     def __init__(self, limit: float) -> None:
         self.limit = limit
@@ -64,7 +66,7 @@ class Prices(NamedTuple):
 
 
 class Certificate(NamedTuple):
-    """With a solution's prices, these multipliers prove this bound."""
+    """A lower bound, and the multipliers that prove it together with a solution's prices."""
 
     bound: float
     multipliers: pl.DataFrame
@@ -73,6 +75,8 @@ class Certificate(NamedTuple):
 
 @dataclass(frozen=True)
 class Options:
+    """The limits, seed and warm start of one run."""
+
     clock: Clock
     gap: float = 0.001
     seed: int = 0
@@ -87,6 +91,8 @@ class Options:
 
 
 class Solution(NamedTuple):
+    """A method's plan, and whatever it proved."""
+
     stays: Stays
     status: Status
     lower_bound: float | None = None

@@ -14,10 +14,15 @@ from .common import duration_column as duration_column
 from .common import number_column as number_column
 from .common import size_column as size_column
 from .common import wrapped as wrapped
+from .paper.experiments import ONLINE as ONLINE
+from .paper.experiments import ONLINE_SHAPE as ONLINE_SHAPE
 from .paper.experiments import chosen_experiments as chosen_experiments
 from .paper.generator import generate as generate
-from .paper.generator import shape_of as shape_of
-from .paper.journal import JOURNAL as JOURNAL
+from .paper.generator import with_new_demand as with_new_demand
+from .paper.journal import journal_name as journal_name
+from .paper.shapes import PRESETS as PRESETS
+from .paper.shapes import Shape as Shape
+from .paper.shapes import shape_of as shape_of
 from .paper.study import OwnMethod as OwnMethod
 from .paper.study import checked_methods as checked_methods
 from .paper.study import run_study as run_study

@@ -6,15 +6,20 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from cacheplan.base import InputError, did_you_mean
-from cacheplan.studies.paper.generator import PRESETS, Shape
+from cacheplan.studies.paper.shapes import PRESETS, Shape
 
 _THREE_CELLS, _SEVEN_CELLS = PRESETS["paper3"], PRESETS["paper7"]
 _BACKHAULS = (0.02, 0.03, 0.05, 0.07, 0.1, 0.15, 0.2, 0.25, 0.3)
 # Capacities never bind in the paper's own shapes, so rounding is also tried where they do.
 _TIGHT_BACKHAUL = 0.08
 
+# The experiment on not knowing the future varies the backhaul of this shape, and its deadlines.
+ONLINE, ONLINE_SHAPE = "online", PRESETS["choked7"]
+
 
 class Run(NamedTuple):
+    """One method on one problem."""
+
     shape: Shape
     seed: int
     method: str
@@ -24,7 +29,10 @@ class Run(NamedTuple):
 def chosen_experiments(
     quick: bool, only: str | Iterable[str] | None, own_methods: list[str]
 ) -> dict[str, list[Run]]:
-    """The experiments named in `only`, or all, with each own method on every problem."""
+    """The experiments named in `only`, or all, with each own method on every problem.
+
+    An own method takes the place of a built-in one of the same name.
+    """
     every, chosen = experiments(quick), {}
     names = [only] if isinstance(only, str) else list(only or every)
     for name in names:
@@ -33,7 +41,7 @@ def chosen_experiments(
             raise InputError(f"unknown experiment {name!r}{hint}; use one of {', '.join(every)}")
         problems = dict.fromkeys((run.shape, run.seed) for run in every[name])
         own = [Run(*problem, method, math.inf) for problem in problems for method in own_methods]
-        chosen[name] = every[name] + own
+        chosen[name] = [run for run in every[name] if run.method not in own_methods] + own
     return chosen
 
 
@@ -73,7 +81,23 @@ def experiments(quick: bool) -> dict[str, list[Run]]:
         "by_backhaul": runs(backhaul, 1, "pba"),
         "rounding": runs([_THREE_CELLS, _SEVEN_CELLS], many, "nrs") + runs(tight, many // 5, "nrs"),
         "multi_cell": runs(multi_cell, few, None),
+        ONLINE: _online_runs(quick),
     }
+
+
+def _online_runs(quick: bool) -> list[Run]:
+    """The online methods, and the default engine for the bound that knows the future."""
+    backhauls = (0.02, 0.05, 0.1, 0.3) if quick else (0.02, 0.03, 0.05, 0.07, 0.1, 0.2, 0.3)
+    slacks = (0, 2, 6) if quick else (0, 1, 2, 3, 4, 6)
+    shapes = [replace(ONLINE_SHAPE, backhaul=share) for share in backhauls]
+    shapes += [replace(ONLINE_SHAPE, slack=slack) for slack in slacks]
+    limits = {"auto": 2 if quick else 5, "online": 600, "lru": 600}
+    return [
+        Run(shape, seed, method, limit)
+        for shape in dict.fromkeys(shapes)
+        for seed in range(1 if quick else 3)
+        for method, limit in limits.items()
+    ]
 
 
 def _has_optimum(shape: Shape) -> bool:

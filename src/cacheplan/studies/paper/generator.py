@@ -1,78 +1,20 @@
-"""Seeded synthetic problems: the paper's generator, with a few more dials."""
+"""Seeded synthetic problems: the paper's generator, with a few more options."""
 
 import math
-from dataclasses import dataclass, fields, replace
-from typing import Any
+from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 import polars as pl
 
-from cacheplan.base import (
-    MAX_CELLS,
-    MAX_NUMBER,
-    MAX_ROWS,
-    MAX_SLOTS,
-    Floats,
-    InputError,
-    Ints,
-    checked_number,
-    checked_whole_number,
-    did_you_mean,
-    parse_share,
-)
+from cacheplan.base import Floats, Ints, checked_whole_number
 from cacheplan.model import Problem, Staleness, pack_areas, with_arrays
+from cacheplan.studies.paper.shapes import Shape, shape_of
 
 _CLOUD_PRICE, _UPDATE_PRICE = 11, 1
 _LARGEST_SIZE = 1e12
-_MOST_CONTENTS = 10_000_000
 
 Area = tuple[int, ...]
-
-
-@dataclass(frozen=True)
-class Shape:
-    """Everything about a synthetic problem but its seed."""
-
-    cells: int
-    contents: int
-    requests: int
-    slots: int = 12
-    cache: float = 0.5  # each cell's capacities, as shares of the total size of all contents
-    backhaul: float = 0.3
-    multi_cell: float = 0.4  # the share of requests with two or three candidate cells
-    triple_ratio: float = 1.0  # requests with three candidates for each one with two
-    slack: int = 2  # a deadline is up to this many slots after the arrival
-    zipf: float | None = None  # the exponent of popularity; None for the paper's binomial
-    size_tail: float | None = None  # the Pareto exponent of sizes; None for uniform on 1 to 10
-
-    def __post_init__(self) -> None:
-        for name, least, most in (
-            ("cells", 1, MAX_CELLS),
-            ("contents", 1, _MOST_CONTENTS),
-            ("requests", 0, MAX_ROWS),
-            ("slots", 1, MAX_SLOTS),
-            ("slack", 0, MAX_SLOTS),
-        ):
-            whole = checked_whole_number(name, getattr(self, name), least, most)
-            object.__setattr__(self, name, whole)
-        for name in ("cache", "backhaul", "multi_cell", "triple_ratio", "zipf", "size_tail"):
-            if getattr(self, name) is not None:
-                checked_number(name, getattr(self, name))
-        if self.multi_cell > 1:
-            raise InputError(f"multi_cell is {self.multi_cell:.0%}; use a share from 0% to 100%")
-        if self.size_tail == 0:
-            raise InputError("size_tail is 0; use an exponent above 0, such as 1.2")
-
-
-PRESETS = {
-    "paper3": Shape(3, 100, 500),
-    "paper7": Shape(7, 200, 5_000),
-    "choked7": Shape(7, 200, 5_000, backhaul=0.05),
-    "zipf7": Shape(7, 200, 5_000, cache=0.1, backhaul=0.04, zipf=0.8),
-    "city": Shape(19, 2_000, 100_000, slots=24, cache=0.05, backhaul=0.02, zipf=0.8),
-    "metro": Shape(61, 20_000, 1_000_000, slots=24, cache=0.02, backhaul=0.005, zipf=0.8),
-    "nation": Shape(217, 100_000, 10_000_000, slots=24, cache=0.01, backhaul=0.002, zipf=0.8),
-}
 
 
 def generate(
@@ -97,12 +39,14 @@ def generate(
     argument changes one part of it, as the options of `cacheplan generate` do. A share is a
     fraction or text such as `"5%"`, and `triple_ratio` a number or text such as `"1:3"`.
     """
-    given = locals()
-    shape = shape_of(preset, **{field.name: given[field.name] for field in fields(Shape)})
+    shape = shape_of(preset, locals())
     # The order of the draws is part of the result: published figures name a shape and a seed.
     rng = np.random.default_rng(checked_whole_number("seed", seed, 0, 2**63 - 1))
-    size = _draw_sizes(shape, rng)
-    network = _network(shape, size)
+    return with_new_demand(_network(shape, _draw_sizes(shape, rng)), shape, rng)
+
+
+def with_new_demand(network: Problem, shape: Shape, rng: np.random.Generator) -> Problem:
+    """A problem of this shape, with its requests drawn again."""
     content = _draw_contents(shape, rng)
     areas, area = _draw_areas(shape, rng)
     slot = rng.integers(0, shape.slots, shape.requests).astype(np.int32)
@@ -119,31 +63,6 @@ def generate(
         request_count=np.ones(shape.requests),
     )
     return with_arrays(network, arrays)
-
-
-def shape_of(preset: str | Shape, **changes: Any) -> Shape:
-    """A preset with the `changes` that are not None."""
-    if not isinstance(preset, Shape) and str(preset) not in PRESETS:
-        hint = did_you_mean(str(preset), PRESETS)
-        raise InputError(f"unknown preset {preset!r}{hint}; use one of {', '.join(PRESETS)}")
-    for name in ("cache", "backhaul", "multi_cell"):
-        if isinstance(changes.get(name), str):
-            changes[name] = parse_share(changes[name], f"--{name.replace('_', '-')}")
-    if isinstance(changes.get("triple_ratio"), str):
-        changes["triple_ratio"] = _parse_ratio(changes["triple_ratio"])
-    given = {name: value for name, value in changes.items() if value is not None}
-    return replace(preset if isinstance(preset, Shape) else PRESETS[preset], **given)
-
-
-def _parse_ratio(text: str) -> float:
-    triples, colon, pairs = text.partition(":")
-    try:
-        parts = float(triples), float(pairs if colon else 1)
-    except ValueError:
-        parts = math.nan, math.nan
-    if not (all(0 <= part < math.inf for part in parts) and any(parts)):
-        raise InputError(f"--triple-ratio is {text!r}; write a ratio such as 3:1, or a number")
-    return parts[0] / parts[1] if parts[1] else MAX_NUMBER
 
 
 def _network(shape: Shape, size: Floats) -> Problem:
@@ -197,6 +116,7 @@ def _draw_areas(shape: Shape, rng: np.random.Generator) -> tuple[list[Area], Int
     return areas, area
 
 
+@lru_cache(maxsize=1)
 def _hexagonal_areas(cells: int) -> tuple[list[Area], list[Area], list[Area]]:
     """Each cell, each two neighbours and each three that meet, on a honeycomb filled by rings."""
     radius = math.isqrt(cells // 3) + 1
