@@ -3,6 +3,7 @@ from .accounting import Accounting as Accounting
 from .accounting import printable as printable
 from .cache_log import CacheLog as CacheLog
 from .cache_log import Purges as Purges
+from .cache_status import STATUS_FORMAT_HINT as STATUS_FORMAT_HINT
 from .cache_status import CacheStatus as CacheStatus
 from .catalog import Catalog as Catalog
 from .catalog import Extent as Extent

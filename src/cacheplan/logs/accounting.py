@@ -22,6 +22,7 @@ class SkipReason(IntEnum):
     USED = 0
     UNREADABLE = auto()
     UNREADABLE_TIME = auto()
+    SUBREQUEST = auto()
     NOT_GET = auto()
     ERROR_STATUS = auto()
     OTHER_STATUS = auto()
@@ -37,6 +38,7 @@ class SkipReason(IntEnum):
 MEANINGS = {
     "unreadable": "not a request in the log's format",
     "unreadable_time": "the time cannot be read",
+    "subrequest": "made by the CDN itself, as to an origin shield",
     "not_get": "not a GET request",
     "error_status": "answered with an error",
     "other_status": "answered with a redirect, or without content",

@@ -43,6 +43,7 @@ from cacheplan.logs.reader import LogSet
 
 _HINTS = {
     "unreadable_time": "give --time-format",
+    "subrequest": "add the clients' own lines, or say --column subrequest= to count these",
     "not_sampled": "raise --sample",
     "outside_time_range": "check --since, --until and --timezone",
     "uncovered_client": "check that the coverage names the log's clients",

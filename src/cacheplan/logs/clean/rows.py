@@ -24,6 +24,7 @@ from cacheplan.logs.options import ReadOptions
 from cacheplan.logs.parse.columns import Columns, column_flag
 from cacheplan.logs.parse.usual_names import USUAL
 from cacheplan.logs.source import Format
+from cacheplan.logs.subrequests import subrequests_in, with_inner_status
 from cacheplan.logs.urls import Naming, targets_of
 from cacheplan.tables import column_key
 
@@ -75,6 +76,8 @@ class Cleaner:
     def __call__(self, fields: pl.DataFrame) -> Cleaned:
         options = self.options
         time, zoneless = self.style.read(_times(fields, self.time_role))
+        if "fine_time" in fields.columns:
+            time = _with_fraction(time, fields["fine_time"])
         status, odd_status = statuses_of(fields)
         method, name = method_and_name(fields, Naming(options.drop_query, options.ignore_param))
         rows = fields.select("line").with_columns(
@@ -88,6 +91,9 @@ class Cleaner:
         )
         if (cache := cache_columns(fields)) is not None:
             rows = rows.hstack(cache)
+        subrequests = subrequests_in(fields)
+        rows = rows.with_columns(subrequest=False if subrequests is None else subrequests)
+        rows = with_inner_status(rows)
         if "client" in fields.columns:
             rows = rows.with_columns(client=fields["client"].cast(pl.String))
         if "cell" in fields.columns:
@@ -102,7 +108,7 @@ class Cleaner:
             options.coverage or options.sites or rows["ranged"].any()
         ):
             rows = rows.with_columns(client=clients_of(fields))  # only these look at clients
-        rows = rows.with_columns(skipped=_skip_reasons()).drop("unreadable")
+        rows = rows.with_columns(skipped=_skip_reasons()).drop("unreadable", "subrequest")
         return Cleaned(rows, zoneless, odd_status, _first_bad(fields, rows["skipped"]))
 
     def _with_sizes(self, rows: pl.DataFrame, fields: pl.DataFrame) -> pl.DataFrame:
@@ -192,6 +198,12 @@ def _most(flags: pl.Series) -> bool:
     return flags.sum() * 2 > len(flags)
 
 
+def _with_fraction(time: pl.Series, fine: pl.Series) -> pl.Series:
+    """Take the time from a finer time stamp, wherever the two are in the same second."""
+    seconds, _ = TimeStyle().read(fine.cast(pl.Float64, strict=False))
+    return seconds.zip_with((seconds.floor() == time).fill_null(False), time)
+
+
 def _in_time_range(time: pl.Series, options: ReadOptions) -> pl.Series:
     since = -np.inf if options.since is None else options.since
     until = np.inf if options.until is None else options.until
@@ -203,6 +215,7 @@ def _skip_reasons() -> pl.Expr:
     tests = (
         (SkipReason.UNREADABLE, (time.is_null() & name.is_null()) | pl.col("unreadable")),
         (SkipReason.UNREADABLE_TIME, time.is_null()),
+        (SkipReason.SUBREQUEST, pl.col("subrequest")),
         (SkipReason.NOT_GET, ~pl.col("method").is_in(_READS)),
         (SkipReason.ERROR_STATUS, ~status.is_between(100, 399)),
         (SkipReason.OTHER_STATUS, ~status.is_in(_DEMAND)),

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from cacheplan.base import InputError, did_you_mean
+from cacheplan.logs.parse.cache_roles import CACHE_ROLES, VARIANTS, Sample, add_cache_roles
 from cacheplan.logs.parse.usual_names import (
     FORWARDED,
     PATHS,
@@ -13,10 +14,11 @@ from cacheplan.logs.parse.usual_names import (
     USUAL,
     USUAL_NAMES,
     VAGUE_IDS,
+    bare_key,
 )
 from cacheplan.tables import column_key
 
-ROLES = tuple(USUAL_NAMES)
+ROLES = (*USUAL_NAMES, *CACHE_ROLES, "subrequest")  # that --column can fill
 SIZES = ("size", "object_size", "length")
 
 _MOST_NAMES_SHOWN = 40
@@ -38,8 +40,11 @@ class Columns:
     assumed: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
-    def roles(self, names: Sequence[str]) -> dict[str, int]:
-        """As `find_roles`, but what is missing or in doubt is an error."""
+    def roles(self, names: Sequence[str], sample: Sample | None = None) -> dict[str, int]:
+        """The position of each role. One that is missing or in doubt is an error.
+
+        The `sample` of each column's values tells which hold a cache status and lifetimes.
+        """
         roles = find_roles(names, self.chosen)
         self.names, self.found = names, {role: names[at] for role, at in roles.items()}
         for role, name in self.chosen.items():
@@ -60,6 +65,15 @@ class Columns:
                 )
         self._refuse_doubts(roles, keys)
         self._keep_clients_out()
+        if sample is not None:
+            add_cache_roles(roles, names, sample, self.chosen)
+            self.found = {VARIANTS.get(role, role): names[at] for role, at in roles.items()}
+        for role in CACHE_ROLES[1:]:
+            if self.chosen.get(role) and "cache_status" not in self.found:
+                self.warnings.append(
+                    f"{column_flag(role, self.chosen[role])} is not used, since the log has no "
+                    "cache status; name that with --column cache_status=NAME"
+                )
         return roles
 
     def unknown(self, role: str) -> InputError:
@@ -133,8 +147,7 @@ def find_roles(names: Sequence[str], chosen: Mapping[str, str]) -> dict[str, int
 
 
 def _keys(names: Sequence[str], parent: str) -> list[str]:
-    # Azure's Log Analytics adds a letter for the type.
-    return [column_key(re.sub(r"(?<=\w\w)_[sd]$", "", name.removeprefix(parent))) for name in names]
+    return [bare_key(name.removeprefix(parent)) for name in names]
 
 
 def _roles(names: Sequence[str], keys: list[str], chosen: Mapping[str, str]) -> dict[str, int]:

@@ -14,6 +14,7 @@ import polars as pl
 
 from cacheplan.base import InputError
 from cacheplan.logs.open.lines import without_comments
+from cacheplan.logs.parse.cache_roles import add_cache_roles
 from cacheplan.logs.parse.columns import Columns, column_flag, find_roles
 from cacheplan.logs.parse.field_guessing import DECORATION, Field, Guess
 from cacheplan.logs.parse.shapes import CLOCK, IN_QUOTES, ISO_TIME, unescaped
@@ -38,7 +39,7 @@ _REQUEST = (
     r'(?:(?:" "| )HTTP/[0-9.]+"?|")'
 )
 _SOUND_REQUEST = re.sub(r"\?P<\w+>", "?:", _REQUEST)
-_AROUND_THE_REQUEST = rf"^(?P<before>.*?){_GAP}(?:{_SOUND_REQUEST})(?P<after>{_GAP}.*)$"
+_AROUND_THE_REQUEST = rf"^(?P<before>.*?){_GAP}(?:{_REQUEST})(?P<after>{_GAP}.*)$"
 _TIDY_REQUEST = r'"(?P<method>[A-Z]+) (?P<content>[!-~]+) HTTP/[0-9.]+"'
 _ODD_REQUEST = r'"?(?:(?P<method>[A-Za-z_-]+) +)?(?P<content>.*?)(?: +HTTP/[0-9.]+)?'
 _USUAL_LINE = '192.0.2.1 - - [01/Jan/2000:00:00:00 +0000] "GET / HTTP/1.1" 200 1'
@@ -121,6 +122,7 @@ class CombinedParser:
             roles = find_roles(guess.names, self._renumbered(guess, self._main))
             if guess.doubtful_sizes or not {"time", "content", "status"} <= roles.keys():
                 return None
+            add_cache_roles(roles, guess.names, guess.sample, self._columns.chosen)
         self._columns.assumed += [
             f"Field {roles[role] + 1} of lines with the request in field {guess.request + 1} is "
             f"the {role} (--column {role}=NUMBER; see --preview)."
@@ -143,7 +145,7 @@ class CombinedParser:
                     f"{columns.path}: which field is the {role} cannot be told; among {shown}, "
                     f"name it with --column {role}=NUMBER, or give the server's own --format string"
                 )
-        roles = columns.roles(guess.names)
+        roles = columns.roles(guess.names, guess.sample)
         columns.found["method"] = "request"
         upstream = guess.named.get("proxy_upstream_name")
         several = upstream and len(set(guess.fields[upstream].filled)) > 1
@@ -168,7 +170,7 @@ def _samples(text: pl.Series) -> dict[_Place, list[list[str]]]:
     around = text.str.extract_groups(_AROUND_THE_REQUEST).struct.unnest().drop_nulls()
     fields = pl.concat_list(
         pl.col("before").str.extract_all(_FIELD).alias("before"),
-        pl.lit('"GET /"'),
+        pl.format('"GET {}"', "content"),
         pl.col("after").str.extract_all(_FIELD),
     )
     is_time = pl.element().str.contains(f"^{_TIME}$")
@@ -236,7 +238,9 @@ def _bare(fields: pl.DataFrame, plain: Sequence[str]) -> pl.DataFrame:
     """Without the quotes, brackets and keys around the values."""
     for role in set(fields.columns) - {*_NEVER_DECORATED, *plain}:
         if fields[role].str.contains(r'["\[=]').any():
-            fields = fields.with_columns(pl.col(role).str.replace(DECORATION, "${1}${2}${3}${4}"))
+            fields = fields.with_columns(
+                pl.col(role).str.replace(DECORATION, "${1}${2}${3}${4}${5}")
+            )
     if not fields["content"].str.contains(r'["\\]').any():
         return fields
     content = unescaped(fields["content"].str.replace(r'^"(.*)"$', "${1}"))

@@ -27,11 +27,11 @@ from cacheplan.logs.parse import frames, tables
 from cacheplan.logs.parse.columns import Columns, find_roles, is_header
 from cacheplan.logs.parse.combined import CombinedParser, combined_lines
 from cacheplan.logs.parse.keyed import (
-    Key,
-    keys_in,
+    Records,
     names_of,
     pairs_parser,
     record_parser,
+    sample_records,
     spelling_of,
 )
 from cacheplan.logs.parse.templates import (
@@ -181,7 +181,7 @@ class _Detection:
         if not count:
             _, layer = self._best(lambda text: matches(text, patterns))
         self.columns.assumed += filter(None, [form.assumed])
-        parse = TemplateParser(form, patterns, self.columns)
+        parse = TemplateParser(form, patterns, self.columns, layer.text)
         return layer.reader(name, self.columns, parse, of_http=form.of_http)
 
     def _w3c(self) -> TextReader | None:
@@ -194,11 +194,11 @@ class _Detection:
 
     def _json(self) -> TextReader | None:
         chosen = self.columns.chosen
-        records = [(layer, keys) for layer in self.layers if (keys := self._keys(layer))]
+        records = [(layer, keys) for layer in self.layers if (keys := self._records(layer))]
         if not records:
             return None
 
-        def fullness(record: tuple[_Layer, list[Key]]) -> int:
+        def fullness(record: tuple[_Layer, Records]) -> int:
             roles = find_roles(names_of(record[1]), chosen)
             return len(roles) if "content" in roles else 0
 
@@ -217,9 +217,9 @@ class _Detection:
                     raise
         return layer.reader("jsonl", self.columns, record_parser(keys, self.columns))
 
-    def _keys(self, layer: _Layer) -> list[Key]:
+    def _records(self, layer: _Layer) -> Records:
         objects = layer.text.str.contains(r'^\s*\{\s*"').sum() * 4 > len(layer.text)
-        return keys_in(layer.lines["text"]) if objects or self.reading.format else []
+        return sample_records(layer.lines["text"]) if objects or self.reading.format else {}
 
     def _vendor(self) -> TextReader | None:
         if self._by_number or not self._best(lambda t: matches(t, [*_VENDOR_PATTERNS.values()]))[0]:
@@ -282,7 +282,9 @@ class _Detection:
             return None
         if not layout.header_line and not self._by_number:
             return None
-        jobs = tables.table_jobs(layout, layer.text, self.columns, layer.wrappers)
+        jobs = tables.table_jobs(
+            layout, without_comments(layer.lines), self.columns, layer.wrappers
+        )
         return TextReader(layer.format("table", self.columns), jobs)
 
     def _unknown(self) -> InputError:
@@ -291,13 +293,13 @@ class _Detection:
         rows = without_comments(layer.lines)
         line, text = (rows if len(rows) else self.layers[0].lines).select("line", "text").row(0)
         kind = f"no {self.reading.format}" if self.reading.format else "in no format that we know"
-        mend = (
+        hint = (
             "give the server's own format string, as in --format '$remote_addr [$time_local] ...'"
         )
         if len(fields := tables.split_fields(text[:2000], layout.separator)) > 1:
             listed = ", ".join(f"{n} {field[:24]!r}" for n, field in enumerate(fields[:30], 1))
-            mend = (
+            hint = (
                 f"its fields are {listed}; name them, as in --column time=N --column content=N "
-                f"--column size=N (with --separator if they are cut wrongly), or {mend}"
+                f"--column size=N (with --separator if they are cut wrongly), or {hint}"
             )
-        return InputError(f"{self.columns.path}, line {line}: {excerpt(text)} is {kind}; {mend}")
+        return InputError(f"{self.columns.path}, line {line}: {excerpt(text)} is {kind}; {hint}")

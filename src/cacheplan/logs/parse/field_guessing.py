@@ -7,6 +7,7 @@ from functools import cached_property
 from http import HTTPStatus
 from statistics import median
 
+from cacheplan.logs.cache_status import CacheStatus, status_of
 from cacheplan.logs.parse.shapes import ADDRESSES, DOMAIN
 
 _STATUSES = {str(status.value) for status in HTTPStatus} | {"000", "444", "499"}
@@ -14,8 +15,9 @@ _STATUSES |= {str(status) for status in range(520, 531)}
 _NUMBER = "[0-9]+"
 # A user's name may have a dot too.
 _SURE_DOMAIN = r"(?i).*\.(com|org|net|edu|gov|info|dev|app|local|internal|test|example|[a-z]{2})"
-_CACHE_RESULT = "(?i)hit|miss|pass|bypass|expired|stale"
-DECORATION = r'^(?:[A-Za-z_][\w-]*=)?(?:"(.*)"|\[(.*)\]|\((.*)\)|(.*))$'
+_KEY = r"[A-Za-z_][\w-]*"
+# What stands around a value. The `max-age=` that starts a bare Cache-Control is a part of it.
+DECORATION = rf'^(?:((?i:max-age|s-maxage)=.*)|(?:{_KEY}=)?(?:"(.*)"|\[(.*)\]|\((.*)\)|(.*)))$'
 _DECORATED = re.compile(DECORATION)
 
 
@@ -33,6 +35,18 @@ class Field:
     @cached_property
     def filled(self) -> list[str]:
         return [value for value in self.values if value not in ("", "-")]
+
+    @cached_property
+    def key(self) -> str | None:
+        """The name of a field that is written as `name=value`."""
+        found = re.match(f"({_KEY})=", next(filter(None, self.written), ""))
+        return found[1] if found else None
+
+    @cached_property
+    def is_of_a_cache(self) -> bool:
+        """Whether it mostly holds a cache status or a Cache-Control header."""
+        words = sum(status_of(value) != CacheStatus.UNKNOWN for value in self.filled)
+        return words * 2 > len(self.filled) or self.share(r"[\w, =-]*(max-age|s-maxage)=.*") > 0.1
 
     def share(self, pattern: str) -> float:
         """Of the values that are not empty."""
@@ -60,7 +74,6 @@ class Guess:
     def __post_init__(self) -> None:
         self.named |= {"time_local": self.time, "request": self.request}
         self._find_status_and_size()
-        self._find_cache_status()
         self._find_client()
         self._find_headers()
         self._find_host()
@@ -69,6 +82,10 @@ class Guess:
     def names(self) -> list[str]:
         names = {at: name for name, at in self.named.items()}
         return [names.get(at, str(at + 1)) for at in range(len(self.fields))]
+
+    @property
+    def sample(self) -> list[list[str]]:
+        return [field.values for field in self.fields]
 
     def _free(self, positions: Iterable[int]) -> list[int]:
         return [at for at in positions if at not in self.named.values()]
@@ -128,11 +145,6 @@ class Guess:
             and median(self._sizes(other, "20")) > median(self._sizes(size, "20"))
         )
 
-    def _find_cache_status(self) -> None:
-        for at in [*self._after(), *self._before()]:
-            if self.fields[at].share(f"{_CACHE_RESULT}|updating|revalidated") > 0.5:
-                self.named.setdefault("cache_status", at)
-
     def _find_client(self) -> None:
         def likelihood(at: int) -> tuple[bool, int]:
             field = self.fields[at]
@@ -159,6 +171,7 @@ class Guess:
 
     def _find_headers(self) -> None:
         quoted = [at for at in self._after() if self.fields[at].starts('"')]
+        quoted = [at for at in quoted if not self.fields[at].is_of_a_cache]
         if len(quoted) > 1 and self.fields[quoted[0]].share(DOMAIN) < 0.5:
             self.named |= {"http_referer": quoted[0], "http_user_agent": quoted[1]}
         for at in [*self._after(), *self._before()]:
@@ -172,8 +185,8 @@ class Guess:
             elif at > self.request and field.starts("[") and field.share(r"[\w.]+-.+") > 0.5:
                 self.named.setdefault("proxy_upstream_name", at)
         for at in self._after():
-            if key := re.match(r"([A-Za-z_][\w-]*)=", self.fields[at].written[0]):
-                self.named.setdefault("http_host" if key[1] == "host" else key[1], at)
+            if key := self.fields[at].key:
+                self.named.setdefault("http_host" if key == "host" else key, at)
         if empty := [at for at in self._free(quoted[2:3]) if not self.fields[at].filled]:
             self.named.setdefault("x_forwarded_for", empty[0])  # where nginx's default has it
 
@@ -182,7 +195,7 @@ class Guess:
         if "http_host" in self.named:
             return
         if self.client == 1 and 0 in self._before():
-            named = first.share(r".*[A-Za-z_].*|.*:(80|443)") > first.share(_CACHE_RESULT)
+            named = first.share(r".*[A-Za-z_].*|.*:(80|443)") and not first.is_of_a_cache
             if named and not first.starts("["):
                 self.named["http_host"] = 0
                 self.guessed += ["host"] if first.share(DOMAIN) < 0.5 else []

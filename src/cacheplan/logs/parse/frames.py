@@ -10,11 +10,13 @@ import polars as pl
 
 from cacheplan.base import InputError
 from cacheplan.logs.open.chunks import Chunks
+from cacheplan.logs.parse.cache_roles import sample_of
 from cacheplan.logs.parse.columns import Columns, known_names
 from cacheplan.logs.source import Format, Job, Source
 from cacheplan.tables import Alias, series_of
 
 ROWS_AT_ONCE = 1 << 17
+_ROWS_TO_JUDGE_BY = 300
 
 _START = [("time", "<u4"), ("id", "<u8")]
 _ORACLE = np.dtype([*_START, ("size", "<u4"), ("next", "<i8")])
@@ -61,7 +63,9 @@ def _from_pandas(name: str, values: Any) -> pl.Series:
 
 def frame_jobs(scan: pl.LazyFrame, columns: Columns) -> Iterator[Job]:
     leaves = dict(_leaves(scan.collect_schema()))
-    values, roles = list(leaves.values()), columns.roles(list(leaves))
+    values = list(leaves.values())
+    head = scan.head(_ROWS_TO_JUDGE_BY).select(v.alias(str(n)) for n, v in enumerate(values))
+    roles = columns.roles(list(leaves), sample_of(head.collect()))
     wanted, done = scan.select(**{role: values[at] for role, at in roles.items()}), 0
     for fields in wanted.collect_batches(chunk_size=ROWS_AT_ONCE):
         yield partial(numbered, fields, done + 1)
@@ -114,7 +118,8 @@ def read_sheet(data: Iterable[bytes], columns: Columns) -> Source:
 
     wanted = list(map(Alias, known_names(columns.chosen)))
     table = read_workbook(b"".join(data), columns.path, [], wanted)
-    fields = {role: table.frame[:, at] for role, at in columns.roles(table.frame.columns).items()}
+    roles = columns.roles(table.frame.columns, sample_of(table.frame.head(_ROWS_TO_JUDGE_BY)))
+    fields = {role: table.frame[:, at] for role, at in roles.items()}
     rows = [int(table.locate(row).split()[-1]) for row in range(len(table))]
     job = partial(pl.DataFrame, fields | {"line": pl.Series(rows)})
     return Source(Format("table", columns), iter([job]))

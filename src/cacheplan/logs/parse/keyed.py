@@ -18,27 +18,40 @@ from cacheplan.logs.parse.columns import SIZES, Columns
 from cacheplan.logs.parse.shapes import EPOCH, IN_QUOTES, ISO_TIME, unescaped
 
 Key = tuple[str, ...]
+Records = dict[Key, list[str]]
+
+_RECORDS_TO_JUDGE_BY = 400
+_MAY_BE_LISTS = {"cell", "client", "host", "content_range", "age", "cache_status"}
 
 _KEY = r"[A-Za-z_@][0-9A-Za-z_.-]*"
 _LEADING_TIME = rf"^\[?({ISO_TIME}|{EPOCH})\]? "
 
 
-def keys_in(lines: pl.Series) -> list[Key]:
-    """The keys that lead to values, in those of `lines` that are JSON objects."""
-    keys: dict[Key, None] = {}
+def sample_records(lines: pl.Series) -> Records:
+    """The values under each key, in those of `lines` that are JSON objects."""
+    records: list[dict[Key, Any]] = []
     for line in lines.filter(lines.str.contains(r"^\s*\{")):
         with suppress(ValueError, RecursionError):
-            keys |= dict.fromkeys(_leaves(json.loads(line), ()))
+            records.append(dict(_leaves(json.loads(line, parse_int=str, parse_float=str), ())))
+    keys = dict.fromkeys(key for record in records for key in record)
     parents = {key[:depth] for key in keys for depth in range(1, len(key))}
-    return [key for key in keys if key not in parents]
+    judged = records[:: len(records) // _RECORDS_TO_JUDGE_BY + 1]
+    return {key: [_as_text(each.get(key)) for each in judged] for key in keys if key not in parents}
 
 
-def names_of(keys: list[Key]) -> list[str]:
-    return [".".join(key) for key in keys]
+def _as_text(value: Any) -> str:
+    if isinstance(value, list):
+        return ",".join(item for item in value if isinstance(item, str))
+    return "" if value is None else str(value)
 
 
-def record_parser(keys: list[Key], columns: Columns) -> Parser:
-    return _RecordParser({role: keys[at] for role, at in columns.roles(names_of(keys)).items()})
+def names_of(records: Records) -> list[str]:
+    return [".".join(key) for key in records]
+
+
+def record_parser(records: Records, columns: Columns) -> Parser:
+    keys, roles = list(records), columns.roles(names_of(records), list(records.values()))
+    return _RecordParser({role: keys[at] for role, at in roles.items()})
 
 
 @dataclass(frozen=True)
@@ -56,7 +69,7 @@ class _RecordParser:
             sound = text.str.json_path_match("$")
             records = self._decoded(sound.zip_with(sound.str.starts_with("{"), sound.clear(1)))
         fields = {role: _value_at(records, key) for role, key in self.keys.items()}
-        for role in fields.keys() & {"cell", "client", "host", "content_range"}:
+        for role in fields.keys() & _MAY_BE_LISTS:
             # Several cells are a list, and so is each header in Caddy's log.
             if (is_list := fields[role].str.contains(r'^\[(?:"|[0-9, ]*\]$)')).any():
                 listed = fields[role].str.strip_chars("[]").str.replace_all('"', "")
@@ -75,9 +88,9 @@ class _RecordParser:
         return records.head(len(text))
 
 
-def _leaves(value: Any, key: Key) -> Iterator[Key]:
+def _leaves(value: Any, key: Key) -> Iterator[tuple[Key, Any]]:
     if not isinstance(value, dict):
-        yield key
+        yield key, value
         return
     for name, inner in value.items():
         yield from _leaves(inner, (*key, name))
@@ -132,7 +145,7 @@ def pairs_parser(sample: pl.Series, spelling: Spelling, columns: Columns) -> Par
     if sample.str.contains(_LEADING_TIME).any():
         patterns.setdefault("timestamp", _LEADING_TIME)
     names = list(patterns)
-    roles = columns.roles(names)
+    roles = columns.roles(names, _sampled_pairs(sample, spelling, names))
     # Such keys are the user's own, so one that we miss is likelier than none.
     for role, others in ("size", SIZES), ("status", ("status",)):
         if not any(other in roles or other in columns.chosen for other in others):
@@ -147,3 +160,9 @@ def pairs_parser(sample: pl.Series, spelling: Spelling, columns: Columns) -> Par
         return fields.with_columns(unescaped(fields["content"]))
 
     return parse
+
+
+def _sampled_pairs(lines: pl.Series, spelling: Spelling, names: list[str]) -> list[list[str]]:
+    pair = re.compile(spelling.pair(f"({_KEY})"))
+    rows = [dict(reversed(pair.findall(line))) for line in lines]
+    return [[row.get(name, "").strip('"') for row in rows] for name in names]

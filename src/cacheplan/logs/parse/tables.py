@@ -33,6 +33,7 @@ _LONGEST_HEADER = 1 << 14
 _AS_WESTERN = "cacheplan-western"
 _WESTERN = "bytes that are not UTF-8 were read as Windows-1252"
 _MOST_LINES_IN_A_ROW = 20
+_ROWS_TO_JUDGE_BY = 200
 _STAND_IN = "\x1f"  # for a separator of several characters
 
 _DIRECTIVE = r"(?i)^\s*#Fields:(.*)"
@@ -148,10 +149,11 @@ class RowParser:
 
 
 def table_jobs(
-    layout: Layout, sample: pl.Series, columns: Columns, wrappers: Sequence[Wrapper]
+    layout: Layout, head: pl.DataFrame, columns: Columns, wrappers: Sequence[Wrapper]
 ) -> Callable[[Block], Iterator[Job]]:
-    roles = columns.roles(layout.headings)
-    first = "" if layout.header_line or sample.is_empty() else sample[0]
+    """The maker of a table's jobs. `head` is the table's first lines."""
+    roles = columns.roles(layout.headings, _sample(layout, head))
+    first = "" if layout.header_line or head.is_empty() else head["text"][0]
     parser = RowParser(
         layout, roles, _parts_of_time(split_fields(first, layout.separator), roles["time"])
     )
@@ -162,6 +164,15 @@ def table_jobs(
         yield job_for(block._replace(data=data), lambda lines: parser(unwrapped(lines, wrappers)))
 
     return jobs
+
+
+def _sample(layout: Layout, lines: pl.DataFrame) -> list[list[str]]:
+    """The values of each column in the first rows."""
+    text = lines.filter(pl.col("line") > layout.header_line)["text"].head(_ROWS_TO_JUDGE_BY)
+    rows = [split_fields(row, layout.separator) for row in text.str.head(_LONGEST_HEADER)]
+    return [
+        [row[at] if at < len(row) else "" for row in rows] for at in range(len(layout.headings))
+    ]
 
 
 def _parts_of_time(row: list[str], at: int) -> range:
@@ -242,7 +253,10 @@ class W3cJobs:
                     earlier = lines.filter(pl.col("line").is_between(start, line))
                     yield partial(_w3c_rows, self._names, self._roles, earlier)
                     start, self._names = line, text.split()
-                    self._roles = self._columns.roles(self._names)
+                    later = lines.filter(pl.col("line") > line).head(_ROWS_TO_JUDGE_BY)
+                    later = without_comments(later)
+                    sample = _sample(_w3c_layout(self._names, later), later)
+                    self._roles = self._columns.roles(self._names, sample)
         names, roles = self._names, self._roles
 
         def parse(lines: pl.DataFrame) -> pl.DataFrame:
@@ -252,9 +266,11 @@ class W3cJobs:
         yield job_for(block, parse)
 
 
+def _w3c_layout(names: list[str], lines: pl.DataFrame) -> Layout:
+    tabs = lines["text"].str.contains("\t", literal=True).sum() * 2 > len(lines)
+    return Layout("\t" if tabs else " ", names, 0, 0)
+
+
 def _w3c_rows(names: list[str], roles: dict[str, int], lines: pl.DataFrame) -> pl.DataFrame:
     lines = without_comments(lines)
-    if not roles:
-        return lines
-    tabs = lines["text"].str.contains("\t", literal=True).sum() * 2 > len(lines)
-    return RowParser(Layout("\t" if tabs else " ", names, 0, 0), roles)(lines)
+    return RowParser(_w3c_layout(names, lines), roles)(lines) if roles else lines

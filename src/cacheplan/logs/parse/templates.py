@@ -8,11 +8,13 @@ import polars as pl
 
 from cacheplan.base import first_matching_groups
 from cacheplan.logs.open.lines import without_comments
+from cacheplan.logs.parse.cache_roles import sample_of
 from cacheplan.logs.parse.columns import Columns
 from cacheplan.logs.parse.shapes import BYTES, IN_QUOTES, ISO_TIME, STATUS, unescaped
-from cacheplan.logs.parse.vendors import LineFormat
+from cacheplan.logs.parse.vendors import LineFormat, Within
 from cacheplan.tables import column_key
 
+_MOST_FURTHER_FIELDS = 60
 _LIST = r"[^ ,]*(?:(?:, ?| : )[^ ,]+)*"
 _NAME = r"[0-9A-Za-z_.:*~%\[\]-]*"  # of a machine, or its address
 _SHAPES = {
@@ -74,7 +76,9 @@ def pattern_of(form: LineFormat, *, loose: bool = False) -> str:
         shape = f"[^{re.escape(form.separator)}]*"
         if found[3]:
             shape = IN_QUOTES
-        elif form.separator == " " and re.search("forwarded_for|^upstream_", name):
+        elif form.separator == " " and re.search(
+            "forwarded_for|^upstream_|cache_control|x_cache", name
+        ):
             shape = _LIST
         return f"(?P<{name}>{_SHAPES.get(name, '.*?' if loose else shape)})"
 
@@ -99,23 +103,48 @@ def matches(text: pl.Series, patterns: Sequence[str]) -> int:
 
 
 class TemplateParser:
-    def __init__(self, form: LineFormat, patterns: Sequence[str], columns: Columns) -> None:
-        names = [*_GROUP.findall(patterns[0]), *form.within]
-        self._names = {role: names[at] for role, at in columns.roles(names).items()}
-        self._within = {k: v for k, v in form.within.items() if k in self._names.values()}
+    """Reads each line by the first of `patterns` that matches. `head` is the first lines."""
+
+    def __init__(
+        self, form: LineFormat, patterns: Sequence[str], columns: Columns, head: pl.Series
+    ) -> None:
+        names = _GROUP.findall(patterns[0])
+        sample = first_matching_groups(head, patterns, names[0]).select(names)
+        within = {**form.within, **_further_fields(sample, form.separator)}
+        sample = _with_inner_fields(sample, within)
+        roles = columns.roles(sample.columns, sample_of(sample))
+        self._names = {role: sample.columns[at] for role, at in roles.items()}
+        self._within = {name: part for name, part in within.items() if name in self._names.values()}
         wanted = {*self._names.values(), *(outer for outer, _ in self._within.values())}
         self._patterns = [_capturing(pattern, wanted) for pattern in patterns]
 
     def __call__(self, lines: pl.DataFrame) -> pl.DataFrame:
         lines = without_comments(lines)
-        fields = first_matching_groups(
-            lines["text"], self._patterns, self._names["time"]
-        ).with_columns(
-            pl.col(outer).str.extract(pattern).alias(name)
-            for name, (outer, pattern) in self._within.items()
-        )
+        fields = first_matching_groups(lines["text"], self._patterns, self._names["time"])
+        fields = _with_inner_fields(fields, self._within)
         roles = {role: fields[name] for role, name in self._names.items()}
         return lines.with_columns(**roles | {"content": unescaped(roles["content"])})
+
+
+def _further_fields(sample: pl.DataFrame, separator: str) -> Within:
+    """The fields in a template's `further_fields`, which have no fixed order and so no names."""
+    if "further_fields" not in sample.columns:
+        return {}
+    count = max(sample["further_fields"].str.count_matches(separator).drop_nulls(), default=0)
+    field = f"[^{separator}]*"
+    return {
+        f"further_{at + 1}": (
+            "further_fields",
+            f"^(?:{separator}{field}){{{at}}}{separator}({field})",
+        )
+        for at in range(min(count, _MOST_FURTHER_FIELDS))
+    }
+
+
+def _with_inner_fields(fields: pl.DataFrame, within: Within) -> pl.DataFrame:
+    return fields.with_columns(
+        pl.col(outer).str.extract(pattern).alias(name) for name, (outer, pattern) in within.items()
+    )
 
 
 class OwnFormat(NamedTuple):

@@ -12,13 +12,15 @@ import polars as pl
 
 from cacheplan.logs.parse.shapes import ADDRESS, ADDRESSES, CLOCK, DOMAIN, EPOCH, ISO_TIME
 
+# Fields that lie within another: that one's name, and a pattern whose one group is the value.
+Within = Mapping[str, tuple[str, str]]
+
 
 @dataclass(frozen=True)
 class LineFormat:
     template: str
     separator: str = " "
-    # Fields that lie within another: its name, and a pattern whose one group is the value.
-    within: Mapping[str, tuple[str, str]] = field(default_factory=dict)
+    within: Within = field(default_factory=dict)
     of_http: bool = True  # false for a trace, which has no status or method to miss
     assumed: str | None = None
 
@@ -32,7 +34,7 @@ _CAPTURED = r"(?:^\{{|\|)({})[|}}]"
 VENDORS = {
     "squid": LineFormat(
         r" *(?P<timestamp>[0-9]+(?:\.[0-9]+)?)[ \t]+(?P<elapsed>-?[0-9]+)[ \t]+$client_ip[ \t]+"
-        r"(?P<result>[A-Z_:]+)/$status[ \t]+$bytes_sent[ \t]+$method[ \t]+$url",
+        r"(?P<cache_status>[A-Z_:]+)/$status[ \t]+$bytes_sent[ \t]+$method[ \t]+$url",
         separator=" \t",
     ),
     "alb": LineFormat(r"(?P<type>[a-z][a-z0-9]*) " + _LOAD_BALANCER),
@@ -46,7 +48,7 @@ VENDORS = {
     "cloudfront-realtime": LineFormat(
         rf"(?P<timestamp>{EPOCH})\t$c_ip\t(?:[^\t]+\t)??(?P<time_to_first_byte>[0-9.]+)\t$status\t"
         r"$bytes_sent\t(?P<method>[A-Z]+)\t(?P<protocol>https?|wss?|grpcs)\t$cs_host\t"
-        r"(?P<url>/[^\t]*)\t(?P<cs_bytes>[0-9]+)\t$x_edge_location",
+        r"(?P<url>/[^\t]*)\t(?P<cs_bytes>[0-9]+)\t$x_edge_location(?P<further_fields>.*)",
         separator="\t",
     ),
     "haproxy": LineFormat(
@@ -78,7 +80,8 @@ VENDORS = {
         separator="|",
     ),
     "nginx-proxy-manager": LineFormat(
-        r"\[$time_local\] (?:$cache_status $upstream_status )?$status - $method $scheme $http_host "
+        r"\[$time_local\] (?:$upstream_cache_status $upstream_status )?$status - $method $scheme "
+        r"$http_host "
         r'"$request_uri" \[Client (?P<client_ip>[^\]]+)\] \[Length $bytes_sent\]'
     ),
     "twitter": LineFormat(
