@@ -3,9 +3,8 @@ import pytest
 
 from cacheplan.logs.options import ReadOptions
 from cacheplan.logs.trace import read_trace
-from cacheplan.replay.caches import Site
+from cacheplan.replay.caches import Simulation, Site
 from cacheplan.replay.ledger import score
-from cacheplan.replay.simulation import Simulation
 from cacheplan.replay.slotted_trace import SlottedTrace
 from cacheplan.scenario.options import site_options_of
 from cacheplan.scenario.site_config import resolve_defaults

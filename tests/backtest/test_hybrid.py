@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from cacheplan.policies.hybrid import REACTIVE, STAKE, Hybrid
+from cacheplan.replay.caches import Simulation
 from cacheplan.replay.policy import Reactive
-from cacheplan.replay.simulation import Simulation
 
 HOUR, HOURS, CACHE = 3600, 36, 1000
 

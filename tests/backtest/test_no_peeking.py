@@ -6,7 +6,7 @@ import pytest
 from cacheplan.forecasting.forecaster import Forecaster
 from cacheplan.policies.hybrid import Hybrid
 from cacheplan.policies.rolling import RollingPlan
-from cacheplan.replay.simulation import Simulation
+from cacheplan.replay.caches import Simulation
 
 NOW = 16
 SETTINGS = {"cache": 900, "backhaul": 150, "max_age": 3 * 3600}

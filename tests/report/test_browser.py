@@ -8,8 +8,7 @@ from pages import MARKS, drawn_charts, fits_the_window
 from tiny import random_network
 
 from cacheplan import Problem, Staleness, read_problem, solve
-from cacheplan.report.findings import Findings
-from cacheplan.report.plan_page import plan_page
+from cacheplan.report.plan_page import Findings, plan_page
 from cacheplan.studies.capacity import sweep_capacity
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "matchday"

@@ -15,9 +15,8 @@ from cacheplan import (
     write_problem,
     write_result,
 )
-from cacheplan.report.findings import Findings
 from cacheplan.report.pages import write_report
-from cacheplan.report.plan_page import plan_page
+from cacheplan.report.plan_page import Findings, plan_page
 from cacheplan.report.popularity import Baseline
 from cacheplan.studies.capacity import scaled
 from cacheplan.studies.paper.generator import generate

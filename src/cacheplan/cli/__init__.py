@@ -30,8 +30,7 @@ from cacheplan.cli import (
     tune,
     varnish_config,
 )
-from cacheplan.cli.common import note
-from cacheplan.cli.input_warnings import showing_input_warnings
+from cacheplan.cli.common import note, showing_input_warnings
 from cacheplan.cli.options import Command, Commands
 
 app = typer.Typer(

@@ -4,6 +4,7 @@ import json
 import re
 import sys
 import time
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import zip_longest
@@ -11,6 +12,8 @@ from pathlib import Path
 from typing import Annotated, Any, Protocol
 
 import typer
+
+from cacheplan.base import InputWarning
 
 JsonOption = Annotated[
     bool, typer.Option("--json", help="Print the figures as one JSON object, and nothing else.")
@@ -95,3 +98,21 @@ def _log_lines(title: str) -> ShowProgress:
 def printable(text: str) -> str:
     """Users' text must not steer the terminal."""
     return _CONTROL_CHARACTERS.sub(lambda match: repr(match[0])[1:-1], text)
+
+
+@contextmanager
+def showing_input_warnings() -> Iterator[list[str]]:
+    """Each is shown once, however often its table is read. Gives those shown so far."""
+    shown: list[str] = []
+    with warnings.catch_warnings(action="always", category=InputWarning):
+        show_other = warnings.showwarning
+
+        def show(message: Warning | str, category: type[Warning], *rest: Any, **more: Any) -> None:
+            if category is not InputWarning:
+                show_other(message, category, *rest, **more)
+            elif str(message) not in shown:
+                shown.append(str(message))
+                warn(str(message))
+
+        warnings.showwarning = show
+        yield shown

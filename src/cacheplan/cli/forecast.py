@@ -6,8 +6,13 @@ from typing import Annotated
 import typer
 
 from cacheplan.base import format_cost
-from cacheplan.cli.common import PROBLEM_OUTPUT, JsonOption, print_json, progress
-from cacheplan.cli.input_warnings import showing_input_warnings
+from cacheplan.cli.common import (
+    PROBLEM_OUTPUT,
+    JsonOption,
+    print_json,
+    progress,
+    showing_input_warnings,
+)
 from cacheplan.cli.options import (
     AgeingFlags,
     LogsArgument,

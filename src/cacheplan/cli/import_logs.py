@@ -6,8 +6,15 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from cacheplan.base import InputError
-from cacheplan.cli.common import PROBLEM_OUTPUT, JsonOption, print_json, print_table, progress, warn
-from cacheplan.cli.input_warnings import showing_input_warnings
+from cacheplan.cli.common import (
+    PROBLEM_OUTPUT,
+    JsonOption,
+    print_json,
+    print_table,
+    progress,
+    showing_input_warnings,
+    warn,
+)
 from cacheplan.cli.options import (
     AgeingFlags,
     LogsArgument,

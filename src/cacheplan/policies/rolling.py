@@ -14,8 +14,7 @@ from cacheplan.forecasting import (
     requests_to_pay,
 )
 from cacheplan.model import Problem, no_stays
-from cacheplan.policies.screening import screen
-from cacheplan.policies.slot_problem import empty_problem, terms_of, with_demand, with_terms
+from cacheplan.policies.slot_problem import empty_problem, screen, terms_of, with_demand, with_terms
 from cacheplan.replay import NO_COPIES, Caches, Copies, Orders, Policy, Site, SlotRequests
 from cacheplan.scenario import SiteConfig
 from cacheplan.solvers import solve_in_rounds

@@ -1,6 +1,7 @@
 from .caches import NO_COPIES as NO_COPIES
 from .caches import Caches as Caches
 from .caches import Copies as Copies
+from .caches import Simulation as Simulation
 from .caches import Site as Site
 from .continuous import Replay as Replay
 from .continuous import Totals as Totals
@@ -12,7 +13,6 @@ from .ledger import score as score
 from .policy import Orders as Orders
 from .policy import Policy as Policy
 from .policy import Reactive as Reactive
-from .simulation import Simulation as Simulation
 from .slotted_trace import SlotRequests as SlotRequests
 from .slotted_trace import SlottedTrace as SlottedTrace
 from .workload import Workload as Workload

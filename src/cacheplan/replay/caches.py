@@ -14,6 +14,7 @@ from cacheplan.replay.kernels.eviction import RULES
 from cacheplan.replay.kernels.homes import cell_salts
 from cacheplan.replay.kernels.store import CELL, COPY, FREE, NONE, QUEUE, SHARED, Store, rehash
 from cacheplan.replay.ledger import Entry
+from cacheplan.replay.policy import Orders, Policy
 from cacheplan.replay.slotted_trace import SlotRequests
 from cacheplan.scenario import SiteConfig
 
@@ -187,3 +188,26 @@ class Caches:
 def _plain(array: Any) -> Any:
     """Numba would compile a kernel again for a read-only or a strided array."""
     return np.require(array, requirements=["C", "W"])
+
+
+class Simulation:
+    """A slot is `decide` and then `observe`. To learn from the past alone, leave `decide` out."""
+
+    def __init__(self, site: Site, policy: Policy) -> None:
+        self.site, self.policy = site, policy
+        self.caches = Caches(site, policy.eviction)
+
+    def decide(self) -> Orders:
+        """The orders for the coming slot that fit its limits, as arrays of (cell, content)."""
+        return self.caches.obey(self.policy.decide(self.caches))
+
+    def observe(self, batch: SlotRequests) -> None:
+        self.caches.serve(batch)
+        self.policy.observe(batch, self.caches)
+        if self.policy.eviction != self.caches.eviction:
+            self.caches.restore(self.caches.held(), self.policy.eviction)
+
+    def forget(self, contents: Ints) -> None:
+        """Between slots: free these numbers for other contents."""
+        self.caches.forget(contents)
+        self.policy.forget(contents)

@@ -1,8 +1,12 @@
 """One HTML file that needs nothing else: the text, the charts, their data and their libraries."""
 
+import atexit
 import base64
 import hashlib
 import json
+import re
+import subprocess
+import sys
 from collections.abc import Mapping
 from functools import cache
 from importlib.resources import files
@@ -15,7 +19,7 @@ import jinja2
 from cacheplan import __version__
 from cacheplan.base import InputError, counted, format_cost, format_duration
 from cacheplan.folders import check_writable
-from cacheplan.report import labels, libraries, theme
+from cacheplan.report import labels, theme
 from cacheplan.tables import StrPath
 
 _SIGNATURE = b'<meta name="generator" content="cacheplan'
@@ -39,9 +43,9 @@ def render(
     shared: Mapping[str, Any] | None = None,
 ) -> str:
     """Fill `template`. `charts` go by the ids of their elements; `shared` is read by page.js."""
-    libraries.start_bundling()
+    start_bundling()
     specs = {name: theme.themed(chart).to_dict(validate=False) for name, chart in charts.items()}
-    scripts = (libraries.bundled_script(), _asset("page.js"))
+    scripts = (bundled_script(), _asset("page.js"))
     page = _environment().get_template(template)
     return page.render(
         context,
@@ -81,3 +85,32 @@ def _script_safe_json(value: Any) -> str:
 def _script_hash(script: str) -> str:
     digest = hashlib.sha256(script.encode()).digest()
     return f"'sha256-{base64.b64encode(digest).decode()}'"
+
+
+_BUNDLE = """
+import sys, vl_convert
+version = sys.argv[1] if sys.argv[1] in vl_convert.get_vegalite_versions() else None
+script = vl_convert.javascript_bundle("window.vegaEmbed = vegaEmbed;", version)
+sys.stdout.buffer.write(script.encode())
+"""
+
+
+@cache
+def start_bundling() -> "subprocess.Popen[bytes]":
+    """Call this before other slow work, and `bundled_script` will have less to wait for."""
+    vega_lite = alt.SCHEMA_VERSION.removeprefix("v").rpartition(".")[0]
+    command = [sys.executable, "-P", "-c", _BUNDLE, vega_lite]
+    process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
+    atexit.register(process.kill)
+    return process
+
+
+@cache
+def bundled_script() -> str:
+    """Safe to put inside a script element."""
+    process = start_bundling()
+    script, errors = process.communicate()
+    if process.returncode:
+        start_bundling.cache_clear()
+        raise RuntimeError(f"vl-convert failed to bundle Vega:\n{errors.decode(errors='replace')}")
+    return re.sub(r"<(?=/script|!--)", r"\\x3c", script.decode(), flags=re.IGNORECASE)

@@ -4,12 +4,74 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
-from cacheplan.base import InputError, Progress, silent
+from cacheplan.base import InputError, Progress, parse_duration, silent
+from cacheplan.folders import as_problem, plan_table, read_result, write_text
 from cacheplan.logs import LogSource
-from cacheplan.model import Problem, Result
-from cacheplan.report.plan_report import write_plan_report
-from cacheplan.studies import Conclusion, Tuning
+from cacheplan.model import (
+    Problem,
+    Result,
+    evaluate_stays,
+    fingerprint_of,
+    plan_frame,
+    request_checksum,
+    stays_of,
+)
+from cacheplan.report.document import check_page_output, start_bundling
+from cacheplan.report.plan_page import GIVEN, Findings, plan_page
+from cacheplan.solvers import Status
+from cacheplan.studies import Conclusion, Tuning, sweep_capacity
 from cacheplan.tables import Rows, StrPath
+
+_SECONDS_A_RESOLVE = 5
+
+
+def write_plan_report(
+    name: str,
+    problem: Problem | StrPath,
+    result_or_plan: Result | StrPath | Rows,
+    path: StrPath,
+    sweep: bool,
+    time_limit: float | str | None,
+    progress: Progress,
+) -> dict[str, Any]:
+    if time_limit is not None and not sweep:
+        raise InputError("--time-limit applies to the re-solves of --sweep; add --sweep")
+    limit = _SECONDS_A_RESOLVE if time_limit is None else time_limit
+    seconds = parse_duration(limit, "--time-limit")
+    check_page_output(path)
+    problem = as_problem(problem)
+    result = _as_result(problem, result_or_plan)
+    start_bundling()
+    swept = sweep_capacity(problem, result, seconds, progress) if sweep else None
+    findings = Findings.of(problem, result, swept)
+    write_text(plan_page(name, problem, findings), path)
+    return {"page": str(path), **findings.summary(), "is_forecast": problem.is_forecast}
+
+
+def _as_result(problem: Problem, given: Result | StrPath | Rows) -> Result:
+    if isinstance(given, Result):
+        solved = fingerprint_of(given.network, given.evaluation.request_checksum)
+        if solved != fingerprint_of(problem, request_checksum(problem.arrays)):
+            raise InputError(
+                "this is a result of another problem, so its bound does not hold here; give the "
+                "right problem, or give result.plan to report on the plan alone"
+            )
+        return given
+    if isinstance(given, str | PathLike) and Path(given).is_dir():
+        return read_result(given, problem)
+    plan = plan_table(given)
+    stays = stays_of(problem, plan)
+    return Result(
+        network=problem,
+        method=GIVEN,
+        status=Status.FINISHED,
+        evaluation=evaluate_stays(problem, stays, plan),
+        plan=plan_frame(problem, stays),
+        lower_bound=None,
+        seconds=0.0,
+        prices=None,
+    )
+
 
 if TYPE_CHECKING:
     from cacheplan.studies import Backtest

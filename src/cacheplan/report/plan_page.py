@@ -1,20 +1,57 @@
 """The page of `cacheplan report`: how good a plan is, what it does, and what to buy."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import altair as alt
 import polars as pl
 
 from cacheplan.base import counted, format_price, format_span
-from cacheplan.model import NEARLY_FULL, PLAN_COLUMNS, Evaluation, Problem, limit_use, stays_of
+from cacheplan.model import (
+    NEARLY_FULL,
+    PLAN_COLUMNS,
+    Evaluation,
+    Problem,
+    Result,
+    limit_use,
+    stays_of,
+)
 from cacheplan.report import cell_charts, charts, theme
 from cacheplan.report.document import render
-from cacheplan.report.findings import GIVEN, Findings
 from cacheplan.report.grid import MOST_CONTENTS, Grid, timelines
 from cacheplan.report.labels import Labels
+from cacheplan.report.popularity import Baseline, popularity_baseline
 from cacheplan.report.service import AgeBands, Service, service_of
-from cacheplan.studies import RESOURCES, STEP, Resource, avoidable_cost
+from cacheplan.studies import RESOURCES, STEP, Resource, Sweep, avoidable_cost, estimate_savings
 from cacheplan.tables import as_table
+
+GIVEN = "given"  # the method of a plan that came as a table
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    result: Result
+    popularity: Baseline
+    savings: pl.DataFrame | None
+    sweep: Sweep | None
+
+    @classmethod
+    def of(cls, problem: Problem, result: Result, sweep: Sweep | None = None) -> "Findings":
+        priced = sweep.present if sweep and result.prices is None else result
+        savings = estimate_savings(problem, priced)
+        return cls(result, popularity_baseline(problem), savings, sweep)
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "cost": self.result.cost,
+            "lower_bound": self.result.lower_bound,
+            "gap": self.result.gap,
+            "no_cache_cost": self.result.evaluation.no_cache_cost,
+            "popularity_cost": self.popularity.evaluation.cost,
+            "estimates": None if self.savings is None else self.savings.to_dicts(),
+            "sweep": self.sweep and self.sweep.points.to_dicts(),
+        }
+
 
 MOST_LISTED = 10
 _NEARLY_AS_GOOD = 0.9
