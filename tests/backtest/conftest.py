@@ -28,10 +28,10 @@ class Log:
             self.trace.extent,
             self.trace.catalog.cell_names,
         )
-        self.timeline = SlottedTrace(self.trace, self.config)
-        self.catalog = self.timeline.catalog
+        self.slotted = SlottedTrace(self.trace, self.config)
+        self.catalog = self.slotted.catalog
         self.site = Site(self.config, self.catalog)
-        self.batches = [self.timeline.batch(slot) for slot in range(self.config.slots)]
+        self.batches = [self.slotted.batch(slot) for slot in range(self.config.slots)]
 
     def entries(self, policy):
         simulation = Simulation(self.site, policy)

@@ -12,6 +12,9 @@ from cacheplan.replay.caches import Orders
 from cacheplan.replay.policy import Policy
 from cacheplan.studies.backtesting.study import backtest
 
+# These logs have no statuses, and their prices no units.
+pytestmark = pytest.mark.filterwarnings("ignore::cacheplan.InputWarning")
+
 
 def run(*arguments):
     return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False).stdout

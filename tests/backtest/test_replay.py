@@ -120,18 +120,17 @@ def test_expired_copies_free_their_room_first(log, rule):
 def test_replaying_a_plan_agrees_with_the_evaluator(log, traffic, max_age):
     fleet = {"a": {"cloud_price": 7, "update_price": 2}}
     made = log(traffic(range(10)), cache=200, backhaul=90, max_age=max_age, fleet=fleet)
-    policy = oracle.Oracle(made.site, made.timeline)
+    policy = oracle.Oracle(made.site, made.slotted)
     score, evaluation = made.score(policy), evaluate_stays(policy.problem, policy.stays)
     assert 0 < score.update < score.cost < evaluation.no_cache_cost
     for figure in ("cost", "update", "hit_ratio", "size_hit_ratio", "mean_age"):
         assert getattr(score, figure) == pytest.approx(getattr(evaluation, figure))
 
 
-def test_a_long_log_is_planned_in_stretches_at_little_loss(log, traffic, monkeypatch):
+def test_a_long_log_is_planned_in_stretches_at_little_loss(log, traffic):
     made = log(traffic(range(24)), cache=400, max_age=4 * HOUR)
-    whole = made.score(oracle.Oracle(made.site, made.timeline))
-    monkeypatch.setattr(oracle, "MOST_ROWS", 250)
-    policy = oracle.Oracle(made.site, made.timeline)
+    whole = made.score(oracle.Oracle(made.site, made.slotted))
+    policy = oracle.Oracle(made.site, made.slotted, most_rows=250)
     assert made.score(policy).cost < 1.15 * whole.cost
     assert policy.problem.slots < 12
 

@@ -23,7 +23,7 @@ def write_page(folder, problem, name="test", sweep=False):
     return path, result
 
 
-def settled(page):
+def wait_until_drawn(page):
     page.wait_for_selector("body[aria-busy=false]")
 
 
@@ -50,7 +50,7 @@ def test_every_chart_is_drawn_on_a_laptop_and_on_a_phone(visit, example):
     assert len(drawn_charts(page)) == page.locator(".chart").count() == 9
     page.set_viewport_size({"width": 360, "height": 740})
     page.wait_for_function("() => document.querySelector('#cost svg').clientWidth < 360")
-    settled(page)
+    wait_until_drawn(page)
     assert len(drawn_charts(page)) == 9
     assert fits_the_window(page)
 
@@ -62,7 +62,7 @@ def test_the_selector_and_the_map_choose_a_cell(visit, example):
     assert cells == read_problem(EXAMPLE).cells["cell"].to_list()
 
     def check_shows(cell):
-        settled(page)
+        wait_until_drawn(page)
         shown = row_names(page, "timeline")
         stays = result.plan.filter(cell=cell)
         assert shown and set(shown) <= set(stays["content"])
@@ -153,4 +153,4 @@ def test_a_limit_that_varies_is_drawn_and_told_slot_by_slot(visit, tmp_path):
     limits = [tooltip(page, squares.nth(slot))["Backhaul"].split()[-1] for slot in range(3)]
     assert limits == ["0", "5", "8"]
     assert "Limit: up to 8" in page.locator("#backhaul-use").inner_text()
-    assert "Fetches are allowed in 2 of 3 slots." in page.locator("#terms").inner_text()
+    assert "Fetches are allowed in 2 of 3 slots." in page.locator("#limits").inner_text()

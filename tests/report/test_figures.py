@@ -37,11 +37,10 @@ def slow_timeline(problem, plan, cell, content, span):
 @pytest.mark.parametrize("span", [1, 3])
 @pytest.mark.parametrize("seed", range(12))
 def test_timelines_show_the_held_contents_with_the_most_traffic(seed, span, monkeypatch):
-    monkeypatch.setattr(grids, "MOST_CONTENTS", 3)
     monkeypatch.setattr(grids, "_ROWS_AT_ONCE", 16)
     problem, result, stays = planned(seed)
     names, sizes = problem.arrays.content_names, dict(problem.contents["content", "size"].rows())
-    shown = timelines(problem, stays, Grid(np.array([0, 2]), problem.slots, span))
+    shown = timelines(problem, stays, Grid(np.array([0, 2]), problem.slots, span), most_contents=3)
     for cell, timeline in zip(["cell0", "cell2"], shown, strict=True):
         held = set(result.plan.filter(cell=cell)["content"])
         slow = {name: slow_timeline(problem, result.plan, cell, name, span) for name in held}
@@ -102,8 +101,8 @@ def test_the_best_opening_brings_the_most_cost_in_reach_for_the_capacity_added()
         ],
     )
     nothing = no_stays()
-    opening = service_of(problem, nothing, AgeBands.of(nothing)).opening
-    assert opening == (
+    capacity_step = service_of(problem, nothing, AgeBands.of(nothing)).capacity_step
+    assert capacity_step == (
         "station",
         30,
         2 * (28 + 9 * 30),

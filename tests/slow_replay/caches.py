@@ -6,7 +6,7 @@ from slow_replay.lru import Lru
 from slow_replay.s3fifo import S3Fifo
 
 from cacheplan.model.plans import CAPACITY_TOLERANCE
-from cacheplan.replay.ledger import Entry
+from cacheplan.replay.ledger import SlotTotals
 
 RULES = {None: Lru, "lru": Lru, "gdsf": Gdsf, "s3fifo": S3Fifo}
 
@@ -44,7 +44,7 @@ class SlowCaches:
 
     def step(self, fetch, expire, batch):
         """One slot. Returns its misses and its entry."""
-        terms, max_age = self.site.config.limits_and_prices(self.slot), self.site.config.max_age
+        limits, max_age = self.site.config.limits_and_prices(self.slot), self.site.config.max_age
         for cell in self.cells:
             for content, fetched in list(cell.fetched.items()):
                 if max_age is not None and self.slot - fetched > max_age:
@@ -56,11 +56,11 @@ class SlowCaches:
             cell, size = self.cells[number], self.size[content]
             others = sum(self.size[other] for other in cell.fetched if other != content)
             fits = size + (0 if self.rule else others) <= cell.limit
-            if fits and drawn[number] + size <= terms.backhaul_capacity[number]:
+            if fits and drawn[number] + size <= limits.backhaul_capacity[number]:
                 drawn[number] += size
                 cell.drop(content)
                 cell.store(content, self.slot)
-        fetched_size, update = drawn.sum(), drawn @ terms.update_price
+        fetched_size, update = drawn.sum(), drawn @ limits.update_price
 
         missed, hit_size, total_age, missed_size, download = [], 0, 0, 0, 0
         for content, area in zip(batch.content.tolist(), batch.area.tolist(), strict=True):
@@ -75,10 +75,10 @@ class SlowCaches:
                 continue
             home = max(candidates, key=lambda cell: (content + 1) * self.salts[cell] % 2**32)
             missed_size += size
-            download += size * min(terms.cloud_price[cell] for cell in candidates)
+            download += size * min(limits.cloud_price[cell] for cell in candidates)
             drawn[home] += size
             if self.rule:
                 self.cells[home].store(content, self.slot)
         self.slot += 1
         served = len(missed), missed.count(False), hit_size, total_age, missed_size, download
-        return missed, Entry(*served, fetched_size, update, drawn.max())
+        return missed, SlotTotals(*served, fetched_size, update, drawn.max())

@@ -28,6 +28,8 @@ _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
 class ShowProgress(Protocol):
+    """The `Progress` of a command."""
+
     def __call__(self, text: str = "", done: float | None = None) -> None:
         """Show `text` beside the title and, if known, the fraction `done`."""
 
@@ -37,6 +39,7 @@ def print_json(figures: dict[str, Any]) -> None:
 
 
 def note(message: str) -> None:
+    """Print a line on standard error."""
     if sys.stderr:
         print(printable(message), file=sys.stderr, flush=True)
 
@@ -46,7 +49,7 @@ def warn(message: str) -> None:
 
 
 def print_table(rows: Iterable[Sequence[str]], align: str = "<") -> None:
-    """Plain aligned columns. `align` has a `<` or `>` a column; the last one repeats."""
+    """Print aligned columns. `align` has a `<` or `>` for each; the last one repeats."""
     table = [[printable(text) for text in row] for row in rows]
     widths = [max(map(len, column)) for column in zip_longest(*table, fillvalue="")]
     align = align.ljust(len(widths), align[-1])
@@ -57,7 +60,7 @@ def print_table(rows: Iterable[Sequence[str]], align: str = "<") -> None:
 
 @contextmanager
 def progress(title: str) -> Iterator[ShowProgress]:
-    """A live line on a terminal; elsewhere a plain line every ten seconds, to suit a log file."""
+    """Show progress as a live line on a terminal, and elsewhere as a line every ten seconds."""
     if not (sys.stderr and sys.stderr.isatty()):
         yield _log_lines(title)
         return
@@ -96,13 +99,16 @@ def _log_lines(title: str) -> ShowProgress:
 
 
 def printable(text: str) -> str:
-    """Users' text must not steer the terminal."""
+    """Escape control characters, so that users' text cannot steer the terminal."""
     return _CONTROL_CHARACTERS.sub(lambda match: repr(match[0])[1:-1], text)
 
 
 @contextmanager
 def showing_input_warnings() -> Iterator[list[str]]:
-    """Each is shown once, however often its table is read. Gives those shown so far."""
+    """Print the library's warnings about input on standard error, each only once.
+
+    It yields the list of those that have been printed so far.
+    """
     shown: list[str] = []
     with warnings.catch_warnings(action="always", category=InputWarning):
         show_other = warnings.showwarning

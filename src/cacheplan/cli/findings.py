@@ -43,6 +43,7 @@ def check_outputs(policy: Path | None, page: Path | None) -> None:
 
 
 def announce_compiling(module: str) -> None:
+    """Say that the first run will be slow, unless the replay's kernels `module` are compiled."""
     from cacheplan import replay
     from cacheplan.base import is_compiled
 
@@ -53,6 +54,7 @@ def announce_compiling(module: str) -> None:
 def write_outputs(
     found: "Conclusion", logs: list[Path], policy: Path | None, page: Path | None
 ) -> None:
+    """Write the policy file and the page, if they were asked for."""
     if policy:
         found.write_policy(policy)
         note(f"Wrote {policy}, with the policy {found.policy_file.policy!r}.")
@@ -64,6 +66,7 @@ def write_outputs(
 
 
 def print_opening(accounting: "Accounting", cells: int, scored: str, assumed: list[str]) -> None:
+    """Print what was read, what was scored and what was assumed."""
     from cacheplan.studies import wrapped
 
     used = f"{accounting.rows_used:,} of {accounting.rows_read:,}"
@@ -78,6 +81,7 @@ def print_verdict(verdict: "Verdict") -> None:
 
 
 def print_lines(*lines: str) -> None:
+    """Print lines that may hold users' text."""
     print(printable("\n".join(lines)))
 
 
@@ -92,7 +96,7 @@ def log_arguments(logs: list[Path], read_flags: ReadKeywords) -> str:
 
 
 def run_command(policy: str) -> str:
-    """It follows the servers' live logs, which are not the ones that were just read."""
+    """The command that runs `policy`. Its logs are the live ones, not those just read."""
     return f"cacheplan run LOG... --policy {policy} --edges edges.csv"
 
 
@@ -101,7 +105,7 @@ def quoted(path: Path) -> str:
 
 
 def short_number(number: float) -> str:
-    """Three figures: `0.25`, `512`, `41.9k`, `1.2bn`."""
+    """A number to three figures: `0.25`, `512`, `41.9k`, `1.2bn`."""
     for suffix in ("", "k", "M", "bn", "tn"):
         if abs(number) < 999.5:
             return f"{number:.3g}{suffix}"
@@ -110,10 +114,12 @@ def short_number(number: float) -> str:
 
 
 def short_amount(size: float, in_bytes: bool) -> str:
+    """A size in bytes, or else a number of contents, to three figures."""
     return format_size(size) if in_bytes else short_number(size)
 
 
 def change(amount: float, baseline: float) -> str:
+    """How `amount` differs from `baseline`: `+3.1%`, or `x12` if it is many times as large."""
     if not baseline:
         return "-"
     share = amount / baseline - 1

@@ -60,14 +60,15 @@ def forecast(
     check_files(context, [output / name for name in check_problem_output(output)])
     keywords: ProblemKeywords = {**read_flags, **site_flags, **ageing_flags}
     with showing_input_warnings() as shown, progress("Forecasting") as show:
-        made = run_forecast(logs, keywords, horizon, events, held, show)
-    write_problem(made.problem, output)
-    print_warnings(made)
-    arrays, accounting = made.problem.arrays, made.accounting
+        imported = run_forecast(logs, keywords, horizon, events, held, show)
+    write_problem(imported.problem, output)
+    print_warnings(imported)
+    arrays, accounting = imported.problem.arrays, imported.accounting
     expected, copies = float(arrays.request_count.sum()), len(arrays.initial_age)
     if as_json:
         print_json(
-            problem_figures(made, shown) | {"expected_requests": expected, "held_copies": copies}
+            problem_figures(imported, shown)
+            | {"expected_requests": expected, "held_copies": copies}
         )
         return
     rows = [
@@ -75,4 +76,4 @@ def forecast(
         *([("held copies", f"{copies:,}")] if held else []),
         ("rows used", f"{accounting.rows_used:,} of {accounting.rows_read:,}"),
     ]
-    print_problem(made, output, rows)
+    print_problem(imported, output, rows)

@@ -61,19 +61,19 @@ def import_logs(
     check_files(context, [output / name for name in check_problem_output(output)])
     keywords: ProblemKeywords = {**read_flags, **site_flags, **ageing_flags}
     with showing_input_warnings() as shown, progress("Importing") as show:
-        made = run_import(logs, keywords, show)
-    write_problem(made.problem, output)
-    print_warnings(made)
+        imported = run_import(logs, keywords, show)
+    write_problem(imported.problem, output)
+    print_warnings(imported)
     if as_json:
-        print_json(problem_figures(made, shown))
+        print_json(problem_figures(imported, shown))
         return
-    _print_accounting(made.accounting)
+    _print_accounting(imported.accounting)
     print()
-    rows = [("request rows", f"{len(made.problem.arrays.request_count):,}")]
-    if coverage := made.accounting.coverage:
+    rows = [("request rows", f"{len(imported.problem.arrays.request_count):,}")]
+    if coverage := imported.accounting.coverage:
         reach = "{positions:,} positions reach {mean_cells:.2f} cells on average; "
         rows.append(("coverage", (reach + "{uncovered_positions:,} reach none").format(**coverage)))
-    print_problem(made, output, rows)
+    print_problem(imported, output, rows)
 
 
 def _print_accounting(accounting: "Accounting") -> None:

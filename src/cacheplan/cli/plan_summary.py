@@ -21,7 +21,7 @@ def print_plan_summary(
     bound: list[Row],
     prices: "pl.DataFrame | None" = None,
 ) -> None:
-    """`bound` holds the rows to show under the costs."""
+    """Print a plan's costs, hits and use of the limits. The rows `bound` go under the costs."""
     rows = [
         *_costs(evaluation),
         *bound,

@@ -14,8 +14,9 @@ _MOST_CELLS_TO_NAME = 8
 _MOST_WARNINGS = 20
 
 
-def print_warnings(made: "Imported") -> None:
-    warnings = made.accounting.warnings
+def print_warnings(imported: "Imported") -> None:
+    """Print the warnings about the logs, or the last ones if there are many."""
+    warnings = imported.accounting.warnings
     if (hidden := len(warnings) - _MOST_WARNINGS) > 0:
         # Those about single files come first, and those about the whole problem last.
         warnings = [f"{hidden:,} earlier warnings are shown by --json", *warnings[hidden:]]
@@ -23,49 +24,56 @@ def print_warnings(made: "Imported") -> None:
         warn(warning)
 
 
-def problem_figures(made: "Imported", table_warnings: list[str]) -> dict[str, Any]:
-    arrays = made.problem.arrays
-    return made.accounting.summary() | {
+def problem_figures(imported: "Imported", table_warnings: list[str]) -> dict[str, Any]:
+    """What `--json` prints about a problem that was made from logs."""
+    arrays = imported.problem.arrays
+    return imported.accounting.summary() | {
         "cells": len(arrays.cell_names),
         "contents": len(arrays.size),
         "request_rows": len(arrays.request_count),
-        **made.config.summary(),
-        "assumed": made.assumed,
-        "warnings": [*table_warnings, *made.accounting.warnings],
+        **imported.config.summary(),
+        "assumed": imported.assumed,
+        "warnings": [*table_warnings, *imported.accounting.warnings],
     }
 
 
-def print_problem(made: "Imported", output: Path, more: Iterable[tuple[str, str]]) -> None:
+def print_problem(imported: "Imported", output: Path, more: Iterable[tuple[str, str]]) -> None:
+    """Print a problem's shape, the rows `more`, and what was assumed."""
     from cacheplan.logs import printable
 
-    print_table([("problem", printable(output)), *_description(made), *more])
-    if made.assumed:
-        print("\nAssumed:", *made.assumed, sep="\n  ")
+    print_table([("problem", printable(output)), *_description(imported), *more])
+    if imported.assumed:
+        print("\nAssumed:", *imported.assumed, sep="\n  ")
 
 
-def _description(made: "Imported") -> list[tuple[str, str]]:
+def _description(imported: "Imported") -> list[tuple[str, str]]:
     from cacheplan.base import format_time
     from cacheplan.scenario import format_amount
 
-    settled, arrays, terms = made.config, made.problem.arrays, made.problem.limits_and_prices
+    config, arrays, limits = (
+        imported.config,
+        imported.problem.arrays,
+        imported.problem.limits_and_prices,
+    )
 
     def size(amount: float) -> str:
-        return format_amount(amount, made.in_bytes)
+        return format_amount(amount, imported.in_bytes)
 
     cells = arrays.cell_names
     names = f" ({', '.join(cells)})" if len(cells) <= _MOST_CELLS_TO_NAME else ""
-    cache, backhaul = (format_span(term.max(axis=1), size) for term in terms[:2])
-    length = format_duration(settled.slot_seconds)
+    cache, backhaul = (format_span(values.max(axis=1), size) for values in limits[:2])
+    length = format_duration(config.slot_seconds)
     rows = [
-        ("slots", f"{settled.slots:,} of {length}, from {format_time(settled.start)}"),
+        ("slots", f"{config.slots:,} of {length}, from {format_time(config.start)}"),
         ("cells", f"{len(cells):,}{names}; each holds {cache} and fetches {backhaul} a slot"),
     ]
-    if closed := int((~terms.backhaul_capacity.any(axis=0)).sum()):
-        rows.append(("fetches", f"allowed in {counted(settled.slots - closed, 'slot')}"))
-    if settled.prices_given:
+    if closed := int((~limits.backhaul_capacity.any(axis=0)).sum()):
+        rows.append(("fetches", f"allowed in {counted(config.slots - closed, 'slot')}"))
+    if config.prices_given:
         miss, fetch = (
-            format_span(term, format_price) for term in (terms.cloud_price, terms.update_price)
+            format_span(values, format_price)
+            for values in (limits.cloud_price, limits.update_price)
         )
         rows.append(("prices", f"a miss costs {miss}, and a planned fetch {fetch}"))
-    total = f", {size(arrays.size.sum())} in all" if made.in_bytes else ""
+    total = f", {size(arrays.size.sum())} in all" if imported.in_bytes else ""
     return [*rows, ("contents", f"{len(arrays.size):,}{total}")]

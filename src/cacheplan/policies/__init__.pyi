@@ -17,9 +17,9 @@ from .refresh_ahead import RefreshAhead as RefreshAhead
 from .rolling import RollingPlan as RollingPlan
 from .rolling import planned_stay as planned_stay
 from .slot_problem import empty_problem as empty_problem
-from .slot_problem import terms_of as terms_of
+from .slot_problem import limits_from as limits_from
 from .slot_problem import with_demand as with_demand
-from .slot_problem import with_terms as with_terms
+from .slot_problem import with_limits as with_limits
 from .starting import live_config as live_config
 from .starting import longest_life as longest_life
 from .starting import start_policy as start_policy

@@ -1,7 +1,8 @@
 """The hybrid: a reactive cache, and fetches planned for the misses that it is about to take.
 
-It simulates the reactive policies as shadows, and learns four things from them: which to use as its
-partner, which misses that partner will take, what room is worth, and whether planning is paying.
+It simulates a plain cache under each eviction rule, which is that rule's *shadow*. From the shadows
+it learns which rule to evict by (its *partner*), which misses that rule will take, what room is
+worth, and whether planning is paying.
 """
 
 from collections.abc import Sequence
@@ -26,8 +27,10 @@ _FOR_EVER = 1 << 30
 
 
 class Hybrid(Policy):
+    """A reactive cache that also fetches ahead, for as long as that pays."""
+
     def __init__(self, site: Site, partners: Sequence[str] = REACTIVE) -> None:
-        """`partners` starts with "lru"."""
+        """Evict by the best of the rules `partners`, of which the first must be "lru"."""
         self.eviction = self._partner = partners[0]
         self.changed_partner = False
         self._site = site
@@ -95,10 +98,10 @@ class Hybrid(Policy):
             self.changed_partner = True
 
     def _dearest_miss(self, slot: int) -> float:
-        """Of the contents seen that fit a cell. A smaller lead may be one stroke of luck."""
-        terms, size = self._site.config.limits_and_prices(slot), self._forecaster.size
-        largest = size.max(initial=0, where=size <= terms.cache_capacity.max())
-        return float(terms.cloud_price.max() * largest)
+        """The cost of the dearest single miss. A smaller lead may be one stroke of luck."""
+        limits, size = self._site.config.limits_and_prices(slot), self._forecaster.size
+        largest = size.max(initial=0, where=size <= limits.cache_capacity.max())
+        return float(limits.cloud_price.max() * largest)
 
     def _room_price(self, slot: int) -> float:
         """What LRU loses with a unit less of room, per unit of activity."""
@@ -107,7 +110,7 @@ class Hybrid(Policy):
         return max(0.0, self._cost_of_less_room) / exposure if exposure else 0.0
 
     def _caution(self) -> float:
-        """Rises while the hybrid trails its partner, and falls back as that is forgotten."""
+        """A factor on fetch prices. It rises while the hybrid trails its partner, then fades."""
         stake = _TOLERATED_LOSS * self._partner_cost
         loss = max(0.0, -self._gained) / stake if stake else 0.0
         return min(_MOST_CAUTION, _LEAST_CAUTION * (1 + min(loss, _MOST_CAUTION)) ** 2)

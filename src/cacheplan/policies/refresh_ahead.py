@@ -4,6 +4,8 @@ from cacheplan.replay import Caches, Orders, Policy
 
 
 class RefreshAhead(Policy):
+    """A reactive cache that fetches a recently hit copy again as it expires."""
+
     def __init__(self, window: int, eviction: str = "lru") -> None:
         """A hit in a copy's last `window` slots earns it a refresh, at the update price."""
         self.window, self.eviction = window, eviction

@@ -14,14 +14,20 @@ from cacheplan.forecasting import (
     requests_to_pay,
 )
 from cacheplan.model import Problem, no_stays
-from cacheplan.policies.slot_problem import empty_problem, screen, terms_of, with_demand, with_terms
+from cacheplan.policies.slot_problem import (
+    empty_problem,
+    limits_from,
+    screen,
+    with_demand,
+    with_limits,
+)
 from cacheplan.replay import NO_COPIES, Caches, Copies, Orders, Policy, Site, SlotRequests
 from cacheplan.scenario import SiteConfig
 from cacheplan.solvers import solve_in_rounds
 
 MOST_ROWS = 150_000  # of one slot's problem
 _MOST_STEPS, _MOST_STEPS_WITH_CALENDAR = 8, 30
-# A large solve is cut short. That costs 1 to 2%, since the next slot's plan mends most faults.
+# A large solve is cut short. That costs 1 to 2%, since the next slot's plan corrects most faults.
 _ROWS_AT_FULL_EFFORT, _LEAST_EFFORT = 8_000, 0.4
 _SHORTEST_DAY, _LONGEST_STAY = 12, 288  # slots
 
@@ -33,7 +39,10 @@ def planned_stay(config: SiteConfig) -> int:
 
 
 class RollingPlanner:
-    """Plans in steps of one slot. If a stay outlasts them, the last step stands for the rest."""
+    """Chooses one slot's fetches, by solving a forecast of the next few slots.
+
+    Each step of the plan is one slot. If a stay outlasts the steps, the last stands for the rest.
+    """
 
     def __init__(self, site: Site, forecaster: Forecaster, share_of_cell: float = 1.0) -> None:
         """No content above `share_of_cell` of the largest cache is planned."""
@@ -54,7 +63,7 @@ class RollingPlanner:
         room_price: float = 0.0,
         caution: float = 1.0,
     ) -> Orders:
-        """The fetches come best first, and those of `held` that are not worth their room expire.
+        """Choose the fetches, best first, and expire those of `held` that are not worth their room.
 
         `room_price` is per unit of size and of activity. `caution` multiplies all fetch prices.
         """
@@ -63,33 +72,36 @@ class RollingPlanner:
             return Orders(nothing, held.where(slice(None)))
         activity = forecaster.activity.forecast(max(self._stay, len(self._leads)))
         rent = room_price * float(activity[: self._stay].sum())
-        terms = terms_of(self._site, slot, len(self._leads))
-        terms = terms._replace(update_price=caution * (terms.update_price + rent))
-        dearest_miss = float(terms.cloud_price.max())
-        question = DemandQuery(
+        limits = limits_from(self._site, slot, len(self._leads))
+        limits = limits._replace(update_price=caution * (limits.update_price + rent))
+        dearest_miss = float(limits.cloud_price.max())
+        query = DemandQuery(
             leads=self._leads,
             activity=np.add.reduceat(activity, self._leads),
             paying_steps=self._stay,
-            break_even=requests_to_pay(float(terms.update_price[:, 0].min()), dearest_miss),
+            break_even=requests_to_pay(float(limits.update_price[:, 0].min()), dearest_miss),
             most_rows=MOST_ROWS,
             largest=min(
-                self._share_of_cell * terms.cache_capacity.max(),
-                math.inf if len(held.cell) else terms.backhaul_capacity[:, 0].max(),
+                self._share_of_cell * limits.cache_capacity.max(),
+                math.inf if len(held.cell) else limits.backhaul_capacity[:, 0].max(),
             ),
             remaining=cover,
             held_cell=held.cell,
             held_content=held.content,
             held_break_even=requests_to_pay(rent, dearest_miss),
         )
-        requests, cut_short = paying_demand(forecaster, self._site.catalog.areas, question)
+        requests, cut_short = paying_demand(forecaster, self._site.catalog.areas, query)
         self.slots_cut_short += cut_short
         if not len(requests.content):
             return Orders(nothing, held.where(slice(None)))
         problem, contents = with_demand(self._empty, self._site, forecaster.size, requests, held)
-        return self._first_slot(with_terms(problem, terms), contents, held)
+        return self._first_slot(with_limits(problem, limits), contents, held)
 
     def _first_slot(self, problem: Problem, contents: Ints, held: Copies) -> Orders:
-        """Prices start afresh: the last slot's were for other copies, and would cause churn."""
+        """Solve `problem`, and return the orders of its first slot.
+
+        Dual prices start afresh: the last slot's were for other copies, and would cause churn.
+        """
         open_problem, due, keep, gain = screen(problem, self._stay)
         stays = no_stays()
         if rows := len(open_problem.arrays.request_count):
@@ -110,7 +122,7 @@ class RollingPlanner:
 
 
 class RollingPlan(Policy):
-    """The cells hold planned copies and nothing else."""
+    """The policy under which cells hold planned copies and nothing else."""
 
     eviction = None
 

@@ -1,4 +1,7 @@
-"""Problems made from arrays, for the many small solves of a replay."""
+"""The small problems that a planner solves in each slot of a replay.
+
+They are built straight from arrays, and screened: only what needs deciding now is left in.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -19,14 +22,21 @@ from cacheplan.model import (
 from cacheplan.replay import Copies, Site
 from cacheplan.scenario import Requests
 
+# A short horizon sees no loss in a fetch that comes early, since the slot that the copy will lack
+# at the end of its life lies beyond it. So a fetch must earn this share of a slot's price at once,
+# unless a fill window or a cheap tariff is closing.
+_AT_ONCE = 0.5
+_CHOICE = 1.5  # how many times what a cell can fetch is put before the solver; more gains nothing
 
-def terms_of(site: Site, first_slot: int, slots: int) -> LimitsAndPrices:
-    """By cell, then slot."""
+
+def limits_from(site: Site, first_slot: int, slots: int) -> LimitsAndPrices:
+    """The capacities and prices of `slots` slots from `first_slot` on, by cell and then slot."""
     by_slot = (site.config.limits_and_prices(first_slot + slot) for slot in range(slots))
     return LimitsAndPrices(*map(np.column_stack, zip(*by_slot, strict=True)))
 
 
 def empty_problem(site: Site, slots: int) -> Problem:
+    """A problem with the site's cells, to be filled by `with_demand` and `with_limits`."""
     return Problem(
         slots=slots,
         cloud_price=site.config.cloud_price,
@@ -41,7 +51,11 @@ def empty_problem(site: Site, slots: int) -> Problem:
 def with_demand(
     empty: Problem, site: Site, size: Floats, requests: Requests, held: Copies
 ) -> tuple[Problem, Ints]:
-    """The problem has only the contents that are asked for, which are returned with it."""
+    """Add requests and held copies to a problem that has none.
+
+    The problem gets only the contents that are asked for. Their numbers in the site's catalog are
+    returned with it.
+    """
     is_asked = np.zeros(len(size), np.bool_)
     is_asked[requests.content] = True
     contents = np.flatnonzero(is_asked).astype(np.int32)
@@ -67,13 +81,16 @@ def with_demand(
     return with_arrays(empty, arrays), contents
 
 
-def with_terms(problem: Problem, terms: LimitsAndPrices) -> Problem:
-    """`terms` are by cell, then slot. Only those that differ from slot 0 go in a calendar."""
-    first = LimitsAndPrices(*(np.ascontiguousarray(term[:, 0]) for term in terms))
-    varies = np.any([term != term[:, :1] for term in terms], axis=0)
+def with_limits(problem: Problem, limits: LimitsAndPrices) -> Problem:
+    """Give a problem these capacities and prices, by cell and then slot.
+
+    Only those that differ from slot 0 go in a calendar.
+    """
+    first = LimitsAndPrices(*(np.ascontiguousarray(values[:, 0]) for values in limits))
+    varies = np.any([values != values[:, :1] for values in limits], axis=0)
     cell, slot = np.array(np.nonzero(varies), np.int32)
     calendar = Calendar(
-        varies.shape, cell, slot, slot, LimitsAndPrices(*(term[varies] for term in terms))
+        varies.shape, cell, slot, slot, LimitsAndPrices(*(values[varies] for values in limits))
     )
     arrays = replace(
         problem.arrays,
@@ -90,46 +107,42 @@ def _unless_usual(prices: Floats, usual: float) -> Floats | None:
     return None if (prices == usual).all() else prices
 
 
-# A short horizon sees no loss in a fetch that comes early, since the slot that the copy will lack
-# at the end of its life lies beyond it. So a fetch must earn this share of a slot's price at once,
-# unless a fill window or a cheap tariff is closing.
-_AT_ONCE = 0.5
-_CHOICE = 1.5  # how many times what a cell can fetch is put before the solver; more gains nothing
+class ScreenedProblem(NamedTuple):
+    """What `screen` leaves to the solver, and what it has decided itself."""
 
-
-class Screened(NamedTuple):
-    problem: Problem  # what is open, in the room that the settled copies leave
+    problem: Problem  # what is open, in the room that is left beside `kept_anyway`
     due: Flags  # by content and cell: whether a fetch could be worth it now
-    settled: Flags  # by content and cell: copies to keep without asking
+    kept_anyway: Flags  # by content and cell: copies to keep without asking
     gain: Floats  # by content and cell: what a fetch now would save, per unit of size
 
 
-def screen(problem: Problem, stay: int) -> Screened:
-    """Left open are the fetches that are due, and the copies that may have to make room."""
+def screen(problem: Problem, stay: int) -> ScreenedProblem:
+    """Cut a problem down to the fetches that are due, and the copies that may have to go."""
     arrays = problem.arrays
     age = np.zeros((len(arrays.size), len(arrays.cell_names)), np.int32)
     age[arrays.initial_content, arrays.initial_cell] = arrays.initial_age
-    offers = _Offers(problem, age)
+    candidates = _CandidateCopies(problem, age)
     slot, worth = arrays.request_slot, cloud_prices(problem) * arrays.request_count
-    servers = offers.count_by_row(age > 0, fresh_only=True)
+    servers = candidates.count_by_row(age > 0, fresh_only=True)
     unserved = worth * (servers == 0)
-    at_once, in_stay = (offers.sum_by_copy(unserved * (slot < end)) for end in (1, stay))
-    terms = problem.limits_and_prices
+    at_once, in_stay = (candidates.sum_by_copy(unserved * (slot < end)) for end in (1, stay))
+    limits = problem.limits_and_prices
     price, backhaul, room = (
-        term[:, 0] for term in (terms.update_price, terms.backhaul_capacity, terms.cache_capacity)
+        values[:, 0]
+        for values in (limits.update_price, limits.backhaul_capacity, limits.cache_capacity)
     )
     worthwhile = in_stay > price
-    urgent = arrays.size @ worthwhile > _can_wait(terms, stay)
+    urgent = arrays.size @ worthwhile > _can_wait(limits, stay)
     due = worthwhile & (urgent | (at_once > _AT_ONCE * price / stay))
     intake = np.minimum(backhaul, room)
     due = _best_within(due, in_stay, arrays.size, _CHOICE * intake)
 
     claimed = np.minimum(arrays.size @ due, intake)
-    earnings = offers.sum_by_copy(worth / servers.clip(1), fresh_only=True)
-    settled = _best_within(age > 0, earnings, arrays.size, room - claimed)
-    rows = offers.count_by_row(due | ((age > 0) & ~settled)) > 0
-    rows &= offers.count_by_row(settled, fresh_only=True) == 0
-    kept = ~settled[arrays.initial_content, arrays.initial_cell]
+    earnings = candidates.sum_by_copy(worth / servers.clip(1), fresh_only=True)
+    kept_anyway = _best_within(age > 0, earnings, arrays.size, room - claimed)
+    rows = candidates.count_by_row(due | ((age > 0) & ~kept_anyway)) > 0
+    rows &= candidates.count_by_row(kept_anyway, fresh_only=True) == 0
+    kept = ~kept_anyway[arrays.initial_content, arrays.initial_cell]
     smaller = replace(
         arrays,
         request_content=arrays.request_content[rows],
@@ -141,20 +154,25 @@ def screen(problem: Problem, stay: int) -> Screened:
         initial_content=arrays.initial_content[kept],
         initial_age=arrays.initial_age[kept],
     )
-    free = np.maximum(terms.cache_capacity - (arrays.size @ settled)[:, None], 0)
-    smaller_problem = with_terms(with_arrays(problem, smaller), terms._replace(cache_capacity=free))
-    return Screened(smaller_problem, due, settled, in_stay)
+    free = np.maximum(limits.cache_capacity - (arrays.size @ kept_anyway)[:, None], 0)
+    smaller_problem = with_limits(
+        with_arrays(problem, smaller), limits._replace(cache_capacity=free)
+    )
+    return ScreenedProblem(smaller_problem, due, kept_anyway, in_stay)
 
 
-def _can_wait(terms: LimitsAndPrices, stay: int) -> Floats:
-    """By cell: how much can be fetched after this slot, before the terms get worse."""
-    price, backhaul = terms.update_price[:, :stay], terms.backhaul_capacity[:, :stay]
+def _can_wait(limits: LimitsAndPrices, stay: int) -> Floats:
+    """How much each cell can fetch after this slot, before its price or backhaul worsens."""
+    price, backhaul = limits.update_price[:, :stay], limits.backhaul_capacity[:, :stay]
     as_good = np.logical_and.accumulate((price <= price[:, :1]) & (backhaul >= backhaul[:, :1]), 1)
     return np.where(as_good[:, -1], np.inf, (backhaul * as_good)[:, 1:].sum(1))
 
 
-class _Offers:
-    """Each row's candidate copies. A fresh one is held, and not expired by the row's slot."""
+class _CandidateCopies:
+    """The copies that could serve each request row.
+
+    A copy is fresh if it is held, and has not expired by the row's slot.
+    """
 
     def __init__(self, problem: Problem, age: Ints) -> None:
         arrays = problem.arrays

@@ -7,8 +7,8 @@ from .continuous import Replay as Replay
 from .continuous import Totals as Totals
 from .continuous import added as added
 from .kernels.continuous import is_due as is_due
-from .ledger import Entry as Entry
 from .ledger import Score as Score
+from .ledger import SlotTotals as SlotTotals
 from .ledger import score as score
 from .policy import Orders as Orders
 from .policy import Policy as Policy

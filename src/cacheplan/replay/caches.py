@@ -8,13 +8,12 @@ import numpy as np
 from cacheplan.base import Flags, Floats, InputError, Ints, no_ints
 from cacheplan.logs import Catalog
 from cacheplan.model import CAPACITY_TOLERANCE, pack_areas
-from cacheplan.online import Orders, checked_pairs
+from cacheplan.online import Orders, Policy, checked_pairs
 from cacheplan.replay.kernels import slotted
 from cacheplan.replay.kernels.eviction import RULES
 from cacheplan.replay.kernels.homes import cell_salts
 from cacheplan.replay.kernels.store import CELL, COPY, FREE, NONE, QUEUE, SHARED, Store, rehash
-from cacheplan.replay.ledger import Entry
-from cacheplan.replay.policy import Orders, Policy
+from cacheplan.replay.ledger import SlotTotals
 from cacheplan.replay.slotted_trace import SlotRequests
 from cacheplan.scenario import SiteConfig
 
@@ -25,7 +24,10 @@ _LONG_AGO = -(2**31)
 
 @dataclass(eq=False)
 class Site:
-    """A live loop replaces `catalog` as contents and areas appear. The cells stay the same."""
+    """The caches' configuration, and the contents and areas that are known so far.
+
+    A live loop replaces `catalog` as contents and areas appear. The cells stay the same.
+    """
 
     config: SiteConfig
     catalog: Catalog
@@ -36,7 +38,7 @@ class Site:
 
 
 class Copies(NamedTuple):
-    """One item a copy, oldest first."""
+    """Copies in the caches, as arrays with one item for each copy, the oldest first."""
 
     cell: Ints
     content: Ints
@@ -54,12 +56,15 @@ NO_COPIES = Copies(no_ints(), no_ints(), no_ints(), np.zeros(0), no_ints(), no_i
 
 
 class Caches:
-    """A slot is `obey`, which may be left out, and then `serve`."""
+    """The simulated caches of a site, which advance one slot at a time.
+
+    In each slot, call `obey` with a policy's orders if there are any, and then `serve`.
+    """
 
     def __init__(self, site: Site, eviction: str | None, share_of_room: float = 1.0) -> None:
         self.site = site
         self.slot = 0  # the coming one
-        self.latest = Entry()  # what the last slot served and cost
+        self.latest = SlotTotals()  # what the last slot served and cost
         self._share_of_room = share_of_room
         self._areas = pack_areas([])
         self._fetches: tuple[float, float] | None = None  # size and cost, once the slot is open
@@ -79,9 +84,12 @@ class Caches:
         return self._copies(live=False)
 
     def obey(self, orders: Orders) -> Orders:
-        """Return what was carried out: a fetch past the backhaul or the room is not."""
+        """Carry out orders at the start of a slot, and return those that were carried out.
+
+        A fetch that does not fit the backhaul or the room is left out.
+        """
         fetch, expire = map(self._checked, orders)
-        self._set_terms()
+        self._set_limits()
         fetched, expired = np.zeros(len(fetch), np.bool_), np.zeros(len(expire), np.bool_)
         slotted.clear(self._store, self._first_live_slot(), expire, expired)
         cells = self._store.cells
@@ -109,7 +117,7 @@ class Caches:
             self._reserve(1)
             row = slotted.serve(self._store, requests, row, self.slot, missed, tally)
         peak = float(self._store.cells["drawn"].max())
-        self.latest = Entry._make((len(missed), *tally.item(), *self._fetches, peak))
+        self.latest = SlotTotals._make((len(missed), *tally.item(), *self._fetches, peak))
         self.slot, self._fetches = self.slot + 1, None
         return missed
 
@@ -145,17 +153,17 @@ class Caches:
         shared["rule"], shared["most_ghosts"] = RULES.index(eviction), MOST_GHOSTS // count
         self._store = Store(np.zeros(0, COPY), np.zeros(0, np.int32), cells, queues, shared)
         self._reserve(_FIRST_RECORDS)
-        self._set_terms()
+        self._set_limits()
 
-    def _set_terms(self) -> None:
-        terms, cells = self.site.config.limits_and_prices(self.slot), self._store.cells
-        cells["capacity"] = terms.cache_capacity * self._share_of_room
+    def _set_limits(self) -> None:
+        limits, cells = self.site.config.limits_and_prices(self.slot), self._store.cells
+        cells["capacity"] = limits.cache_capacity * self._share_of_room
         cells["limit"] = cells["capacity"] * (1 + CAPACITY_TOLERANCE)
-        cells["backhaul"] = terms.backhaul_capacity * (1 + CAPACITY_TOLERANCE)
-        cells["update_price"], cells["cloud_price"] = terms.update_price, terms.cloud_price
+        cells["backhaul"] = limits.backhaul_capacity * (1 + CAPACITY_TOLERANCE)
+        cells["update_price"], cells["cloud_price"] = limits.update_price, limits.cloud_price
 
     def _reserve(self, count: int) -> None:
-        """Make sure of so many unused records."""
+        """Grow the pool of records, if it has fewer than `count` unused ones."""
         store = self._store
         needed = count + int(store.cells["copies"].sum() + store.queues["count"][:, -1].sum())
         if needed <= len(store.copies):
@@ -181,17 +189,21 @@ class Caches:
         return Copies(cell, content, self.slot - slot, *use)
 
     def _checked(self, rows: Any) -> Ints:
-        """Kernels do not check their indices, and a policy may be a user's own."""
+        """Check a policy's rows of `(cell, content)`, since kernels do not check their indices."""
         return checked_pairs(rows, self.site.cells, len(self.site.catalog.size))
 
 
 def _plain(array: Any) -> Any:
-    """Numba would compile a kernel again for a read-only or a strided array."""
+    """A writable, contiguous array. For any other, Numba would compile a kernel again."""
     return np.require(array, requirements=["C", "W"])
 
 
 class Simulation:
-    """A slot is `decide` and then `observe`. To learn from the past alone, leave `decide` out."""
+    """A policy and its caches, kept in step.
+
+    In each slot, call `decide` and then `observe`. To let the policy only learn from a slot, leave
+    `decide` out. A live loop sends the orders on to the real servers too.
+    """
 
     def __init__(self, site: Site, policy: Policy) -> None:
         self.site, self.policy = site, policy
@@ -202,12 +214,13 @@ class Simulation:
         return self.caches.obey(self.policy.decide(self.caches))
 
     def observe(self, batch: SlotRequests) -> None:
+        """Serve a slot's requests, and show them to the policy."""
         self.caches.serve(batch)
         self.policy.observe(batch, self.caches)
         if self.policy.eviction != self.caches.eviction:
             self.caches.restore(self.caches.held(), self.policy.eviction)
 
     def forget(self, contents: Ints) -> None:
-        """Between slots: free these numbers for other contents."""
+        """Forget these contents between slots, so that others can take their numbers."""
         self.caches.forget(contents)
         self.policy.forget(contents)

@@ -43,8 +43,8 @@ class Score:
         }
 
 
-class Entry(NamedTuple):
-    """One slot."""
+class SlotTotals(NamedTuple):
+    """What the caches served and drew in one slot."""
 
     requests: int = 0
     hits: float = 0.0
@@ -65,8 +65,9 @@ class Entry(NamedTuple):
         return self.missed_size + self.fetched_size
 
 
-def score(entries: Sequence[Entry]) -> Score:
-    total = Entry(*map(sum, zip(*entries, strict=True)))
+def score(entries: Sequence[SlotTotals]) -> Score:
+    """Add the slots' totals up to one score."""
+    total = SlotTotals(*map(sum, zip(*entries, strict=True)))
     asked_size = total.hit_size + total.missed_size
     return Score(
         staleness=0.0,  # within the maximum age, a log's copies are all as good as new

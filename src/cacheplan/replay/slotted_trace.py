@@ -21,7 +21,10 @@ class SlotRequests(NamedTuple):
 
 
 class SlottedTrace:
-    """Contents and areas are numbered as they first appear, so no number depends on the future."""
+    """A trace whose requests are handed out one slot at a time.
+
+    Contents and areas are numbered as they first appear, so no number depends on the future.
+    """
 
     def __init__(self, trace: Trace, config: SiteConfig) -> None:
         catalog = trace.catalog
@@ -42,9 +45,11 @@ class SlottedTrace:
         self._default_size[self._step_content] = np.nan
 
     def first_row(self, slot: int) -> int:
+        """The position in the trace of the first request in `slot` or later."""
         return self._first_in(self._trace.time, slot)
 
     def batch(self, slot: int) -> SlotRequests:
+        """The requests of one slot."""
         trace = self._trace
         rows, steps = (
             slice(self._first_in(times, slot), self._first_in(times, slot + 1))

@@ -64,7 +64,7 @@ def shared_data(
 
 
 def _limits(capacity: Floats, evaluation: Evaluation, grid: Grid) -> list[list[float]]:
-    """By cell and column, or one for all columns where the limit does not change."""
+    """A limit by cell and column. A limit that never changes has one value for all columns."""
     peaks = grid.peaks(np.broadcast_to(capacity, evaluation.cache_load.shape))
     return _table(limit=peaks[:, : capacity.shape[1]])["limit"]
 
@@ -189,7 +189,7 @@ def _load_tooltip(resource: Resource) -> list[alt.Tooltip]:
 
 
 def _name_axis(names: str, title: str, share_of_width: float) -> alt.Axis:
-    """A long name loses the tail that all share, such as a domain, and then its beginning."""
+    """An axis of names. A long one loses the tail that all share, and then its beginning."""
     letters = f"floor(chartWidth * {share_of_width} / 6)"
     name = f"{names}[datum.value]"
     cut = f"{names}Tail > 3 && length({name}) > {letters}"
@@ -227,7 +227,7 @@ def _short(value: float) -> float:
 
 
 def _names(parameter: str, names: list[str]) -> dict[str, Any]:
-    """`names`, and the length of the tail that they share."""
+    """Parameters that hold `names`, and the length of the tail that they all share."""
     half = _LONGEST_NAME // 2
     names = [n if len(n) <= _LONGEST_NAME else f"{n[:half]}…{n[-half:]}" for n in names]
     backwards = zip(*(name[:0:-1] for name in names), strict=False)

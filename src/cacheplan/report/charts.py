@@ -21,6 +21,8 @@ _SHORT_NUMBER = (
 
 
 class Bar(NamedTuple):
+    """One bar of `share_bars`. Its tooltip shows `detail`."""
+
     name: str
     share: float
     colour: str
@@ -63,6 +65,7 @@ def cost_bars(
 
 
 def share_bars(bars: Sequence[Bar], names_title: str | None, title: str) -> alt.TopLevelMixin:
+    """Horizontal bars, each labelled with its share."""
     rows = [{**bar._asdict(), "text": percent(bar.share)} for bar in bars]
     axis = alt.Axis(title=title, format="%", tickCount=4, labelFlush=False)
     base = _chart(rows).encode(
@@ -112,13 +115,17 @@ def sweep_chart(
 
 
 def cost_axis(title: str = "Cost") -> alt.Axis:
+    """An axis whose large numbers are shortened, as in `1.2M`."""
     return alt.Axis(
         title=title, labelExpr=_SHORT_NUMBER, tickCount=5, labelFlush=False, labelSeparation=6
     )
 
 
 def time_axis(starts: range, labels: Labels) -> alt.X:
-    """For a field `column`, which is a position in `starts`: the first slots of the columns."""
+    """An axis of slots or times, for a field `column` that is a position in `starts`.
+
+    `starts` are the first slots of the columns.
+    """
     step = labels.round_step(len(starts), _MOST_TICKS, starts.step)
     ticks = json.dumps([labels.tick(first) for first in starts[::step]])
     axis = alt.Axis(

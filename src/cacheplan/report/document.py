@@ -23,6 +23,12 @@ from cacheplan.report import labels, theme
 from cacheplan.tables import StrPath
 
 _SIGNATURE = b'<meta name="generator" content="cacheplan'
+_BUNDLE = """
+import sys, vl_convert
+version = sys.argv[1] if sys.argv[1] in vl_convert.get_vegalite_versions() else None
+script = vl_convert.javascript_bundle("window.vegaEmbed = vegaEmbed;", version)
+sys.stdout.buffer.write(script.encode())
+"""
 
 
 def check_page_output(path: StrPath) -> None:
@@ -42,7 +48,10 @@ def render(
     context: Mapping[str, Any],
     shared: Mapping[str, Any] | None = None,
 ) -> str:
-    """Fill `template`. `charts` go by the ids of their elements; `shared` is read by page.js."""
+    """Fill in a template, and return the whole page.
+
+    `charts` go by the ids of their elements, and `shared` is read by page.js.
+    """
     start_bundling()
     specs = {name: theme.themed(chart).to_dict(validate=False) for name, chart in charts.items()}
     scripts = (bundled_script(), _asset("page.js"))
@@ -78,7 +87,7 @@ def _asset(name: str) -> str:
 
 
 def _script_safe_json(value: Any) -> str:
-    """Without a `<`, no name can end the script element that holds it."""
+    """JSON without a `<`, so that no name can end the script element that holds it."""
     return json.dumps(value, separators=(",", ":"), allow_nan=False).replace("<", r"\u003c")
 
 
@@ -87,17 +96,13 @@ def _script_hash(script: str) -> str:
     return f"'sha256-{base64.b64encode(digest).decode()}'"
 
 
-_BUNDLE = """
-import sys, vl_convert
-version = sys.argv[1] if sys.argv[1] in vl_convert.get_vegalite_versions() else None
-script = vl_convert.javascript_bundle("window.vegaEmbed = vegaEmbed;", version)
-sys.stdout.buffer.write(script.encode())
-"""
-
-
 @cache
 def start_bundling() -> "subprocess.Popen[bytes]":
-    """Call this before other slow work, and `bundled_script` will have less to wait for."""
+    """Start to bundle Vega, Vega-Lite and Vega-Embed as one script.
+
+    That takes vl-convert about three seconds, during which it holds Python's lock, so it runs in a
+    process of its own. Call this before other slow work.
+    """
     vega_lite = alt.SCHEMA_VERSION.removeprefix("v").rpartition(".")[0]
     command = [sys.executable, "-P", "-c", _BUNDLE, vega_lite]
     process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
@@ -107,7 +112,7 @@ def start_bundling() -> "subprocess.Popen[bytes]":
 
 @cache
 def bundled_script() -> str:
-    """Safe to put inside a script element."""
+    """Wait for the chart libraries, and return them escaped for a script element."""
     process = start_bundling()
     script, errors = process.communicate()
     if process.returncode:

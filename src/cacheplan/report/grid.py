@@ -28,6 +28,7 @@ class Grid:
 
     @classmethod
     def of(cls, evaluation: Evaluation) -> "Grid":
+        """The grid for a plan. If there are too many cells, it keeps those that fetch most."""
         slots = evaluation.cache_load.shape[1]
         span = ceil(slots / MOST_COLUMNS)
         room = min(MOST_CELLS, MOST_SQUARES // ceil(slots / span))
@@ -36,6 +37,7 @@ class Grid:
 
     @property
     def starts(self) -> range:
+        """The first slot of each column."""
         return range(0, self.slots, self.span)
 
     def peaks(self, load: Floats) -> Floats:
@@ -53,7 +55,9 @@ class CopyTimeline(NamedTuple):
     requests: Floats  # arriving within the cell's reach, whoever serves them
 
 
-def timelines(problem: Problem, stays: Stays, grid: Grid) -> list[CopyTimeline]:
+def timelines(
+    problem: Problem, stays: Stays, grid: Grid, most_contents: int = MOST_CONTENTS
+) -> list[CopyTimeline]:
     """For each shown cell, the contents it holds for which the most size is asked in its reach."""
     size = problem.arrays.size
     stays = stays.take(np.isin(stays.cell, grid.cells))
@@ -64,7 +68,7 @@ def timelines(problem: Problem, stays: Stays, grid: Grid) -> list[CopyTimeline]:
 
     ranked = np.lexsort((-traffic, cell))
     first, end = np.searchsorted(cell, [grid.cells, grid.cells + 1])
-    picks = [ranked[a : min(b, a + MOST_CONTENTS)] for a, b in zip(first, end, strict=True)]
+    picks = [ranked[a : min(b, a + most_contents)] for a, b in zip(first, end, strict=True)]
     main = pairs[np.sort(np.concatenate([ranked[:0], *picks]))]
 
     shown = np.isin(stay_pairs, main)

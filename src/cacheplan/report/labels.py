@@ -25,6 +25,8 @@ _ROUND_COUNTS = (1, 2, 3, 4, 6, 12, 24)
 
 @dataclass(frozen=True)
 class Labels:
+    """Writes sizes, durations and times for one page."""
+
     in_bytes: bool
     slots: int
     slot_seconds: float | None
@@ -42,7 +44,7 @@ class Labels:
         return format_size(size) if self.in_bytes else format_cost(size, 3)
 
     def size_expression(self, value: str) -> str:
-        """`size`, as a Vega expression of `value`."""
+        """A Vega expression that writes `value` as `size` does."""
         if self.in_bytes:
             return f"replace(format({value}, '.3~s'), /([a-zA-Z]?)$/, ' $1B')"
         return f"format({value}, ',.6~r')"
@@ -60,6 +62,7 @@ class Labels:
         return counted(slots, "slot")
 
     def ages(self, least: int, most: int) -> str:
+        """The name of a range of ages, such as `2 to 4 h`."""
         if most == 0:
             return "Fresh"
         if least == most:
@@ -119,7 +122,7 @@ class Labels:
 
 
 def percent(share: float | None, figures: int = 3) -> str:
-    """`62%`, `4.1%`, `0.03%`: never rounded to nothing, nor to everything."""
+    """A share as `62%`, `4.1%` or `0.03%`, never rounded to nothing or to everything."""
     if share is None:
         return "n/a"
     if 0 < share < 1e-5:
@@ -140,7 +143,7 @@ def amount(cost: float) -> str:
 
 
 def rough(estimate: float) -> str:
-    """Two significant figures, which is all that an estimate deserves."""
+    """An estimate to two significant figures, which is all that it deserves."""
     return amount(float(f"{estimate:.2g}"))
 
 

@@ -22,10 +22,55 @@ from cacheplan.solvers import Status
 from cacheplan.studies import Conclusion, Tuning, sweep_capacity
 from cacheplan.tables import Rows, StrPath
 
+if TYPE_CHECKING:
+    from cacheplan.studies import Backtest
+
 _SECONDS_A_RESOLVE = 5
 
 
-def write_plan_report(
+def write_report(
+    problem: Problem | StrPath | LogSource,
+    result_or_plan: Result | Conclusion | StrPath | Rows,
+    path: StrPath,
+    *,
+    sweep: bool = False,
+    time_limit: float | str | None = None,
+    progress: Progress = silent,
+) -> dict[str, Any]:
+    """Write the findings on a plan, of `tune` or of a backtest as one HTML page.
+
+    Args:
+        problem: The problem or its folder. For a result of `tune` or `backtest`, give its logs
+            here: they name the page.
+        result_or_plan: A result of that problem or the result's folder, any plan table as rows or
+            a file, or a result of `tune` or `backtest`.
+        path: The page to write.
+        sweep: Whether to solve again with less and more cache and backhaul, and chart the cost.
+        time_limit: The time for each solve of the sweep. The default is 5 seconds.
+        progress: Called with what is going on, and the share done if that is known.
+
+    Returns:
+        The figures that the command prints with `--json`.
+    """
+    first = problem[0] if isinstance(problem, list | tuple) and problem else problem
+    name = Path(first).resolve().name if isinstance(first, str | PathLike) else Path(path).stem
+    if not isinstance(found := result_or_plan, Conclusion):
+        return _write_plan_report(name, problem, found, path, sweep, time_limit, progress)
+    if sweep or time_limit is not None:
+        raise InputError("sweep and time_limit are for a plan's report; leave them out")
+    # A backtest's modules load the replay's kernels, which a plan's report does not need.
+    if isinstance(found, Tuning):
+        from cacheplan.report.tune_page import write_tune_page
+
+        write_tune_page(name, found, path)
+    else:
+        from cacheplan.report.backtest_page import write_backtest_page
+
+        write_backtest_page(name, cast("Backtest", found), path)
+    return {"page": str(path), **found.summary()}
+
+
+def _write_plan_report(
     name: str,
     problem: Problem | StrPath,
     result_or_plan: Result | StrPath | Rows,
@@ -71,41 +116,3 @@ def _as_result(problem: Problem, given: Result | StrPath | Rows) -> Result:
         seconds=0.0,
         prices=None,
     )
-
-
-if TYPE_CHECKING:
-    from cacheplan.studies import Backtest
-
-
-def write_report(
-    problem: Problem | StrPath | LogSource,
-    result_or_plan: Result | Conclusion | StrPath | Rows,
-    path: StrPath,
-    *,
-    sweep: bool = False,
-    time_limit: float | str | None = None,
-    progress: Progress = silent,
-) -> dict[str, Any]:
-    """Write one HTML page, and return the figures that the command prints with `--json`.
-
-    `problem` may be a folder. `result_or_plan` is a result of it or that result's folder, or any
-    plan table, as rows or a file. `sweep` re-solves at other capacities, for `time_limit` each.
-
-    For a result of `tune` or `backtest`, give its logs as `problem`: they name the page.
-    """
-    first = problem[0] if isinstance(problem, list | tuple) and problem else problem
-    name = Path(first).resolve().name if isinstance(first, str | PathLike) else Path(path).stem
-    if not isinstance(found := result_or_plan, Conclusion):
-        return write_plan_report(name, problem, found, path, sweep, time_limit, progress)
-    if sweep or time_limit is not None:
-        raise InputError("sweep and time_limit are for a plan's report; leave them out")
-    # A backtest's modules load the replay's kernels, which a plan's report does not need.
-    if isinstance(found, Tuning):
-        from cacheplan.report.tune_page import write_tune_page
-
-        write_tune_page(name, found, path)
-    else:
-        from cacheplan.report.backtest_page import write_backtest_page
-
-        write_backtest_page(name, cast("Backtest", found), path)
-    return {"page": str(path), **found.summary()}

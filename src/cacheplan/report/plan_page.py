@@ -26,10 +26,15 @@ from cacheplan.studies import RESOURCES, STEP, Resource, Sweep, avoidable_cost, 
 from cacheplan.tables import as_table
 
 GIVEN = "given"  # the method of a plan that came as a table
+MOST_LISTED = 10
+_NEARLY_AS_GOOD = 0.9
+_NEGLIGIBLE = 0.001  # prices are noisy at the scale of the default gap
 
 
 @dataclass(frozen=True, eq=False)
 class Findings:
+    """A result, and all that has to be solved or estimated to judge it."""
+
     result: Result
     popularity: Baseline
     savings: pl.DataFrame | None
@@ -53,12 +58,8 @@ class Findings:
         }
 
 
-MOST_LISTED = 10
-_NEARLY_AS_GOOD = 0.9
-_NEGLIGIBLE = 0.001  # prices are noisy at the scale of the default gap
-
-
 def plan_page(name: str, problem: Problem, findings: Findings) -> str:
+    """The HTML of a plan's report, headed by `name`."""
     result, evaluation = findings.result, findings.result.evaluation
     stays = stays_of(problem, as_table(result.plan, "plan", PLAN_COLUMNS))
     labels, grid, bands = Labels.of(problem), Grid.of(evaluation), AgeBands.of(stays)
@@ -92,7 +93,7 @@ def plan_page(name: str, problem: Problem, findings: Findings) -> str:
         "labels": labels,
         "is_given": result.method == GIVEN,
         "has_fractions": bool((problem.arrays.request_count % 1).any()),
-        "terms": _terms(problem),
+        "prices_and_limits": _prices_and_limits(problem),
         "cost_key": charts.COST_COLOURS.items(),
         "age_key": age_key,
         "theme": theme,
@@ -106,7 +107,7 @@ def plan_page(name: str, problem: Problem, findings: Findings) -> str:
         "most_contents": MOST_CONTENTS,
         "misses": service.misses,
         "oversize": service.misses.filter(pl.col("oversize_cost") > 0),
-        "opening": service.opening,
+        "capacity_step": service.capacity_step,
         "most_listed": MOST_LISTED,
         "advice": advice,
         "step": STEP,
@@ -114,12 +115,12 @@ def plan_page(name: str, problem: Problem, findings: Findings) -> str:
     return render("plan.html", drawn, context, shared)
 
 
-def _terms(problem: Problem) -> list[str]:
-    """What the calendar, the prices by cell and the releases come to."""
-    terms, release = problem.limits_and_prices, problem.arrays.release_slot
-    miss, fetch = (format_span(t, format_price) for t in (terms.cloud_price, terms.update_price))
+def _prices_and_limits(problem: Problem) -> list[str]:
+    """Sentences on the prices, the slots that allow fetches, and the late releases."""
+    limits, release = problem.limits_and_prices, problem.arrays.release_slot
+    miss, fetch = (format_span(t, format_price) for t in (limits.cloud_price, limits.update_price))
     sentences = [f"A miss costs {miss}, and a planned fetch {fetch}."]
-    if (allowed := int(terms.backhaul_capacity.any(axis=0).sum())) < problem.slots:
+    if (allowed := int(limits.backhaul_capacity.any(axis=0).sum())) < problem.slots:
         sentences.append(f"Fetches are allowed in {allowed:,} of {counted(problem.slots, 'slot')}.")
     if release is not None:
         later = counted(int((release > 0).sum()), "content")
@@ -150,6 +151,7 @@ def _age_chart(
 
 
 def _advice(findings: Findings, resource: Resource, labels: Labels) -> dict[str, Any]:
+    """What the page says about buying more of `resource`. It is empty without dual prices."""
     if findings.savings is None:
         return {}
     ranked = findings.savings.filter(resource=resource)

@@ -12,7 +12,10 @@ MOST_BANDS = 8
 
 
 class AgeBands(NamedTuple):
-    """Band `b` runs from `edges[b]` to just under `edges[b + 1]`. Older bands are wider."""
+    """Ranges of age that share a colour. Older bands are wider.
+
+    Band `b` runs from `edges[b]` to just under `edges[b + 1]`.
+    """
 
     edges: Longs
 
@@ -27,15 +30,19 @@ class AgeBands(NamedTuple):
         return cls(np.array(edges))
 
     def ranges(self) -> list[tuple[int, int]]:
+        """The least and the greatest age of each band."""
         return list(zip(self.edges[:-1].tolist(), (self.edges[1:] - 1).tolist(), strict=True))
 
     def band(self, age: Longs) -> Longs:
-        """-1 for a negative age."""
+        """The band of each age, or -1 for a negative age."""
         return np.searchsorted(self.edges, age, side="right") - 1
 
 
-class Opening(NamedTuple):
-    """If `cell` could fetch and hold `size`, downloads that cost `cost` would come in reach."""
+class CapacityStep(NamedTuple):
+    """A purchase that lets in contents that are too large to fetch today.
+
+    If `cell` could fetch and hold `size`, downloads that cost `cost` would come in reach.
+    """
 
     cell: str
     size: float
@@ -45,22 +52,27 @@ class Opening(NamedTuple):
 
 
 class Service(NamedTuple):
+    """The ages that a plan serves, and the misses that it leaves."""
+
     hits_by_band: Floats
     # The contents with a download cost, the costliest first:
     # content, size, requests, missed, unreleased, cost, oversize_cost, held
     misses: pl.DataFrame
-    opening: Opening | None
+    capacity_step: CapacityStep | None
 
 
 def service_of(problem: Problem, stays: Stays, bands: AgeBands) -> Service:
-    """`oversize_cost` is for the misses that none of their candidate cells could ever fetch."""
+    """Count a plan's hits by age, and its misses by content.
+
+    `oversize_cost` is for the misses that none of their candidate cells could ever fetch.
+    """
     arrays = problem.arrays
     contents = len(arrays.size)
-    terms = problem.limits_and_prices
-    limits = {"cache": terms.cache_capacity.max(1), "backhaul": terms.backhaul_capacity.max(1)}
+    by_slot = problem.limits_and_prices
+    limits = {"cache": by_slot.cache_capacity.max(1), "backhaul": by_slot.backhaul_capacity.max(1)}
     largest = np.minimum(limits["cache"], limits["backhaul"])
     roomiest = _roomiest_cells(arrays, largest)
-    shut_out = []
+    too_large_rows = []
     hits = np.zeros(len(bands.edges) - 1)
     requests, missed, unreleased, cost, oversize = np.zeros((5, contents))
     for rows, age in served_ages(problem, stays):
@@ -71,7 +83,7 @@ def service_of(problem: Problem, stays: Stays, bands: AgeBands) -> Service:
         too_large = miss & ~early & (size > largest[cell])
         fees = cloud_prices(problem, rows) * size * count
         requested = pl.DataFrame({"cell": cell, "content": content, "cost": fees})
-        shut_out.append(_summed(requested.filter(too_large), "content"))
+        too_large_rows.append(_summed(requested.filter(too_large), "content"))
         hits += np.bincount(bands.band(age[~miss]), count[~miss], len(hits))
         np.add.at(requests, content, count)
         np.add.at(missed, content, count * miss)
@@ -91,12 +103,12 @@ def service_of(problem: Problem, stays: Stays, bands: AgeBands) -> Service:
         }
     )
     costly = misses.filter(pl.col("cost") > 0)
-    opening = (
-        _best_opening(problem, limits, _summed(pl.concat(shut_out), "content"))
-        if shut_out
+    capacity_step = (
+        _best_step(problem, limits, _summed(pl.concat(too_large_rows), "content"))
+        if too_large_rows
         else None
     )
-    return Service(hits, costly.sort("cost", descending=True, maintain_order=True), opening)
+    return Service(hits, costly.sort("cost", descending=True, maintain_order=True), capacity_step)
 
 
 def _roomiest_cells(arrays: Arrays, largest: Floats) -> Ints:
@@ -109,11 +121,11 @@ def _summed(misses: pl.DataFrame, by: str) -> pl.DataFrame:
     return misses.group_by("cell", by).sum().sort("cell", by)
 
 
-def _best_opening(
-    problem: Problem, limits: dict[str, Floats], shut_out: pl.DataFrame
-) -> Opening | None:
+def _best_step(
+    problem: Problem, limits: dict[str, Floats], too_large_rows: pl.DataFrame
+) -> CapacityStep | None:
     """The purchase that could save the most for each unit of capacity added."""
-    cell, content, cost = (column.to_numpy() for column in shut_out)
+    cell, content, cost = (column.to_numpy() for column in too_large_rows)
     size = problem.arrays.size[content]
     saving = np.maximum(cost - size * problem.limits_and_prices.update_price.min(axis=1)[cell], 0)
     by_size = pl.DataFrame({"cell": cell, "size": size, "cost": cost, "saving": saving})
@@ -125,7 +137,7 @@ def _best_opening(
     # A step of one byte can have the best ratio, and still be worth nothing.
     best = int(np.argmax(np.where(saving >= 0.1 * saving.max(), saving / added, 0)))
     present = {name: float(limit[cell[best]]) for name, limit in limits.items()}
-    return Opening(
+    return CapacityStep(
         problem.arrays.cell_names[int(cell[best])],
         float(size[best]),
         float(cost[best]),

@@ -22,6 +22,8 @@ _SOLVES = 1 + len(RESOURCES) * (len(SMALLER) + len(LARGER))
 
 
 class Sweep(NamedTuple):
+    """The cost of the best plan found at each of several capacities."""
+
     points: pl.DataFrame  # resource, scale, cost, lower_bound
     present: Result  # the re-solve at today's capacities
 
@@ -30,22 +32,22 @@ class Sweep(NamedTuple):
 
 
 def estimate_savings(problem: Problem, result: Result) -> pl.DataFrame | None:
-    """`resource, cell, capacity, saving_per_size, saving`, the best buy of each resource first.
+    """Estimate from the dual prices what more cache or backhaul would save in each cell.
 
-    `capacity` is a cell's highest, and a purchase raises that of every slot by the same share. So
-    without a calendar, a unit is worth the sum of its slots' prices. `saving` is for `STEP` more.
-    Prices give the slope at today's capacity and returns diminish, so the estimates tend to be
-    high. There are none for a result without prices.
+    The columns are `resource, cell, capacity, saving_per_size, saving`, with the best buy of each
+    resource first. `capacity` is a cell's highest, and a purchase raises that of every slot by the
+    same share. `saving` is for `STEP` more. Prices give the slope at today's capacity and returns
+    diminish, so the estimates tend to be high. A result without prices gives None.
     """
     prices = result.prices
     if prices is None:
         return None
     _check_prices(problem, prices)
-    names, terms = problem.arrays.cell_names, problem.limits_and_prices
+    names, limits = problem.arrays.cell_names, problem.limits_and_prices
     cell, slot = positions_in(prices["cell"], names), prices["slot"].to_numpy()
 
     def estimates(resource: Resource) -> pl.DataFrame:
-        capacity = getattr(terms, f"{resource}_capacity")
+        capacity = getattr(limits, f"{resource}_capacity")
         peak = capacity.max(axis=1)
         share = np.divide(
             capacity[cell, slot], peak[cell], np.ones(len(cell)), where=peak[cell] > 0
@@ -60,7 +62,7 @@ def estimate_savings(problem: Problem, result: Result) -> pl.DataFrame | None:
 
 
 def avoidable_cost(result: Result) -> float:
-    """No capacity saves more than this, as even a fresh copy has its staleness."""
+    """The most that any capacity could save: all but the staleness of fresh copies."""
     evaluation = result.evaluation
     return max(0.0, result.cost - (evaluation.no_cache_cost - evaluation.no_cache_download))
 
@@ -80,7 +82,7 @@ def sweep_capacity(
     time_limit: float,
     progress: Progress = silent,
 ) -> Sweep:
-    """Re-solve with each resource scaled in all cells, walking outwards from `result`, warm."""
+    """Solve again with each resource scaled in all cells, each time from the nearest plan."""
     begun = count()
 
     def resolve(resource: Resource, scale: float, neighbour: Result) -> Result:
@@ -106,7 +108,10 @@ def sweep_capacity(
 
 
 def tightened(points: pl.DataFrame) -> pl.DataFrame:
-    """A plan stays feasible as capacity grows, and a bound stays valid as capacity shrinks."""
+    """Improve each point of a sweep from its neighbours.
+
+    A plan stays feasible as capacity grows, and a bound stays valid as capacity shrinks.
+    """
     return (
         points.sort("scale")
         .with_columns(

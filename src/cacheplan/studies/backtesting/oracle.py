@@ -4,7 +4,7 @@ import numpy as np
 
 from cacheplan.base import pair_keys, split_keys
 from cacheplan.model import Problem, no_stays
-from cacheplan.policies import empty_problem, terms_of, with_demand, with_terms
+from cacheplan.policies import empty_problem, limits_from, with_demand, with_limits
 from cacheplan.replay import Caches, Orders, Policy, Site, SlottedTrace
 from cacheplan.scenario import Requests
 from cacheplan.solvers import solve_in_rounds
@@ -18,8 +18,8 @@ class Oracle(Policy):
 
     eviction = None
 
-    def __init__(self, site: Site, trace: SlottedTrace) -> None:
-        self._site, self._trace = site, trace
+    def __init__(self, site: Site, trace: SlottedTrace, most_rows: int = MOST_ROWS) -> None:
+        self._site, self._trace, self._most_rows = site, trace, most_rows
         self._first = self._end = 0  # the slots of the stretch
         self.problem: Problem | None = None
         self.stays = no_stays()
@@ -38,7 +38,7 @@ class Oracle(Policy):
     def _plan_from(self, caches: Caches) -> None:
         site, parts, rows = self._site, [], 0
         self._first = self._end = caches.slot
-        while self._end < site.config.slots and rows < MOST_ROWS:
+        while self._end < site.config.slots and rows < self._most_rows:
             parts.append(self._requests(self._end))
             rows, self._end = rows + len(parts[-1].content), self._end + 1
         self.stays = no_stays()
@@ -47,14 +47,14 @@ class Oracle(Policy):
             problem, self._contents = with_demand(
                 empty_problem(site, slots), site, site.catalog.size, requests, caches.held()
             )
-            self.problem = with_terms(problem, terms_of(site, self._first, slots))
+            self.problem = with_limits(problem, limits_from(site, self._first, slots))
             rounds = 2 if rows < _ROWS_FOR_ONE_ROUND else 1
             self.stays = solve_in_rounds(self.problem, rounds, gap=0.005)
 
     def _requests(self, slot: int) -> Requests:
         batch = self._trace.batch(slot)
         keys, count = np.unique(pair_keys(batch.content, batch.area), return_counts=True)
-        busiest = np.sort(np.argsort(-count, kind="stable")[:MOST_ROWS])
+        busiest = np.sort(np.argsort(-count, kind="stable")[: self._most_rows])
         content, area = split_keys(keys[busiest])
         step = np.full(len(content), slot - self._first, np.int32)
         return Requests(content, step, area, count[busiest].astype(np.float64))

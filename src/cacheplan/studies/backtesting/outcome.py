@@ -258,8 +258,8 @@ def _headline(backtest: Backtest, policy: str, chosen: str) -> str:
 
 def _assumes(backtest: Backtest) -> str:
     config = backtest.config
-    terms = [config.limits_and_prices(slot) for slot in range(config.slots)]
-    room, _, update, cloud = (np.array(term) for term in zip(*terms, strict=True))
+    limits = [config.limits_and_prices(slot) for slot in range(config.slots)]
+    room, _, update, cloud = (np.array(each) for each in zip(*limits, strict=True))
     ends = (format_amount(end, backtest.in_bytes) for end in (room.min(), room.max()))
     life = "for ever"
     if config.max_age is not None:

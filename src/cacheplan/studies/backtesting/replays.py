@@ -5,7 +5,7 @@ from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import NamedTuple
 
 from cacheplan.base import Progress, usable_cores
-from cacheplan.replay import Entry, Policy, Score, Simulation, Site, SlottedTrace, score
+from cacheplan.replay import Policy, Score, Simulation, Site, SlottedTrace, SlotTotals, score
 
 _MOST_THREADS = 3  # three policies take nearly all the time
 _MANY_REQUESTS = 30_000_000  # past this, memory is worth more than a third thread
@@ -33,7 +33,7 @@ def replay_all(
     Each leaves `candidates` as it starts, so that its memory is free once it has ended.
     """
     slots, stop = site.config.slots, threading.Event()
-    ledgers: dict[str, list[Entry]] = {name: [] for name in candidates}
+    totals: dict[str, list[SlotTotals]] = {name: [] for name in candidates}
 
     def replay(name: str) -> None:
         policy, first_slot, _ = candidates.pop(name)
@@ -44,7 +44,7 @@ def replay_all(
             if slot >= first_slot:
                 simulation.decide()
             simulation.observe(trace.batch(slot))
-            ledgers[name].append(simulation.caches.latest)
+            totals[name].append(simulation.caches.latest)
 
     efforts = {name: candidate.effort for name, candidate in candidates.items()}
     most = _MOST_THREADS - (trace.first_row(slots) > _MANY_REQUESTS)
@@ -55,8 +55,8 @@ def replay_all(
                 ended, running = wait(running, _SECONDS_BETWEEN_REPORTS, FIRST_EXCEPTION)
                 for future in ended:
                     future.result()
-                done = sum(len(ledgers[name]) * effort for name, effort in efforts.items())
+                done = sum(len(totals[name]) * effort for name, effort in efforts.items())
                 progress("replaying", done / slots / sum(efforts.values()))
         finally:
             stop.set()
-    return {name: score(ledger[warm_up:]) for name, ledger in ledgers.items()}
+    return {name: score(ledger[warm_up:]) for name, ledger in totals.items()}
