@@ -226,3 +226,42 @@ def test_lcs_counts_only_reads(version, layout, run, write, small_chunks):
     assert (outcome.sizes, outcome.skipped) == ({"7": 100, "8": 250}, {"not_get": 1})
     with pytest.raises(InputError, match="header is damaged"):
         run(write(header[:5000]))
+
+
+@pytest.mark.parametrize(
+    ("header", "times", "size"),
+    [
+        ("timestamp (ms),url,size (kB)", "0 7200000", "1.5"),
+        ("Time [min];Object ID;Size [KiB]", "0 120", "1,46"),
+        ("t (\N{MICRO SIGN}s),url,size_mb", "0 7200000000", "0.0015"),
+        ("time_ms,url,bytes", "0 7200000", "1500"),
+        ("time (hours, from the start),url (path, query),size (kB, packed)", "0 2", "1.5"),
+        ('"time (s, UTC)",url,"size (bytes, packed)"', "40000.5 47200.5", "1500"),
+        ("time (ms) url size (kB)", "0 7200000", "1.5"),
+        ("timestamp (ms),url,size", "1772445600000 1772452800000", "1500"),
+        ("timestamp (ms),url,size", "1772445600.000 1772452800.000", "1500"),
+        ("time (UTC),url,size", "2026-03-02T10:00:00 2026-03-02T12:00:00", "1500"),
+    ],
+)
+def test_a_unit_in_a_heading_is_obeyed(header, times, size, run, write):
+    mark = next(mark for mark in ";, " if mark in header)
+    rows = [mark.join([time, "/a", size]) for time in times.split()]
+    outcome = run(write([header, *rows]), "--slot", "1h")
+    assert outcome.figures["slots"] == 3
+    assert outcome.sizes["/a"] == pytest.approx(1500, abs=5)
+
+
+def test_options_go_with_a_unit_in_a_heading(run, write):
+    log = write(["when (ms),what,weight (kB)", "0,/a,2", "7200,/a,2"])
+    columns = [f"--column={role}={n}" for n, role in enumerate(("time", "content", "size"), 1)]
+    outcome = run(log, *columns, "--slot", "1s")
+    assert (outcome.figures["slots"], outcome.sizes) == (8, {"/a": 2000})
+    assert run(log, *columns, "--slot", "1h", "--time-format", "s").figures["slots"] == 3
+
+
+@pytest.mark.parametrize(
+    "header", ["time,url,size (blocks)", "time,url,size (Mb)", "time (CET),url"]
+)
+def test_a_remark_that_is_not_understood_is_asked_about(header, run, write):
+    with pytest.raises(InputError, match="--column"):
+        run(write([header, "1772445600,/a,3"]))

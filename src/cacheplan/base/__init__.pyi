@@ -65,6 +65,7 @@ from .options import parse_options as parse_options
 from .running import Progress as Progress
 from .running import silent as silent
 from .running import usable_cores as usable_cores
+from .times import PER_SECOND as PER_SECOND
 from .times import AmbiguousTime as AmbiguousTime
 from .times import TimeStyle as TimeStyle
 from .times import as_datetime as as_datetime

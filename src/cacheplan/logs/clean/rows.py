@@ -1,6 +1,7 @@
 """Turn a parser's fields into typed rows, each with the reason why it is skipped, if it is."""
 
 import zlib
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +23,7 @@ from cacheplan.logs.clean.fields import (
 from cacheplan.logs.open.lines import excerpt
 from cacheplan.logs.options import ReadOptions
 from cacheplan.logs.parse.columns import Columns, column_flag
+from cacheplan.logs.parse.heading_units import in_base_units, units_of
 from cacheplan.logs.parse.usual_names import USUAL
 from cacheplan.logs.source import Format
 from cacheplan.logs.subrequests import subrequests_in, with_inner_status
@@ -63,18 +65,21 @@ class Cleaner:
     style: TimeStyle
     time_role: str
     counting: Counting
+    units: Mapping[str, tuple[str, float]]  # those that headings name, by role
 
     @classmethod
     def fitted_to(cls, first: pl.DataFrame, form: Format, options: ReadOptions) -> "Cleaner":
         """A cleaner for a log, whose `first` rows show how it writes times and counts."""
         zone = form.zone or options.timezone or "UTC"
-        style = TimeStyle(options.time_format or form.time_format, zone)
+        time_format = options.time_format or form.time_format
         time_role = _time_role(first, form.columns)
+        units = units_of(form.columns.found, first, has_time_format=bool(time_format))
+        style = TimeStyle("s" if time_role in units else time_format, zone)
         style = style.fitted_to(_times(first, time_role), form.columns.path)
-        return cls(options, style, time_role, counting_of(first, form.columns))
+        return cls(options, style, time_role, counting_of(first, form.columns), units)
 
     def __call__(self, fields: pl.DataFrame) -> Cleaned:
-        options = self.options
+        options, fields = self.options, in_base_units(fields, self.units)
         time, zoneless = self.style.read(_times(fields, self.time_role))
         if "fine_time" in fields.columns:
             time = _with_fraction(time, fields["fine_time"])

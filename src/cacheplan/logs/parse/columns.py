@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 from cacheplan.base import InputError, did_you_mean
 from cacheplan.logs.parse.cache_roles import CACHE_ROLES, VARIANTS, Sample, add_cache_roles
+from cacheplan.logs.parse.heading_units import without_remark
 from cacheplan.logs.parse.usual_names import (
     FORWARDED,
     PATHS,
@@ -121,7 +122,7 @@ class Columns:
 
 
 def column_flag(role: str, name: str) -> str:
-    """As a shell needs it."""
+    """The `--column` option for a role, quoted for a shell."""
     return f"--column {shlex.quote(f'{role}={name}')}"
 
 
@@ -159,9 +160,15 @@ def _roles(names: Sequence[str], keys: list[str], chosen: Mapping[str, str]) -> 
         present = (place[key] for key in usual if key in place)
         return next((at for at in present if at not in found.values()), None)
 
-    settled = {*chosen, *((*SIZES, "content_range", "header_size") if "size" in chosen else ())}
+    decided = {*chosen, *((*SIZES, "content_range", "header_size") if "size" in chosen else ())}
     for role, usual in USUAL.items():
-        if role not in settled and (at := first_free(usual)) is not None:
+        if role not in decided and (at := first_free(usual)) is not None:
+            found[role] = at
+    for role in (role for role in USUAL_NAMES if role not in decided and role not in found):
+        # Only where no heading is a usual name as it stands: `time (s)` may well be a duration.
+        plain = [bare_key(without_remark(name, role) or "") for name in names]
+        places = (plain.index(key) for key in USUAL[role] if key in plain)
+        if (at := next((at for at in places if at not in found.values()), None)) is not None:
             found[role] = at
     content = keys[found["content"]] if "content" in found else ""
     for role, pattern in _TELLING.items():
@@ -200,7 +207,7 @@ def _named_like(pattern: str, keys: Sequence[str], taken: Mapping[str, int]) -> 
 
 
 def _position(name: str, names: Sequence[str]) -> int | None:
-    """Of a column given by name, or by its number from 1."""
+    """The position of a column that is given by its name, or by its number from 1."""
     if not name:
         return None
     if name in names:

@@ -59,6 +59,8 @@ def combined_lines(text: pl.Series) -> int:
 
 @dataclass(frozen=True)
 class _Layout:
+    """The patterns for the lines of one layout, the fastest first."""
+
     quick: str
     thorough: str
     odd: tuple[str, str]  # for a request with spaces or quotes in it, or without its last quote
@@ -66,6 +68,8 @@ class _Layout:
 
 
 class CombinedParser:
+    """Reads lines near the combined format, and learns their layouts as it meets them."""
+
     def __init__(self, columns: Columns) -> None:
         self._columns = columns
         self._layouts: dict[_Place, _Layout | None] = {}
@@ -157,7 +161,7 @@ class CombinedParser:
         return roles
 
     def _renumbered(self, guess: Guess, main: Guess) -> dict[str, str]:
-        """The user's numbers count the fields of the main layout."""
+        """The chosen columns for another layout. The user's numbers are those of the main one."""
         shift = guess.request - main.request
         return {
             role: str(int(name) + shift) if name.isdecimal() and int(name) > main.time else name
@@ -235,7 +239,7 @@ def _layout_of(guess: Guess, roles: dict[str, int]) -> _Layout:
 
 
 def _bare(fields: pl.DataFrame, plain: Sequence[str]) -> pl.DataFrame:
-    """Without the quotes, brackets and keys around the values."""
+    """Remove the quotes, brackets and keys around the values."""
     for role in set(fields.columns) - {*_NEVER_DECORATED, *plain}:
         if fields[role].str.contains(r'["\[=]').any():
             fields = fields.with_columns(

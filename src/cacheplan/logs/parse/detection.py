@@ -61,6 +61,8 @@ _NOT_BY_LINE = {
 
 @dataclass(frozen=True)
 class TextReader:
+    """The format of a text log, and the maker of its jobs."""
+
     format: Format
     jobs: Callable[[Block], Iterator[Job]]  # to be called for each block in turn
 
@@ -86,11 +88,12 @@ class _Layer:
         return Format(name, columns, tuple(wrapper.name for wrapper in self.wrappers), **traits)
 
 
-def open_log(chunks: Chunks, reading: ReadOptions) -> Source:
-    path, known = str(chunks.log.name), reading.format
-    columns = Columns(reading.columns, path)
-    if reading.frame is not None:
-        return Source(Format("frame", columns), frames.frame_jobs(reading.frame, columns))
+def open_log(chunks: Chunks, options: ReadOptions) -> Source:
+    """Tell the format of a whole log, and start to read it."""
+    path, known = str(chunks.log.name), options.format
+    columns = Columns(options.columns, path)
+    if options.frame is not None:
+        return Source(Format("frame", columns), frames.frame_jobs(options.frame, columns))
     data = iter(chunks)
     head = next(data, b"")
     data = chain([head], data)
@@ -108,33 +111,36 @@ def open_log(chunks: Chunks, reading: ReadOptions) -> Source:
         return frames.read_oracle_general(data, columns)
     rest = blocks(data, chunks)
     first = next(rest, Block(1, b""))
-    reader = text_reader(first, reading, path)
+    reader = text_reader(first, options, path)
     return Source(reader.format, chain.from_iterable(map(reader.jobs, chain([first], rest))))
 
 
-def text_reader(first: Block, reading: ReadOptions, path: str) -> TextReader:
+def text_reader(first: Block, options: ReadOptions, path: str) -> TextReader:
+    """Tell the wrappers and the format of a text log from its first block."""
     head = first.data[: first.data.find(b"\n", _HEAD_BYTES) + 1 or None]
-    columns, lines = Columns(reading.columns, path), lines_of(Block(first.first_line, head))
+    columns, lines = Columns(options.columns, path), lines_of(Block(first.first_line, head))
     for mark, (kind, query) in _NOT_BY_LINE.items():
         if re.match(mark, head.removeprefix(b"\xef\xbb\xbf")):
             raise InputError(
                 f"{path} is {kind}; write one object a line, as `jq -c '{query}'` does"
             )
     if lines.is_empty():
-        return _Layer((), lines).reader(reading.format or "empty", columns, without_comments)
+        return _Layer((), lines).reader(options.format or "empty", columns, without_comments)
     found = [_Layer(*layer) for layer in layers(lines.head(4 * _LINES_TO_JUDGE_BY))]
-    return _Detection(found, Block(first.first_line, head), reading, columns).reader()
+    return _Detection(found, Block(first.first_line, head), options, columns).reader()
 
 
 @dataclass(frozen=True)
 class _Detection:
+    """Tries each family of formats on the first lines of a text log."""
+
     layers: list[_Layer]  # the outermost first
     head: Block
-    reading: ReadOptions
+    options: ReadOptions
     columns: Columns
 
     def reader(self) -> TextReader:
-        name = "table" if self.reading.separator else self.reading.format
+        name = "table" if self.options.separator else self.options.format
         if name and is_format_string(name):
             return self._own(name)
         if name in VENDORS:
@@ -157,7 +163,7 @@ class _Detection:
 
     @property
     def _certain(self) -> _Layer:
-        """With only those wrappers off that can be nothing else."""
+        """The layer without those wrappers that can be nothing else."""
         sure = [layer for layer in self.layers[1:] if layer.wrappers[-1].certain]
         return sure[-1] if sure else self.layers[0]
 
@@ -206,7 +212,7 @@ class _Detection:
         roles = find_roles(names_of(keys), chosen)
         inner = self.layers[self.layers.index(layer) + 1 :]
         is_request = "content" in roles and len(roles.keys() & {"status", "size", "method"}) > 1
-        if inner and not (self.reading.format or is_request):
+        if inner and not (self.options.format or is_request):
             # The records may be only envelopes, as Docker's are.
             try:
                 return replace(
@@ -219,7 +225,7 @@ class _Detection:
 
     def _records(self, layer: _Layer) -> Records:
         objects = layer.text.str.contains(r'^\s*\{\s*"').sum() * 4 > len(layer.text)
-        return sample_records(layer.lines["text"]) if objects or self.reading.format else {}
+        return sample_records(layer.lines["text"]) if objects or self.options.format else {}
 
     def _vendor(self) -> TextReader | None:
         if self._by_number or not self._best(lambda t: matches(t, [*_VENDOR_PATTERNS.values()]))[0]:
@@ -248,12 +254,12 @@ class _Detection:
         # A table's rows may have a time and a quoted request too.
         may_have_header = count and not combined_lines(layer.text[:1])
         in_table = may_have_header and is_header(self._layout(layer).headings, {})
-        if self.reading.format or (count and not in_table):
+        if self.options.format or (count and not in_table):
             return layer.reader("combined", self.columns, CombinedParser(self.columns))
         return None
 
     def _plain(self) -> TextReader | None:
-        if not self.reading.format:
+        if not self.options.format:
             layer = self._certain
             if self.columns.chosen.keys() - {"size"} or not is_plain_trace(layer.text):
                 return None
@@ -269,7 +275,7 @@ class _Detection:
         lines = layer.lines
         if not layer.wrappers and not self.head.data.isascii():
             lines = lines_of(self.head._replace(data=tables.as_utf8(self.head.data)))
-        return tables.layout_of(lines, self.columns.chosen, self.reading.separator)
+        return tables.layout_of(lines, self.columns.chosen, self.options.separator)
 
     def _table(self) -> TextReader | None:
         chosen = self.columns.chosen
@@ -292,7 +298,7 @@ class _Detection:
         layout = self._layout(layer)
         rows = without_comments(layer.lines)
         line, text = (rows if len(rows) else self.layers[0].lines).select("line", "text").row(0)
-        kind = f"no {self.reading.format}" if self.reading.format else "in no format that we know"
+        kind = f"no {self.options.format}" if self.options.format else "in no format that we know"
         hint = (
             "give the server's own format string, as in --format '$remote_addr [$time_local] ...'"
         )

@@ -49,7 +49,7 @@ class Field:
         return words * 2 > len(self.filled) or self.share(r"[\w, =-]*(max-age|s-maxage)=.*") > 0.1
 
     def share(self, pattern: str) -> float:
-        """Of the values that are not empty."""
+        """The share of the values, empty ones aside, that match a pattern."""
         fitting = set(filter(re.compile(pattern).fullmatch, set(self.filled)))
         return sum(value in fitting for value in self.filled) / max(1, len(self.filled))
 
@@ -138,7 +138,7 @@ class Guess:
         return list(filter(None, numbers))
 
     def _fits_better(self, other: int, size: int) -> bool:
-        """An answer of 304 has no body, which tells the answer's size from the request's."""
+        """Whether `other` is likelier than `size` to be the answer's size, which is 0 for a 304."""
         return (
             bool(self._sizes(size, "304"))
             and not self._sizes(other, "304")

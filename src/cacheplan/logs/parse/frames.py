@@ -43,7 +43,7 @@ def is_frame(source: object) -> bool:
 
 
 def as_polars(frame: Any) -> pl.LazyFrame:
-    """Without Arrow, which pandas does not bring. A named or a time index counts as columns."""
+    """Convert a data frame without Arrow. A named index, or one of times, becomes columns."""
     if isinstance(frame, pl.DataFrame | pl.LazyFrame):
         return frame.lazy()
     if any(frame.index.names) or frame.index.dtype.kind == "M":
@@ -126,7 +126,7 @@ def read_sheet(data: Iterable[bytes], columns: Columns) -> Source:
 
 
 def is_oracle_general(head: bytes) -> bool:
-    """Its last field is a small request number, which neither text nor noise looks like."""
+    """Whether bytes are oracleGeneral records, whose last field is a small request number."""
     records = np.frombuffer(head, _ORACLE, min(4096, len(head) // _ORACLE.itemsize))
     records = records[(records["size"] > 0) | (records["id"] > 0)]
     following, time = records["next"], records["time"]
@@ -140,7 +140,7 @@ def is_lcs(head: bytes) -> bool:
 
 
 def read_oracle_general(data: Iterable[bytes], columns: Columns) -> Source:
-    return _read("oracle-general", data, _ORACLE, columns)
+    return _read_records("oracle-general", data, _ORACLE, columns)
 
 
 def read_lcs(data: Iterator[bytes], columns: Columns) -> Source:
@@ -153,10 +153,12 @@ def read_lcs(data: Iterator[bytes], columns: Columns) -> Source:
             f"{columns.path}: the header is damaged, or is not that of lcs 1 to {max(_LCS)}; "
             "copy the trace again, or convert it to oracleGeneral"
         )
-    return _read("lcs", chain([head[_LCS_HEADER_BYTES:]], data), _LCS[version], columns)
+    return _read_records("lcs", chain([head[_LCS_HEADER_BYTES:]], data), _LCS[version], columns)
 
 
-def _read(name: str, data: Iterable[bytes], record: np.dtype[np.void], columns: Columns) -> Source:
+def _read_records(
+    name: str, data: Iterable[bytes], record: np.dtype[np.void], columns: Columns
+) -> Source:
     names = [field for field in record.names or () if field not in ("next", "rest")]
     roles = columns.roles(names)
 

@@ -97,7 +97,7 @@ def _leaves(value: Any, key: Key) -> Iterator[tuple[Key, Any]]:
 
 
 def _schema(keys: list[Key]) -> dict[str, pl.DataType]:
-    """Every value is read as text, so that `007` stays itself and types may vary by line."""
+    """A schema that reads every value as text, so that `007` stays and types may vary by line."""
     below: dict[str, list[Key]] = {key[0]: [] for key in keys}
     for key in keys:
         below[key[0]] += [key[1:]] if key[1:] else []
@@ -113,6 +113,8 @@ def _value_at(records: pl.DataFrame, key: Key) -> pl.Series:
 
 @dataclass(frozen=True)
 class Spelling:
+    """How a log writes pairs: patterns for the gap between two, the `=` or `:`, and a value."""
+
     gap: str
     mark: str
     value: str
@@ -128,7 +130,7 @@ _SPELLINGS = (
 
 
 def spelling_of(text: pl.Series) -> Spelling | None:
-    """If most lines are pairs throughout, but for a time or a level in front."""
+    """How pairs are written, if most lines are all pairs, but for a time or a level in front."""
     for spelling in _SPELLINGS:
         pair = spelling.pair(_KEY)
         whole = rf'^(?:[^ \t"=]+ ){{0,2}}{pair}(?:{spelling.gap}{pair}){{2,}}\s*$'

@@ -22,5 +22,5 @@ _ESCAPES |= {'\\"': "%22", "\\\\": "%5C"}
 
 
 def unescaped(url: pl.Series) -> pl.Series:
-    """With the escapes of Apache and nginx spelled as in a URL."""
+    """Spell the escapes of Apache and nginx as they are in a URL."""
     return url.str.replace_many(_ESCAPES) if url.str.contains("\\", literal=True).any() else url

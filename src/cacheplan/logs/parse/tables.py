@@ -29,6 +29,9 @@ from cacheplan.tables import (
 _QUOTED = r'"(?:[^"]|"")*"'
 _SEPARATORS = "\t", "|", "::", ",", ";", " "  # the less likely to be part of a value, the earlier
 _LONGEST_HEADER = 1 << 14
+_IN_BRACKETS = re.compile(r'(?<=[^\W\d]) ?(?:\([^()"\t]{1,80}\)|\[[^\[\]"\t:]{1,80}\])')
+_HIDDEN = {ord(mark): 0xE000 + ord(mark) for mark in ",;| "}  # private characters
+_SHOWN = {hidden: mark for mark, hidden in _HIDDEN.items()}
 
 _AS_WESTERN = "cacheplan-western"
 _WESTERN = "bytes that are not UTF-8 were read as Windows-1252"
@@ -40,9 +43,23 @@ _DIRECTIVE = r"(?i)^\s*#Fields:(.*)"
 
 
 def layout_of(lines: pl.DataFrame, chosen: Mapping[str, str], separator: str | None) -> Layout:
-    """Without a header, the columns are named by their numbers, and `header_line` is 0."""
+    """The separator and header of a table. Columns without a header are named by their numbers."""
     head = lines.head(MOST_TITLE_ROWS)
     numbers, texts = head["line"].to_list(), head["text"].str.head(_LONGEST_HEADER).to_list()
+    layout = _find_layout(numbers, list(map(_with_remarks_whole, texts)), chosen, separator)
+    return layout._replace(headings=[each.translate(_SHOWN) for each in layout.headings])
+
+
+def _with_remarks_whole(text: str) -> str:
+    """Hide the separators in the brackets of a header, such as `size (kB, packed)`."""
+    if re.search(r"[0-9]{2}", _IN_BRACKETS.sub("", text)):
+        return text
+    return _IN_BRACKETS.sub(lambda remark: remark[0].translate(_HIDDEN), text)
+
+
+def _find_layout(
+    numbers: list[int], texts: list[str], chosen: Mapping[str, str], separator: str | None
+) -> Layout:
     known = known_names(chosen)
     if not separator and (layout := _as_people_save(texts, known)):
         return layout._replace(header_line=numbers[layout.header_line - 1])
@@ -55,9 +72,10 @@ def layout_of(lines: pl.DataFrame, chosen: Mapping[str, str], separator: str | N
     ranks = [(count_known(row, keys) > 1, len(row) == width) for row in rows]
     if rows:
         at = ranks.index(max(ranks))
-        if is_header(rows[at], {}) or not any(re.search(r"^-?\d|\d\d", text) for text in rows[at]):
+        shown = [heading.translate(_SHOWN) for heading in rows[at]]
+        if is_header(shown, {}) or not any(re.search(r"^-?\d|\d\d", text) for text in rows[at]):
             return Layout(separator, rows[at], numbers[at], count_known(rows[at], keys))
-        if not chosen.get("time", "1").isdecimal() and is_header(rows[at], chosen):
+        if not chosen.get("time", "1").isdecimal() and is_header(shown, chosen):
             return Layout(separator, rows[at], numbers[at], count_known(rows[at], keys))
     return Layout(separator, [str(n + 1) for n in range(max(map(len, rows), default=0))], 0, 0)
 
@@ -70,7 +88,7 @@ def _as_people_save(texts: list[str], known: list[str]) -> Layout | None:
 
 
 def _steadiest_separator(texts: list[str]) -> str:
-    """The one that most lines have equally often, outside quotes."""
+    """The separator that most lines have equally often, outside quotes."""
     bare = [re.sub(_QUOTED, '""', text).strip(" ") for text in texts if not text.startswith("#")]
 
     def steadiness(separator: str) -> tuple[bool, bool, int]:
@@ -103,6 +121,8 @@ codecs.register_error(_AS_WESTERN, _as_western)
 
 @dataclass(frozen=True)
 class RowParser:
+    """Reads the rows of a table whose layout is known."""
+
     layout: Layout
     roles: Mapping[str, int]
     time_parts: Sequence[int] = ()
@@ -176,7 +196,7 @@ def _sample(layout: Layout, lines: pl.DataFrame) -> list[list[str]]:
 
 
 def _parts_of_time(row: list[str], at: int) -> range:
-    """Without a header, the day, the time of day and the zone may be columns side by side."""
+    """The columns that make up the time, which may be a day, a time of day and a zone."""
 
     def fits(place: int, pattern: str) -> bool:
         return 0 <= place < len(row) and re.fullmatch(pattern, row[place].strip("[]")) is not None
@@ -197,7 +217,7 @@ def _escaped(separator: str) -> str:
 
 
 def _split(text: pl.Series, separator: str, quotes: bool) -> pl.Series:
-    """Where there are quotes, each field keeps them, and the separator after it."""
+    """Split lines into fields. Where there are quotes, each keeps them and its separator."""
     if separator == " ":
         text = text.str.strip_chars().str.replace_all(r"[ \t]{2,}|\t", " ")
     if not quotes:
@@ -233,11 +253,14 @@ def _with_continuations(lines: pl.DataFrame, separator: str, width: int) -> pl.D
 
 
 def first_directive(lines: pl.DataFrame) -> str | None:
+    """The names in the first `#Fields:` line."""
     directives = lines["text"].str.extract(_DIRECTIVE).drop_nulls()
     return directives[0] if len(directives) else None
 
 
 class W3cJobs:
+    """Makes the jobs of a W3C log, in which each `#Fields:` line names the columns after it."""
+
     def __init__(self, columns: Columns, wrappers: Sequence[Wrapper]) -> None:
         self._columns, self._wrappers = columns, wrappers
         self._names: list[str] = []

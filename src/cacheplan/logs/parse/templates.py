@@ -67,7 +67,7 @@ _SETTING = re.compile(
 
 
 def pattern_of(form: LineFormat, *, loose: bool = False) -> str:
-    """With a group for each field. In a `loose` one, a field may contain the separator."""
+    """A template as a regular expression. If `loose`, a field may contain the separator."""
 
     def group(found: re.Match[str]) -> str:
         name = found[1] or found[2]
@@ -87,7 +87,7 @@ def pattern_of(form: LineFormat, *, loose: bool = False) -> str:
 
 
 def _capturing(pattern: str, names: Collection[str]) -> str:
-    """Only the first group of each of `names` captures, since each one costs time."""
+    """Let only the first group of each of `names` capture, since each one costs time."""
     left = set(names)
 
     def opening(found: re.Match[str]) -> str:
@@ -99,6 +99,7 @@ def _capturing(pattern: str, names: Collection[str]) -> str:
 
 
 def matches(text: pl.Series, patterns: Sequence[str]) -> int:
+    """How many lines match any of the patterns."""
     return int(text.str.contains("|".join(_capturing(each, ()) for each in patterns)).sum())
 
 
@@ -157,7 +158,7 @@ def is_format_string(text: str) -> bool:
 
 
 def own_format(text: str) -> OwnFormat:
-    """`text` is the format itself, or the whole setting as it stands in the server's file."""
+    """The template for a format string, or for the whole setting from the server's file."""
     if setting := _SETTING.fullmatch(text):
         text = "".join(string[1:-1] for string in re.findall(_STRING, setting[1]))
     text = re.sub(r"""\\(["'\\tn])""", lambda m: {"t": "\t", "n": ""}.get(m[1], m[1]), text.strip())
@@ -188,7 +189,7 @@ def _field(name: str) -> str:
 
 
 def _with_one_time(text: str) -> str:
-    """Apache writes a date, its fraction and its zone as several directives."""
+    """Join the directives by which Apache writes a date, its fraction and its zone."""
 
     def joined(run: re.Match[str]) -> str:
         pattern = re.sub(_TIME_PART, lambda part: _FRACTIONS.get(part[1], part[1]), run[0])

@@ -18,6 +18,8 @@ Within = Mapping[str, tuple[str, str]]
 
 @dataclass(frozen=True)
 class LineFormat:
+    """A format of lines, given by a template."""
+
     template: str
     separator: str = " "
     within: Within = field(default_factory=dict)
@@ -107,6 +109,7 @@ _STATUSES = ["200", "204", "206", "301", "302", "304", "400", "403", "404", "500
 
 
 def is_plain_trace(text: pl.Series) -> bool:
+    """Whether lines are plausible as `time id size`, which any three numbers resemble."""
     rows = text.str.extract_groups(_WHOLE_LINE).struct.unnest().drop_nulls("time")
     if len(rows) * 2 <= len(text):
         return False
