@@ -16,10 +16,8 @@ from cacheplan.edge.varnish.config import varnish_config
 from cacheplan.studies.tuning.study import tune
 
 _CONNECTIONS = 16  # to each server
-_PLAIN_TTL = """vcl 4.1;
-backend origin {{ .host = "{}"; }}
-sub vcl_backend_response {{ set beresp.ttl = {}s; set beresp.grace = 0s; }}
-"""
+_BACKEND = 'vcl 4.1;\nbackend origin {{ .host = "{}"; }}\n'
+_TTL = "sub vcl_backend_response {{ set beresp.ttl = {}s; set beresp.grace = 0s; }}\n"
 
 
 class Figures(NamedTuple):
@@ -48,8 +46,10 @@ def compare(folder, requests, ttl, warm_up):
     tuning.write_policy(policy := folder / "policy.toml")
     longest_age = math.ceil(tuning.rule.longest_age)
     kinds = {
-        "Varnish, TTL": lambda at, origin: Varnish(at, _PLAIN_TTL.format(origin, ttl)),
-        "Varnish, priced": lambda at, origin: Varnish(at, varnish_config(origin, policy=policy)),
+        "Varnish, TTL": lambda at, origin: Varnish(at, _BACKEND.format(origin) + _TTL.format(ttl)),
+        "Varnish, priced": lambda at, origin: Varnish(
+            at, varnish_config(origin, policy=policy) + _TTL.format(ttl)
+        ),
         "nginx, TTL": lambda at, origin: Nginx(at, origin, ttl),
         "nginx, priced": lambda at, origin: Nginx(at, origin, longest_age),
     }

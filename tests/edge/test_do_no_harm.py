@@ -315,11 +315,17 @@ def test_refreshing_one_variant_leaves_the_others(pair):
         for name, page.size in (("phone", 100), ("tablet", LARGE), ("desk", LARGE)):
             cache.get("/varied", device(name))
     time.sleep(PAUSE)
-    assert pair.served("/varied", device("phone")) == ["grace", "hit"]
-    until(lambda: pair.fetches("/varied") == [4, 3])
+    assert pair.served("/varied", device("phone")) == ["miss", "hit"]
+    assert pair.fetches("/varied") == [4, 3]
     assert pair.ours.pages["/varied"].fetches[-1][1]["If-None-Match"] == '"same"'
     for name in ("tablet", "desk"):
         assert pair.served("/varied", device(name)) == ["hit", "hit"]
+
+    # A failed refresh of a variant shows no sooner than without us.
+    time.sleep(PAUSE)
+    pair.ours.pages["/varied"].statuses = [500] * 20
+    answers = [pair.ours.get("/varied", device("phone")) for _ in range(10)]
+    assert {(each.status, each.version) for each in answers} == {(200, 1)}
 
 
 def test_a_variant_is_timed_by_the_hits_of_the_copy_before(pair):

@@ -1,10 +1,18 @@
 """Varnish as it is really deployed: behind a proxy, before a fussy origin, with a user's VCL."""
 
+import asyncio
 import threading
+from contextlib import closing
 from pathlib import Path
 
 import pytest
-from edge.servers import Nginx, Varnish
+from edge.servers import SECRET, Nginx, Varnish
+from edge.site_caches import site_text, until
+
+from cacheplan.edge.connection import ConnectionOptions
+from cacheplan.edge.edges import Edge, parse_address
+from cacheplan.edge.keys import key_of
+from cacheplan.edge.varnish.cache import VarnishCache
 
 BROWSER = {"User-Agent": "Mozilla/5.0", "Accept": "text/html", "Accept-Language": "fr"}
 
@@ -131,3 +139,65 @@ def test_the_vcl_of_version_1_0_still_obeys(mode, plan, origin, launch, apply):
     assert (run.err, run.figures("kept", "dropped", "fetched")) == ("", (1, 1, 1))
     assert [varnish.get(path).version for path in ("/a", "/c")] == [1, 0]
     assert not varnish.get("/b", {"Host": "a.test"}).hit
+
+
+@pytest.mark.parametrize("mode", [[], ["--hybrid"]])
+def test_a_plan_inside_a_sites_own_vcl(mode, plan, origin, start_varnish, apply):
+    """Its ESI, bans and purges reach every kind of copy, and it rewrites a request only once."""
+    rewriting = 'sub vcl_recv { set req.url = regsub(req.url, "^/old", ""); }\n'
+    varnish = start_varnish(*mode, appended=site_text("magazine") + rewriting)
+    origin.headers["/page"] = {"Surrogate-Control": 'content="ESI/1.0"'}
+    names = ["/page", "/purged", "/banned", "http://a.test/purged"]
+    assert apply(plan(*[(name, 0, 3) for name in names]), varnish, 0).figures("fetched") == (4,)
+    answer = varnish.get("/old/page", {"Cookie": "basket=1"})
+    assert (answer.hit, answer.headers["Surrogate-Control"]) == (True, None)
+    origin.take_paths()
+    varnish.get("/old/old/unplanned")
+    assert origin.take_paths() == {"/old/unplanned": 1}
+
+    host = {"Host": "a.test"}
+    for path, method in (("/purged", "PURGE"), ("/banned", "BAN"), ("/ordinary", "PURGE")):
+        varnish.get(path, host)
+        assert varnish.get(path, host).hit == (bool(mode) or path != "/ordinary")
+        assert varnish.get(path, host, method).status == 200
+        assert not varnish.get(path, host).hit
+    assert b"cacheplan: planned copy, stamp " in varnish.log()
+
+
+def test_a_plan_holds_only_what_may_outlive_its_lifetime(plan, origin, varnish, apply):
+    origin.headers = {
+        "/must": {"Cache-Control": "max-age=60, must-revalidate"},
+        "/proxy": {"Cache-Control": "s-maxage=60, proxy-revalidate"},
+        "/aged": {"Cache-Control": "max-age=60", "Age": "59"},
+    }
+    run = apply(plan(*[(path, 0, 3) for path in origin.headers]), varnish, 0)
+    assert {path for path, error in run.errors.items() if "revalidate" in error} == {
+        "/must",
+        "/proxy",
+    }
+    assert varnish.hits("must", "proxy", "aged") == {"aged"}
+
+    # What outlives its lifetime is still fresh on arrival.
+    until(lambda: int(varnish.get("/aged").headers["Age"]) >= 60)
+    sent = varnish.get("/aged").headers
+    assert int(sent["Cache-Control"].removeprefix("max-age=")) - int(sent["Age"]) in (59, 60)
+    assert not [name for name in sent if "cacheplan" in name.lower()]
+
+
+async def expire(varnish, name):
+    edge, options = Edge(parse_address(varnish.address)), ConnectionOptions(SECRET.encode())
+    with closing(VarnishCache(edge, options)) as cache:
+        await cache.expire(key_of(name))
+
+
+def test_an_expiry_reaches_every_spelling_of_a_host(start_varnish, origin, tmp_path, cacheplan):
+    (tmp_path / "policy.toml").write_text('format = 1\npolicy = "priced"\nprice = 1\nttl = "1h"\n')
+    options = ["--hybrid", "--policy", tmp_path / "policy.toml"]
+    said = cacheplan("varnish-config", "--origin", origin.address, *options).err
+    assert "default_ttl=14400" in said
+    assert "deletes the copy" in said
+    varnish = start_varnish(*options)
+    for host in ("example.org:443", "EXAMPLE.org:80", "example.org."):
+        assert [varnish.get("/a", {"Host": host}).hit for _ in range(2)] == [False, True]
+        asyncio.run(expire(varnish, "http://example.org/a"))
+    assert not varnish.get("/a", {"Host": "example.org."}).hit

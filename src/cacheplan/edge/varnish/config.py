@@ -1,11 +1,11 @@
-"""The VCL that puts a Varnish server under a plan or a policy."""
+"""Write the VCL that puts a Varnish server under a plan or a policy, from the files in `vcl/`."""
 
 import math
 import re
 from collections.abc import Iterable, Sequence
 from importlib.resources import files
 
-from cacheplan.base import InputError, format_size, parse_size, warn_of_input
+from cacheplan.base import InputError, format_duration, format_size, parse_size, warn_of_input
 from cacheplan.edge.edges import parse_address
 from cacheplan.edge.varnish.policy_vcl import query_trimming, rule_subroutines
 from cacheplan.logs import HOST_ENDING
@@ -31,28 +31,31 @@ def varnish_config(
     ignore_vary: Sequence[str] = (),
     trim_key: bool = False,
 ) -> str:
-    """The VCL for a cache in front of `origin`, with any flags for `varnishd` in its first comment.
+    """Return the VCL for a plan or a policy, with any flags for `varnishd` in its first comment.
 
-    A priced `policy` gives VCL that needs no controller and, with no `origin`, is for including.
+    A priced `policy` without `hybrid` gives VCL that needs no controller. With no `origin`, that
+    VCL is for including in the site's own. `trim_key` takes out of the cache key the parts of the
+    query that the policy was measured without.
     """
     if policy is not None and not isinstance(policy, PolicyFile):
         policy = read_policy(policy)
     key = _key_trimming(policy, trim_key)
     if not (policy and policy.rules) or hybrid:
-        return _controlled(origin, store, hybrid, policy, key, ignore_cookie, ignore_vary)
+        return _vcl_for_controller(origin, store, hybrid, policy, key, ignore_cookie, ignore_vary)
     if ignore_cookie or ignore_vary or (origin is None and store is not None):
         raise InputError(
             "the priced rule leaves cookies, Vary and the store to your own set-up; leave out "
             "--ignore-cookie, --ignore-vary and --store"
         )
-    text = _filled("priced", KEY=key, RULES=rule_subroutines(policy.rules))
+    fetches = _filled("priced_fetches", RULES=rule_subroutines(policy.rules))
+    text = _filled("priced", KEY=key, FRESHNESS=_filled("freshness"), FETCHES=fetches)
     if origin is None:
         return text
     return _filled("alone", ORIGIN=_backend(origin), PRICED=text, **_store_values(store))
 
 
 def _key_trimming(policy: PolicyFile | None, trim_key: bool) -> str:
-    """The VCL that takes out of the cache key what the policy took out of its names, if asked."""
+    """Return VCL that trims the cache key if asked, and warn where it and the names may differ."""
     if not policy or not (policy.naming.drop_query or policy.naming.ignore_param):
         if trim_key:
             raise InputError(
@@ -80,7 +83,7 @@ def _key_trimming(policy: PolicyFile | None, trim_key: bool) -> str:
     )
 
 
-def _controlled(
+def _vcl_for_controller(
     origin: str | None,
     store: str | float | None,
     hybrid: bool,
@@ -89,22 +92,30 @@ def _controlled(
     ignore_cookie: Sequence[str],
     ignore_vary: Sequence[str],
 ) -> str:
-    """The VCL that `apply` and `run` speak to."""
+    """Return the VCL that obeys the signed requests of `apply` and `run`."""
     lifetime, scopes = "", "host:|any$"
     if policy and policy.policy != "plan":
         # Such a policy's copies are ordinary ones.
-        lifetime = f" -p default_ttl={math.ceil(longest_life(policy))} -p default_grace=0"
+        seconds = math.ceil(longest_life(policy))
+        lifetime = f" -p default_ttl={seconds}"
+        warn_of_input(
+            f"with the flag default_ttl={seconds}, an answer that states no lifetime may be served "
+            f"for {format_duration(seconds)}; and each expiry by `run` deletes the copy, so that "
+            "it can neither serve while the origin fails nor be revalidated"
+        )
         hybrid, scopes = True, f"{scopes}|ordinary:"
     common = _filled(
         "common",
         KEY=key,
         ORIGIN=_backend(origin),
         SCOPES=scopes,
+        FRESHNESS=_filled("freshness"),
         HOST_ENDING=HOST_ENDING,
         COOKIES=_any_of((*_ANALYTICS_COOKIES, *ignore_cookie), "--ignore-cookie"),
         VARY=_any_of(ignore_vary, "--ignore-vary") or "(?!)",
     )
     template = "hybrid" if hybrid else "owned"
+    fetches = _filled("priced_fetches", RULES=rule_subroutines(policy.rules))
     text = _filled(
         template, COMMON=common, LIFETIME=lifetime, HOST_ENDING=HOST_ENDING, **_store_values(store)
     )
@@ -142,5 +153,6 @@ def _any_of(names: Iterable[str], option: str) -> str:
 
 
 def _filled(template: str, **values: str) -> str:
+    """Return a file of `vcl/` with each `@NAME@` replaced by its value."""
     file = files("cacheplan.edge.varnish") / "vcl" / f"{template}.vcl"
     return re.sub(r"@(\w+)@", lambda match: values[match[1]], file.read_text(encoding="ascii"))

@@ -1,4 +1,4 @@
-"""The parts of the VCL that come from a policy file."""
+"""Translate a policy's priced rules and its naming of URLs into VCL statements."""
 
 import math
 import re
@@ -10,9 +10,6 @@ from cacheplan.scenario import UrlRule
 
 _MOST_DIGITS = 14  # of a whole number in VCL
 _PRICE_DIGITS = 8
-_LARGEST_BUDGET = 10**11  # seconds; VCL cannot print a number of 13 digits
-_LIFETIME_TOLERANCE = 0.02
-_LIFETIME = "std.duration(beresp.http.Cacheplan-TTL, 0s)"
 
 
 def rule_subroutines(rules: Sequence[PricedRule]) -> str:
@@ -21,7 +18,8 @@ def rule_subroutines(rules: Sequence[PricedRule]) -> str:
     for number, rule in enumerate(rules, 1):
         name = f"cacheplan_class_{number}"
         classes += [*_block(f"sub {name}", _class_statements(rule)), ""]
-        calls += _block("if (!beresp.http.Cacheplan-Expiry)", [f"call {name};"])
+        trying = [f"call {name};", "call cacheplan_apply_rule;"]
+        calls += _block("if (!beresp.http.Cacheplan-Expiry)", trying)
     return "\n".join([*classes, *_block("sub cacheplan_match", calls)])
 
 
@@ -49,33 +47,31 @@ def _class_statements(rule: PricedRule) -> list[str]:
         condition = f'bereq.url ~ "{_quotable(each.url_regex)}"'
         if each.host_regex:
             condition += f' && bereq.http.Host ~ "(?i){_quotable(each.host_regex)}"'
-        lines += _block(f"if ({condition})", [*_pricing(rule, each), "return;"])
-    return [*lines, *_pricing(rule, rest)]
+        lines += _block(f"if ({condition})", [_setting(rule, each), "return;"])
+    return [*lines, _setting(rule, rest)]
 
 
-def _pricing(rule: PricedRule, url_rule: UrlRule) -> list[str]:
-    """Statements that give an answer with this rule's lifetime its longest age and its budget."""
-    if url_rule.leave_alone or not url_rule.ttl:
-        return []
-    low, high = (url_rule.ttl * (1 + sign * _LIFETIME_TOLERANCE) for sign in (-1, 1))
-    settings = [
-        f'set beresp.http.Cacheplan-Expiry = "{url_rule.longest_age:.3f}s";',
-        f'set beresp.http.Cacheplan-Budget = "{_LARGEST_BUDGET}s";',
-    ]
-    ratio = rule.price / url_rule.weight if url_rule.weight else math.inf
-    if ratio < _LARGEST_BUDGET:
+def _setting(rule: PricedRule, url_rule: UrlRule) -> str:
+    """The statement that hands a URL rule to `cacheplan_apply_rule`.
+
+    One statement for each rule keeps a long policy quick to compile.
+    """
+    text = "leave alone"
+    if url_rule.ttl and not url_rule.leave_alone:
+        price = _fraction(rule.price / url_rule.weight if url_rule.weight else math.inf)
         usual = max(1, min(round(rule.usual_size), 10**_MOST_DIGITS))
-        cost = f"std.integer(beresp.http.Cacheplan-Size, {usual})" if rule.by == "size" else "1"
-        budget = f"1.0 * {cost} * {_fraction(ratio)}"
-        setting = f'set beresp.http.Cacheplan-Budget = "" + ({budget}) + "s";'
-        settings += _block(f"if ({budget} < {_LARGEST_BUDGET}.0)", [setting])
-    return _block(f"if ({_LIFETIME} >= {low:.3f}s && {_LIFETIME} <= {high:.3f}s)", settings)
+        cost = f"usual_size={usual}" if rule.by == "size" else "cost=1"
+        text = f"ttl={url_rule.ttl:.3f}s longest={url_rule.longest_age:.3f}s price={price} {cost}"
+    return f'set beresp.http.Cacheplan-Rule = "{text}";'
 
 
 def _fraction(number: float) -> str:
+    """Spell a number as a division of whole numbers, since a VCL number has three decimals."""
+    if number >= 10**_MOST_DIGITS:
+        return "1/0"
     decimals = _PRICE_DIGITS - math.floor(math.log10(number)) if number else 0
     denominator = 10 ** min(max(decimals, 0), _MOST_DIGITS)
-    return f"{round(number * denominator)} / {denominator}"
+    return f"{round(number * denominator)}/{denominator}"
 
 
 def _quotable(regex: str) -> str:

@@ -1,6 +1,6 @@
 @ORIGIN@
 import blob;
-import purge;
+import purge as cacheplan_purge;
 import std;
 @KEY@
 # An object is keyed by its URL and a scope:
@@ -9,7 +9,12 @@ import std;
 #   any         a planned copy of a content named by its path alone, for any Host
 #   ledger      a page of the list of planned copies, which `cacheplan apply` keeps here
 #
-# A client's request tries host:NAME, then any. A control request restarts through these steps:
+# A client's request or purge tries host:NAME, then any, and in a hybrid then ordinary:NAME.
+#
+# Your own subroutines may follow this file. If your vcl_backend_response sets a lifetime or grace,
+# put `call cacheplan_consider;` before each `return (deliver)`, or they apply to planned copies too.
+#
+# A control request restarts through these steps:
 #
 #   verify   check its signature
 #   settle   wait for any fetch of the object that is under way
@@ -18,43 +23,61 @@ import std;
 
 sub vcl_init {
     # Tells a controller that the cache it was working on has been restarted.
-    new boot = blob.blob(IDENTITY, "" + std.random(0, 100000000000));
+    new cacheplan_boot = blob.blob(IDENTITY, "" + std.random(0, 100000000000));
 }
 
 sub vcl_recv {
-    if (req.restarts == 0) {
-        unset req.http.Cacheplan-Step;
-        unset req.http.Cacheplan-Held;
-        unset req.http.Cacheplan-Hit;
-        if (req.http.Cacheplan-Action) {
-            set req.http.Cacheplan-Step = "verify";
-            return (pass);
-        }
-        call strip_control_headers;
-        unset req.http.Cacheplan-Stamp;
-        unset req.http.Cacheplan-Failure;
-        set req.http.Cacheplan-Scope = "host:" + regsub(req.http.Host.lower(), "@HOST_ENDING@$", "");
-    } else if (req.http.Cacheplan-Step) {
-        call control_recv;
+    if (req.restarts > 0 && req.http.Cacheplan-Step) {
+        call cacheplan_control_recv;
     }
+    if (req.restarts > 0 && req.http.Cacheplan-Restart) {
+        call cacheplan_resume;
+    }
+    unset req.http.Cacheplan-Step;
+    unset req.http.Cacheplan-Held;
+    unset req.http.Cacheplan-Hit;
+    unset req.http.Cacheplan-Outlived;
+    unset req.http.Cacheplan-Restart;
+    unset req.http.Cacheplan-Cookies;
+    if (req.restarts == 0 && req.http.Cacheplan-Action) {
+        set req.http.Cacheplan-Step = "verify";
+        return (pass);
+    }
+    call cacheplan_strip_control_headers;
+    unset req.http.Cacheplan-Stamp;
+    unset req.http.Cacheplan-Failure;
+    unset req.http.Cacheplan-Scope;
     # The built-in rules follow: other methods, Authorization and Cookie bypass the cache.
 }
 
+sub cacheplan_resume {
+    # Your vcl_recv has seen this request, and might rewrite it twice.
+    if (req.http.Cacheplan-Restart == "purge") {
+        unset req.http.Cacheplan-Restart;
+        return (purge);
+    }
+    unset req.http.Cacheplan-Restart;
+    if (req.http.Cacheplan-Cookies && req.http.Cacheplan-Scope !~ "^(@SCOPES@)") {
+        return (pass);
+    }
+    return (hash);
+}
+
 sub vcl_req_cookie {
-    # Copies of these scopes serve in spite of these cookies. The origin still gets them on a miss.
-    if (req.http.Cacheplan-Scope ~ "^(@SCOPES@)" &&
-        req.http.Cookie ~ "^(?: *(?:@COOKIES@)(?:=[^;]*)?(?:;|$))*+ *$") {
+    # Some scopes serve in spite of these cookies. The origin still gets them on a miss.
+    if (req.http.Cookie && req.http.Cookie ~ "^(?: *(?:@COOKIES@)(?:=[^;]*)?(?:;|$))*+ *$") {
+        set req.http.Cacheplan-Cookies = "ignored";
         return;
     }
 }
 
-sub strip_control_headers {
+sub cacheplan_strip_control_headers {
     unset req.http.Cacheplan-Boot;
     unset req.http.Cacheplan-Expires;
     unset req.http.Cacheplan-Signature;
 }
 
-sub control_recv {
+sub cacheplan_control_recv {
     # There is one planned copy of a URL, whatever headers it was fetched with.
     set req.hash_ignore_vary = true;
     if (req.http.Cacheplan-Scope == "any") {
@@ -86,6 +109,10 @@ sub vcl_hash {
         hash_data(std.getenv("CACHEPLAN_TOKEN"));
         return (lookup);
     }
+    if (!req.http.Cacheplan-Scope) {
+        # The Host counts as your vcl_recv has left it.
+        set req.http.Cacheplan-Scope = "host:" + regsub(req.http.Host.lower(), "@HOST_ENDING@$", "");
+    }
     hash_data(req.http.Cacheplan-Scope);
     hash_data(req.url);
     if (req.http.Cacheplan-Step && req.http.Cacheplan-Scope == "ledger") {
@@ -101,14 +128,14 @@ sub vcl_builtin_hash {
 
 sub vcl_pass {
     if (req.http.Cacheplan-Step == "verify") {
-        call verify;
-        call strip_control_headers;
+        call cacheplan_verify;
+        call cacheplan_strip_control_headers;
         set req.http.Cacheplan-Step = "settle";
         return (restart);
     }
 }
 
-sub verify {
+sub cacheplan_verify {
     if (std.getenv("CACHEPLAN_TOKEN") !~ "(?s).") {
         return (synth(403, "varnishd has no CACHEPLAN_TOKEN; restart it with the secret set"));
     }
@@ -118,13 +145,26 @@ sub verify {
     if (std.time(req.http.Cacheplan-Expires, now - 1s) < now) {
         return (synth(403, "the request has expired; set the clocks of both machines"));
     }
-    if (req.http.Cacheplan-Boot != "-" && req.http.Cacheplan-Boot != boot.encode(IDENTITY)) {
+    if (req.http.Cacheplan-Boot != "-" && req.http.Cacheplan-Boot != cacheplan_boot.encode(IDENTITY)) {
         return (synth(409, "restarted"));
     }
 }
 
 sub vcl_purge {
-    return (synth(200));
+    if (req.http.Cacheplan-Step) {
+        return (synth(200));
+    }
+    set req.http.Cacheplan-Restart = "purge";
+    call cacheplan_next_scope;
+}
+
+sub cacheplan_next_scope {
+    if (req.http.Cacheplan-Scope ~ "^host:") {
+        set req.http.Cacheplan-Scope = "any";
+        return (restart);
+    }
+    call cacheplan_ordinary_scope;
+    unset req.http.Cacheplan-Restart;
 }
 
 sub vcl_hit {
@@ -139,11 +179,14 @@ sub vcl_hit {
             req.http.Cacheplan-Held != req.http.Cacheplan-Stamp && obj.ttl > 0s && obj.age > 1ms) {
             # A fetch replaces only an expired copy, which serves in grace meanwhile. Varnish
             # rounds a TTL, so this one ends a little before now.
-            purge.soft(0s - obj.age / 1000, 10y);
+            cacheplan_purge.soft(0s - obj.age / 1000, 10y);
         }
-        call next_step;
+        call cacheplan_next_step;
     }
     set req.http.Cacheplan-Hit = "yes";
+    if (obj.http.Cacheplan-TTL && obj.age >= std.duration(obj.http.Cacheplan-TTL, 0s)) {
+        set req.http.Cacheplan-Outlived = obj.http.Cacheplan-TTL;
+    }
 }
 
 sub vcl_miss {
@@ -152,16 +195,14 @@ sub vcl_miss {
     }
     if (req.http.Cacheplan-Step) {
         unset req.http.Cacheplan-Held;
-        call next_step;
+        call cacheplan_next_step;
     }
-    if (req.http.Cacheplan-Scope ~ "^host:") {
-        set req.http.Cacheplan-Scope = "any";
-        return (restart);
-    }
-    call unplanned_miss;
+    set req.http.Cacheplan-Restart = "lookup";
+    call cacheplan_next_scope;
+    call cacheplan_unplanned_miss;
 }
 
-sub next_step {
+sub cacheplan_next_step {
     if (req.http.Cacheplan-Step == "settle") {
         set req.http.Cacheplan-Step = "look";
         return (restart);
@@ -183,6 +224,8 @@ sub vcl_deliver {
         return (synth(resp.status, resp.reason));
     }
     unset resp.http.Cacheplan-Stamp;
+    unset resp.http.Cacheplan-TTL;
+    call cacheplan_keep_fresh;
     if (req.http.Cacheplan-Hit) {
         set resp.http.X-Cache = "HIT";
     } else {
@@ -190,10 +233,11 @@ sub vcl_deliver {
     }
 }
 
+@FRESHNESS@
 sub vcl_synth {
     set resp.http.X-Cache = "MISS";
     if (req.http.Cacheplan-Step) {
-        set resp.http.Cacheplan-Boot = boot.encode(IDENTITY);
+        set resp.http.Cacheplan-Boot = cacheplan_boot.encode(IDENTITY);
         set resp.http.Cacheplan-Held = req.http.Cacheplan-Held;
         set resp.http.Cacheplan-Vary = req.http.Cacheplan-Vary;
         set resp.http.Cacheplan-Hash = req.http.Cacheplan-Hash;
@@ -215,6 +259,7 @@ sub vcl_backend_fetch {
         unset bereq.http.If-None-Match;
     }
     unset bereq.http.Cacheplan-Action;
+    unset bereq.http.Cacheplan-Cookies;
     unset bereq.http.Cacheplan-Hash;
     unset bereq.http.Cacheplan-Hit;
     unset bereq.http.Cacheplan-Scope;
@@ -223,19 +268,36 @@ sub vcl_backend_fetch {
 }
 
 sub vcl_backend_response {
-    if (beresp.http.Set-Cookie) {
-        set bereq.http.Cacheplan-Failure = "the answer sets a cookie";
-    } else if (beresp.http.Cache-Control ~ "(?i)private|no-store|no-cache" ||
-               beresp.http.Surrogate-Control ~ "(?i)no-store" || beresp.http.Vary ~ "\*") {
-        set bereq.http.Cacheplan-Failure = "the answer is private, or forbids caching";
+    unset beresp.http.Cacheplan-TTL;
+    if (!bereq.http.Cacheplan-Stamp) {
+        call cacheplan_unplanned_response;
+    } else {
+        call cacheplan_refuse_unfit;
+        if (beresp.ttl > 0s && beresp.ttl < 20y) {
+            set beresp.http.Cacheplan-TTL = "" + (beresp.ttl + beresp.age) + "s";
+        }
+        # Your vcl_backend_response runs next, for its ESI and its headers, and may return.
+        call cacheplan_prepare_copy;
     }
-    if (bereq.http.Cacheplan-Stamp) {
-        call planned_response;
-    }
-    call unplanned_response;
 }
 
-sub planned_response {
+sub vcl_builtin_backend_response {
+    call cacheplan_consider;
+}
+
+sub cacheplan_consider {
+    if (bereq.http.Cacheplan-Stamp) {
+        call cacheplan_refuse_unfit;
+        call cacheplan_prepare_copy;
+        std.log("cacheplan: planned copy, stamp " + bereq.http.Cacheplan-Stamp);
+        return (deliver);
+    }
+    if (beresp.http.Cache-Control ~ "(?i)private|no-store|no-cache") {
+        call vcl_beresp_hitmiss;
+    }
+}
+
+sub cacheplan_refuse_unfit {
     # 502 is worth another try; 422 is not.
     if (beresp.status >= 500 || beresp.status == 408 || beresp.status == 429) {
         return (error(502, "the origin answered " + beresp.status));
@@ -243,20 +305,31 @@ sub planned_response {
     if (beresp.status != 200) {
         return (error(422, "the origin answered " + beresp.status));
     }
-    if (bereq.http.Cacheplan-Failure) {
-        return (error(422, bereq.http.Cacheplan-Failure));
+    if (beresp.http.Set-Cookie) {
+        return (error(422, "the answer sets a cookie"));
     }
-    call trim_vary;
+    if (beresp.uncacheable || beresp.http.Cache-Control ~ "(?i)private|no-store|no-cache" ||
+        beresp.http.Surrogate-Control ~ "(?i)no-store" || beresp.http.Vary ~ "\*") {
+        return (error(422, "the answer is private, or forbids caching"));
+    }
+    if (beresp.http.Cache-Control ~ "(?i)(must|proxy)-revalidate") {
+        return (error(422, "the answer has must-revalidate or proxy-revalidate, so it may not " +
+            "be held past its own lifetime"));
+    }
+}
+
+sub cacheplan_prepare_copy {
+    call cacheplan_trim_vary;
     # Left for vcl_backend_error, should the body fail.
     set bereq.http.Cacheplan-Failure = "the answer was cut short, or the store is full";
-    call choose_planned_store;
+    call cacheplan_choose_planned_store;
     # With streaming, a truncated body would replace the old copy and report success.
     set beresp.do_stream = false;
     set beresp.ttl = 10y;
-    call hold;
+    call cacheplan_hold;
 }
 
-sub trim_vary {
+sub cacheplan_trim_vary {
     set beresp.http.Vary = regsuball(beresp.http.Vary, "(?i)(^|,) *(?:@VARY@) *(?=,|$)", "");
     set beresp.http.Vary = regsub(beresp.http.Vary, "^[, ]+", "");
     if (beresp.http.Vary == "") {
@@ -264,11 +337,10 @@ sub trim_vary {
     }
 }
 
-sub hold {
+sub cacheplan_hold {
     set beresp.http.Cacheplan-Stamp = bereq.http.Cacheplan-Stamp;
     set beresp.grace = 10y;
     set beresp.keep = 0s;
-    return (deliver);
 }
 
 sub vcl_backend_error {
@@ -276,7 +348,8 @@ sub vcl_backend_error {
         set beresp.storage = storage.Transient;
         # Expired from the start, a page can be replaced however soon.
         set beresp.ttl = 0.001ms;
-        call hold;
+        call cacheplan_hold;
+        return (deliver);
     }
     if (bereq.http.Cacheplan-Stamp) {
         if (beresp.status == 503 && bereq.http.Cacheplan-Failure) {
@@ -284,6 +357,7 @@ sub vcl_backend_error {
         } else if (beresp.status == 503) {
             set beresp.reason = "the origin did not answer";
         }
+        std.log("cacheplan: no planned copy, as " + beresp.reason);
         unset beresp.http.Cacheplan-Stamp;
         # An error that lived for any time would replace the old copy.
         set beresp.ttl = -1y;

@@ -4,26 +4,28 @@
 #   varnishd -a :6081 -f /etc/varnish/cacheplan.vcl -s planned=malloc -s ordinary=malloc,@STORE@@LIFETIME@
 #
 # The ordinary store must evict, and nuke_limit is global. So the planned store is given no size,
-# which keeps it from evicting, and choose_planned_store limits it.
+# which keeps it from evicting, and the VCL limits it.
 @COMMON@
-sub unplanned_miss {
+sub cacheplan_ordinary_scope {
     if (req.http.Cacheplan-Scope == "any") {
-        set req.http.Cacheplan-Scope = "ordinary:" + regsub(req.http.Host.lower(), "@HOST_ENDING@$", "");
+        set req.http.Cacheplan-Scope =
+            "ordinary:" + regsub(req.http.Host.lower(), "@HOST_ENDING@$", "");
         return (restart);
     }
 }
 
-sub unplanned_response {
+sub cacheplan_unplanned_miss {
+    # It is fetched into the ordinary store.
+}
+
+sub cacheplan_unplanned_response {
     if (!bereq.uncacheable) {
         set beresp.storage = storage.ordinary;
-        call trim_vary;
-    }
-    if (bereq.http.Cacheplan-Failure) {
-        call vcl_beresp_hitmiss;
+        call cacheplan_trim_vary;
     }
 }
 
-sub choose_planned_store {
+sub cacheplan_choose_planned_store {
     if (storage.planned.used_space +
         std.bytes(integer = std.integer(beresp.http.Content-Length, 0)) > @STORE_BYTES@B) {
         return (error(502, "the store is full"));

@@ -5,14 +5,18 @@
 #
 # With nuke_limit=0, a full store refuses a fetch and evicts nothing.
 @COMMON@
-sub unplanned_miss {
+sub cacheplan_ordinary_scope {
+    # There is none.
+}
+
+sub cacheplan_unplanned_miss {
     return (pass);
 }
 
-sub unplanned_response {
+sub cacheplan_unplanned_response {
     set beresp.uncacheable = true;
 }
 
-sub choose_planned_store {
+sub cacheplan_choose_planned_store {
     # There is only one.
 }

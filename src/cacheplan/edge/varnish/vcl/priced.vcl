@@ -149,12 +149,20 @@ sub cacheplan_examine_variant {
     set req.http.Cacheplan-Next = "" + ((std.duration(obj.http.Cacheplan-Budget, 0s) +
         (obj.ttl + obj.age - std.duration(obj.http.Cacheplan-Age, 0s)) * (obj.hits - 1) / 2) /
         obj.hits) + "s";
-    if (obj.ttl + std.duration(obj.http.Cacheplan-Grace, 0s) < 0s && obj.age >
+    if (obj.age < std.duration(obj.http.Cacheplan-TTL, 0s)) {
+        set req.http.Cacheplan-Refresh = "early background";
+    }
+    if (obj.ttl + std.duration(obj.http.Cacheplan-Grace, 0s) >= 0s) {
+        return;
+    }
+    if (obj.age >
         std.duration(obj.http.Cacheplan-TTL, 0s) + std.duration(obj.http.Cacheplan-Grace, 0s)) {
         call cacheplan_wait;
     }
-    if (obj.age < std.duration(obj.http.Cacheplan-TTL, 0s)) {
-        set req.http.Cacheplan-Refresh = "early background";
+    # Without us, nobody would wait yet. Counting hits keeps the queue for a stalled origin short.
+    if (obj.hits <= 8) {
+        set req.http.Cacheplan-Refresh = "early wait";
+        call cacheplan_wait;
     }
 }
 
@@ -182,211 +190,12 @@ sub vcl_deliver {
         unset resp.http.Cacheplan-TTL;
         unset resp.http.Cacheplan-Expiry;
         unset resp.http.Cacheplan-Budget;
-        unset resp.http.Cacheplan-Size;
         unset resp.http.Cacheplan-Age;
         unset resp.http.Cacheplan-Grace;
-        call cacheplan_keep_fresh;
     }
-}
-
-# This runs after your vcl_deliver, unless that returns.
-sub vcl_builtin_deliver {
+    unset resp.http.Cacheplan-Size;
     call cacheplan_keep_fresh;
 }
 
-sub cacheplan_keep_fresh {
-    # A copy that has outlived its own lifetime would be stale on arrival. Age stays true, and each
-    # lifetime that used to cover the copy's whole stay here is renewed.
-    if (!req.http.Cacheplan-Outlived || resp.http.Cache-Control ~ "(?i)(must|proxy)-revalidate") {
-        return;
-    }
-    if (resp.http.Cache-Control ~ "(?i)\bmax-age=\d") {
-        set resp.http.Cacheplan-Sent =
-            regsub(resp.http.Cache-Control, "(?i).*?\bmax-age=(\d+).*", "\1");
-        call cacheplan_renew;
-        set resp.http.Cache-Control = regsub(resp.http.Cache-Control, "(?i)\bmax-age=\d+",
-            "max-age=" + resp.http.Cacheplan-Sent);
-    } else if (std.time(resp.http.Expires, now + 1s) <= now) {
-        set resp.http.Cacheplan-Sent = std.integer(duration =
-            std.time(resp.http.Expires, now) - std.time(resp.http.Date, now), fallback = 0);
-        call cacheplan_renew;
-        set resp.http.Expires =
-            std.time(resp.http.Date, now) + 1s * std.integer(resp.http.Cacheplan-Sent, 0);
-    }
-    if (resp.http.Cache-Control ~ "(?i)\bs-maxage=\d") {
-        set resp.http.Cacheplan-Sent =
-            regsub(resp.http.Cache-Control, "(?i).*?\bs-maxage=(\d+).*", "\1");
-        call cacheplan_renew;
-        set resp.http.Cache-Control = regsub(resp.http.Cache-Control, "(?i)\bs-maxage=\d+",
-            "s-maxage=" + resp.http.Cacheplan-Sent);
-    }
-    unset resp.http.Cacheplan-Sent;
-}
-
-sub cacheplan_renew {
-    # Cacheplan-Sent holds a lifetime in seconds. The renewed one runs for as long again from now,
-    # but ends with the copy's stay here.
-    if (std.duration(resp.http.Cacheplan-Sent + "s", 10y) > obj.age + 1s ||
-        std.duration(resp.http.Cacheplan-Sent + "s", 0s) <
-            std.duration(req.http.Cacheplan-Outlived, 0s) * 0.98) {
-        return;
-    }
-    if (obj.ttl < 1s) {
-        set resp.http.Cacheplan-Sent = std.integer(duration = obj.age + 1s);
-    } else if (obj.ttl < std.duration(resp.http.Cacheplan-Sent + "s", 0s)) {
-        set resp.http.Cacheplan-Sent = std.integer(duration = obj.age + obj.ttl);
-    } else {
-        set resp.http.Cacheplan-Sent =
-            std.integer(duration = obj.age) + std.integer(resp.http.Cacheplan-Sent, 0);
-    }
-}
-
-# ---- Fetches ----
-
-sub vcl_backend_fetch {
-    if (bereq.is_bgfetch && bereq.http.Cacheplan-Refresh == "failed") {
-        return (abandon);
-    }
-}
-
-sub vcl_backend_response {
-    # A 304 comes with the old copy's headers, and another cache may have sent some.
-    call cacheplan_forget;
-    if (!beresp.was_304) {
-        unset beresp.http.Cacheplan-Size;
-    }
-    # This is provisional, for a vcl_backend_response that returns without calling us.
-    if (beresp.http.Vary !~ "(?i)(^|,) *+(?!accept-encoding *(,|$))[^,]") {
-        call cacheplan_take_over;
-    }
-}
-
-# These two run after your own subroutines, and so after your retries, unless those return.
-sub vcl_builtin_backend_response {
-    call cacheplan_consider;
-}
-
-sub vcl_builtin_backend_error {
-    call cacheplan_keep_old_copy;
-}
-
-sub cacheplan_keep_old_copy {
-    # Without us, the old copy would still be fresh, so no error may replace it.
-    if (beresp.status >= 500 && bereq.http.Cacheplan-Refresh ~ "^early") {
-        std.log("cacheplan: the refresh failed, so the old copy stays");
-        return (abandon);
-    }
-}
-
-sub cacheplan_consider {
-    call cacheplan_keep_old_copy;
-    if (beresp.http.Cacheplan-Grace) {
-        return;
-    }
-    call cacheplan_restore;
-    call cacheplan_take_over;
-    if (beresp.http.Cacheplan-Budget) {
-        std.log("cacheplan: priced, budget " + beresp.http.Cacheplan-Budget + ", size " +
-            beresp.http.Cacheplan-Size + ", in place of " + beresp.http.Cacheplan-TTL);
-    } else if (!bereq.uncacheable) {
-        unset beresp.http.Cacheplan-Size;
-        std.log("cacheplan: left alone, lifetime " + (beresp.ttl + beresp.age) + "s");
-    }
-}
-
-sub cacheplan_restore {
-    # Gives the answer its own lifetime back, unless you have set another since.
-    if ("" + (beresp.ttl + beresp.age) + "s" == beresp.http.Cacheplan-Expiry) {
-        set beresp.ttl = std.duration(beresp.http.Cacheplan-TTL, 0s) - beresp.age;
-    }
-    call cacheplan_forget;
-}
-
-sub cacheplan_forget {
-    unset beresp.http.Cacheplan-TTL;
-    unset beresp.http.Cacheplan-Expiry;
-    unset beresp.http.Cacheplan-Budget;
-    unset beresp.http.Cacheplan-Age;
-    unset beresp.http.Cacheplan-Grace;
-}
-
-sub cacheplan_take_over {
-    if (beresp.status != 200 || beresp.uncacheable || beresp.ttl <= 0s || beresp.ttl > 20y ||
-        beresp.http.Set-Cookie || beresp.http.Vary == "*" ||
-        beresp.http.Cache-Control ~ "(?i)private|no-store|no-cache|(must|proxy)-revalidate") {
-        return;
-    }
-    call cacheplan_measure;
-    call cacheplan_match;
-    if (!beresp.http.Cacheplan-Expiry) {
-        unset beresp.http.Cacheplan-TTL;
-        unset beresp.http.Cacheplan-Size;
-        return;
-    }
-    set beresp.http.Cacheplan-TTL = "" + (beresp.ttl + beresp.age) + "s";
-    if (beresp.age >= 1s) {
-        set beresp.http.Cacheplan-Age = "" + beresp.age + "s";
-    }
-    if (beresp.http.Vary ~ "(?i)(^|,) *+(?!accept-encoding *(,|$))[^,]") {
-        call cacheplan_time_variant;
-    } else if (beresp.age + std.duration(beresp.http.Cacheplan-Budget, 0s) <
-        std.duration(beresp.http.Cacheplan-Expiry, 0s)) {
-        # With no hits, the copy falls due at its budget. It stays for its own lifetime at least.
-        set beresp.http.Cacheplan-Expiry = beresp.http.Cacheplan-TTL;
-        if (std.duration(beresp.http.Cacheplan-Budget, 0s) > beresp.ttl) {
-            set beresp.http.Cacheplan-Expiry =
-                "" + (beresp.age + std.duration(beresp.http.Cacheplan-Budget, 0s)) + "s";
-        }
-    }
-    # The odd excess tells our lifetime from any that you might set.
-    set beresp.ttl = std.duration(beresp.http.Cacheplan-Expiry, 0s) - beresp.age + 3ms +
-        std.duration(beresp.http.Cacheplan-Expiry, 0s) / 500000;
-    set beresp.http.Cacheplan-Expiry = "" + (beresp.ttl + beresp.age) + "s";
-}
-
-sub cacheplan_time_variant {
-    # A longer grace lets vcl_hit count the hits of an expired copy. It enforces yours there.
-    set beresp.http.Cacheplan-Grace = "" + beresp.grace + "s";
-    set beresp.grace = beresp.grace + std.duration(beresp.http.Cacheplan-Expiry, 0s);
-    # With no copy before it to learn from, a variant keeps its own lifetime.
-    if (std.duration(bereq.http.Cacheplan-Next, beresp.ttl) <
-        std.duration(beresp.http.Cacheplan-Budget, 0s)) {
-        set beresp.ttl = std.duration(bereq.http.Cacheplan-Next, beresp.ttl);
-    } else {
-        set beresp.ttl = std.duration(beresp.http.Cacheplan-Budget, 0s);
-    }
-    if (beresp.ttl + beresp.age < std.duration(beresp.http.Cacheplan-Expiry, 0s)) {
-        set beresp.http.Cacheplan-Expiry = "" + (beresp.ttl + beresp.age) + "s";
-    }
-}
-
-sub cacheplan_measure {
-    # Sets Cacheplan-TTL to the lifetime that the rules go by, and Cacheplan-Size.
-    set beresp.http.Cacheplan-TTL = "" + (beresp.ttl + beresp.age) + "s";
-    if (beresp.http.Expires && beresp.http.Cache-Control !~ "(?i)max-?age") {
-        # Varnish counts Expires from now, which is up to a second after Date.
-        if (std.time(beresp.http.Expires, now) - std.time(beresp.http.Date, now) >
-                beresp.ttl + beresp.age &&
-            std.time(beresp.http.Expires, now) - std.time(beresp.http.Date, now) <
-                beresp.ttl + beresp.age + 0.999s + beresp.ttl / 50) {
-            set beresp.http.Cacheplan-TTL = "" +
-                (std.time(beresp.http.Expires, now) - std.time(beresp.http.Date, now)) + "s";
-        }
-    }
-    if (!beresp.was_304 || !beresp.http.Cacheplan-Size) {
-        # VCL cannot see the size of a stored body. Text compresses to about a quarter.
-        set beresp.http.Cacheplan-Size = std.integer(beresp.http.Content-Length, -1);
-        if (beresp.http.Cacheplan-Size == "-1") {
-            set beresp.http.Cacheplan-Size = "unknown";
-        } else if (beresp.filters ~ "\b(esi_)?gzip" && !beresp.http.Content-Encoding) {
-            set beresp.http.Cacheplan-Size = std.integer(beresp.http.Content-Length, 0) / 4;
-        }
-    }
-}
-
-# ---- The policy ----
-#
-# A rule that applies sets Cacheplan-Expiry to its longest age, and Cacheplan-Budget. A VCL number
-# has three decimals, so price / weight comes as a fraction.
-
-@RULES@
+@FRESHNESS@
+@FETCHES@
