@@ -1,6 +1,7 @@
 """Hits a second under each of our VCLs, beside stock Varnish, by `wrk` on one 1 kB object.
 
-The servers take turns in several rounds, and the median counts.
+The servers take turns in several rounds, and the median counts. An outlived copy is older than its
+own max-age, so the VCL renews that header on each hit.
 
     python benchmarks/hits.py [ROUNDS] [SECONDS]
 """
@@ -25,8 +26,8 @@ POLICY = 'format = 1\npolicy = "priced"\nprice = 1e6\nttl = "1h"\n'
 RULES = "".join(f'[[rule]]\npattern = "/{number}/*"\nweight = 2\n' for number in range(20))
 
 
-def hits_a_second(server, seconds):
-    command = ["wrk", "-t1", "-c16", f"-d{seconds}s", f"{server.url}/a"]
+def hits_a_second(url, seconds):
+    command = ["wrk", "-t1", "-c16", f"-d{seconds}s", url]
     output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     assert "Non-2xx" not in output
     return float(re.search(r"Requests/sec: *([\d.]+)", output)[1])
@@ -38,6 +39,7 @@ def main(rounds=9, seconds=2):
         folder, origin = Path(scratch), Origin()
         stack.callback(origin.stop)
         origin.sizes["/a"], origin.headers["/a"] = 1000, {"Cache-Control": "max-age=3600"}
+        origin.sizes["/old"], origin.headers["/old"] = 1000, origin.headers["/a"] | {"Age": "3599"}
         (folder / "policy.toml").write_text(POLICY + RULES)
         vcls = {
             "stock": f'vcl 4.1;\nbackend origin {{ .host = "{origin.address}"; }}\n',
@@ -52,11 +54,14 @@ def main(rounds=9, seconds=2):
         save_stays(folder, [(f"{planned.url}/a", 0, 3)])
         edges = save_edges(folder, {"north": planned})
         assert apply_plan(folder / "problem", folder / "result", edges, slot=0)
-        rates = {name: [] for name in servers}
+        urls = {name: f"{server.url}/a" for name, server in servers.items()}
+        urls["outlived copy"] = f"{servers['priced rule'].url}/old"
+        servers["priced rule"].get("/old")
+        rates = {name: [] for name in urls}
         for _ in range(rounds):
-            for name, server in servers.items():
-                rates[name].append(hits_a_second(server, seconds))
-        assert origin.take_paths() == {"/a": len(servers)}, "some requests were not hits"
+            for name, url in urls.items():
+                rates[name].append(hits_a_second(url, seconds))
+        assert origin.take_paths() == {"/a": len(servers), "/old": 1}, "some requests were not hits"
     print(f"{'VCL':<14}{'hits a second':>14}{'of stock':>10}{'slowest':>10}{'fastest':>10}")
     for name, each in rates.items():
         rate = statistics.median(each)

@@ -4,6 +4,7 @@ A busy machine only lengthens a pause, which these tests allow. A copy that must
 a long lifetime comes with an Age.
 """
 
+import functools
 import re
 import threading
 import time
@@ -68,28 +69,39 @@ class Pair(NamedTuple):
         return [cache.fetches(path) for cache in self]
 
 
-@pytest.fixture(scope="module", params=["plain", "magazine", "shop"])
+@pytest.fixture(scope="module")
+def pair_for(tmp_path_factory):
+    """Starts each site's two servers once for all tests."""
+    policy = tmp_path_factory.mktemp("policy") / "policy.toml"
+    policy.write_text(POLICY)
+    with pytest.warns(InputWarning, match="without the query, but the cache key stays"):
+        priced = varnish_config(policy=policy)
+
+    @functools.cache
+    def start(site):
+        folder = tmp_path_factory.mktemp(site)
+        ours = SiteCache(folder / "ours", priced + site_text(site), FLAGS)
+        stack.callback(ours.stop)
+        stock = SiteCache(folder / "stock", site_text(site, edited=False), FLAGS)
+        stack.callback(stock.stop)
+        return Pair(ours, stock)
+
+    with ExitStack() as stack:
+        yield start
+
+
+@pytest.fixture(params=["plain", "magazine", "shop"])
 def site(request):
     return request.param
 
 
-@pytest.fixture(scope="module")
-def pair(site, tmp_path_factory):
-    folder = tmp_path_factory.mktemp(site)
-    (folder / "policy.toml").write_text(POLICY)
-    with pytest.warns(InputWarning, match="without the query, but the cache key stays"):
-        priced = varnish_config(policy=folder / "policy.toml")
-    with ExitStack() as stack:
-        caches = []
-        for name, vcl in (("ours", priced + site_text(site)), ("stock", site_text(site, False))):
-            caches.append(SiteCache(folder / name, vcl, FLAGS))
-            stack.callback(caches[-1].stop)
-        yield Pair(*caches)
+@pytest.fixture
+def pair(pair_for, site):
+    return pair_for(site)
 
 
-def only_in(site, *sites):
-    if site not in sites:
-        pytest.skip("this site's VCL has no such feature")
+in_typical_sites = pytest.mark.parametrize("site", ["magazine", "shop"])
+in_plain_varnish = pytest.mark.parametrize("site", ["plain"])
 
 
 def crowd(cache, path, size=10):
@@ -130,6 +142,7 @@ def test_a_copy_that_is_due_for_longer_than_grace_is_waited_for(pair):
     ]
 
 
+@in_typical_sites
 def test_nobody_waits_for_a_stalled_origin_within_grace(pair):
     """Whether the copy is past its longest age, or only due. The origin gets one request."""
     paths, gate = ["/capped/stalled", "/stalled"], threading.Event()
@@ -181,8 +194,8 @@ def test_a_failing_origin_shows_no_sooner_than_without_us(pair, failure, headers
     until(lambda: pair.ours.get(path).version > 1)
 
 
-def test_the_sites_own_retries_run(pair, site):
-    only_in(site, "magazine", "shop")
+@in_typical_sites
+def test_the_sites_own_retries_run(pair):
     pair.fill("/retried", NO_GRACE)
     time.sleep(PAUSE)
     pair.ours.pages["/retried"].statuses = [502, 502]
@@ -191,6 +204,7 @@ def test_the_sites_own_retries_run(pair, site):
     assert pair.stock.get("/retried/new").version == 3
 
 
+@in_typical_sites
 def test_other_lifetimes_and_forbidden_answers_are_left_alone(pair):
     def control(text):
         return {"Cache-Control": f"{text}, stale-while-revalidate=0"}
@@ -224,8 +238,8 @@ def test_other_lifetimes_and_forbidden_answers_are_left_alone(pair):
     )
 
 
-def test_the_lifetime_that_the_site_sets_counts(pair, site):
-    only_in(site, "magazine", "shop")
+@in_typical_sites
+def test_the_lifetime_that_the_site_sets_counts(pair):
     pair.fill("/set/tuned", NO_GRACE | {"X-Lifetime": "1h", "Set-Cookie": "id=1"})
     pair.fill("/set/other", NO_GRACE | {"X-Lifetime": "10m"})
     pair.fill("/steady/set", NO_GRACE | {"X-Lifetime": "0.1s"})
@@ -235,6 +249,7 @@ def test_the_lifetime_that_the_site_sets_counts(pair, site):
     assert pair.served("/steady/set") == ["miss", "miss"]
 
 
+@in_typical_sites
 def test_an_answer_that_outlives_its_lifetime_is_still_fresh_on_arrival(pair):
     controls = {
         "/steady/both": "public, max-age=3600, s-maxage=3600",
@@ -257,8 +272,8 @@ def test_an_answer_that_outlives_its_lifetime_is_still_fresh_on_arrival(pair):
     assert pair.ours.get("/steady/young").headers["Cache-Control"] == HOUR["Cache-Control"]
 
 
-def test_a_cache_in_front_goes_on_caching_but_not_past_the_longest_age(pair, site, tmp_path):
-    only_in(site, "plain")
+@in_plain_varnish
+def test_a_cache_in_front_goes_on_caching_but_not_past_the_longest_age(pair, tmp_path):
     pair.fill("/steady/front", NO_GRACE | LAST_SECOND)
     # With a budget of 1,000 s, this copy's stay ends at the age of 4,599 s.
     pair.fill("/front", NO_GRACE | LAST_SECOND, size=1_000_000)
@@ -328,6 +343,7 @@ def test_refreshing_one_variant_leaves_the_others(pair):
     assert {(each.status, each.version) for each in answers} == {(200, 1)}
 
 
+@in_plain_varnish
 def test_a_variant_is_timed_by_the_hits_of_the_copy_before(pair):
     varied = NO_GRACE | {"Vary": "X-Device"}
     pair.fill("/steady/varied", varied | LAST_SECOND)
@@ -339,8 +355,8 @@ def test_a_variant_is_timed_by_the_hits_of_the_copy_before(pair):
 
 
 @pytest.mark.parametrize("vary", ["Accept-Encoding", "X-Device"])
+@in_typical_sites
 def test_purges_and_bans_hold(pair, site, vary):
-    only_in(site, "magazine", "shop")
     for method in ("PURGE", "BAN") if site == "magazine" else ("PURGE",):
         for path in (f"/steady/{method}/{vary}", f"/{method}/{vary}"):
             pair.fill(path, NO_GRACE | {"Vary": vary})
@@ -350,8 +366,8 @@ def test_purges_and_bans_hold(pair, site, vary):
             assert pair.fetches(path) == [2, 2]
 
 
-def test_esi_fragments_are_copies_of_their_own(pair, site):
-    only_in(site, "magazine", "shop")
+@in_typical_sites
+def test_esi_fragments_are_copies_of_their_own(pair):
     for cache in pair:
         cache.pages["/fragment"] = Page(NO_GRACE)
     esi = HOUR | {"Surrogate-Control": 'content="ESI/1.0"'}
