@@ -8,6 +8,7 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
+from typing import NamedTuple
 
 from edge.servers import Varnish, require
 
@@ -36,6 +37,7 @@ class Page:
     size: int = 100
     text: str = ""
     statuses: list = field(default_factory=list)  # for the next fetches; None hangs up
+    cut_short: bool = False
     gate: threading.Event | None = None  # a fetch waits for it
     fetches: list = field(default_factory=list)  # the URL and headers of each
 
@@ -74,7 +76,8 @@ class _Handler(BaseHTTPRequestHandler):
         for name, value in {"Date": self.date_time_string(now), **headers}.items():
             self.send_header(name, value)
         self.end_headers()
-        self.wfile.write(body)
+        self.close_connection = page.cut_short
+        self.wfile.write(body[: len(body) // 2] if page.cut_short else body)
 
     do_POST = do_GET
 
@@ -119,3 +122,22 @@ class SiteCache:
         return subprocess.check_output(
             [*command, "-q", f'ReqURL eq "{path}"'], text=True
         ).splitlines()
+
+
+class Pair(NamedTuple):
+    """The same site with the priced rule, and without it."""
+
+    ours: SiteCache
+    stock: SiteCache
+
+    def fill(self, path, headers, **settings):
+        """Give both origins the page, and both caches a copy of it."""
+        for cache in self:
+            cache.pages[path] = Page(headers, **settings)
+            assert cache.served(path) == "miss"
+
+    def served(self, path, headers=None):
+        return [cache.served(path, headers) for cache in self]
+
+    def fetches(self, path):
+        return [cache.fetches(path) for cache in self]

@@ -12,10 +12,9 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from email.utils import parsedate_to_datetime
 from itertools import product
-from typing import NamedTuple
 
 import pytest
-from edge.site_caches import Page, SiteCache, site_text, until
+from edge.site_caches import Page, Pair, SiteCache, site_text, until
 
 from cacheplan import InputWarning
 from cacheplan.edge import varnish_config
@@ -50,23 +49,6 @@ HOUR = {"Cache-Control": "max-age=3600"}  # with a day of grace
 NO_GRACE = {"Cache-Control": "max-age=3600, stale-while-revalidate=0"}
 LAST_SECOND = {"Age": "3599"}
 FLAGS = "-t 1 -p default_grace=86400 -p feature=+esi_disable_xml_check"
-
-
-class Pair(NamedTuple):
-    ours: SiteCache
-    stock: SiteCache
-
-    def fill(self, path, headers, **settings):
-        """Give both origins the page, and both caches a copy of it."""
-        for cache in self:
-            cache.pages[path] = Page(headers, **settings)
-            assert cache.served(path) == "miss"
-
-    def served(self, path, headers=None):
-        return [cache.served(path, headers) for cache in self]
-
-    def fetches(self, path):
-        return [cache.fetches(path) for cache in self]
 
 
 @pytest.fixture(scope="module")
@@ -194,6 +176,23 @@ def test_a_failing_origin_shows_no_sooner_than_without_us(pair, failure, headers
     until(lambda: pair.ours.get(path).version > 1)
 
 
+@in_plain_varnish
+def test_a_rate_limit_or_a_broken_body_does_not_replace_a_young_copy(pair):
+    for path in ("/limited", "/broken"):
+        pair.fill(path, HOUR)
+    time.sleep(PAUSE)
+    for cache in pair:
+        cache.pages["/limited"].statuses, cache.pages["/broken"].cut_short = [429] * 100, True
+
+    def has_failed(path):
+        assert [cache.get(path).version for cache in pair] == [1, 1]
+        # A third fetch starts only once the second has ended.
+        return pair.ours.fetches(path) >= 3
+
+    until(lambda: has_failed("/limited"))
+    until(lambda: has_failed("/broken"))
+
+
 @in_typical_sites
 def test_the_sites_own_retries_run(pair):
     pair.fill("/retried", NO_GRACE)
@@ -290,15 +289,16 @@ def test_a_cache_in_front_goes_on_caching_but_not_past_the_longest_age(pair, tmp
 
 
 def test_the_price_is_that_of_the_stored_size_and_survives_a_304(pair, site):
-    gzip, tagged = {"Accept-Encoding": "gzip"}, NO_GRACE | {"ETag": '"same"'}
+    tagged = NO_GRACE | {"ETag": '"same"'}
     # 100 kB of dots compress to about 150 bytes, which is a budget of 0.15 s, not 100 s.
     pair.fill("/packed", NO_GRACE | {"Content-Encoding": "gzip"}, size=100_000)
     pair.fill("/large", tagged, size=LARGE)
     pair.fill("/text", tagged | {"Content-Type": "text/html"}, size=40)
     pair.fill("/chunked", tagged | {"Transfer-Encoding": "chunked"}, size=LARGE)
-    for _ in range(2):
+    for encoding in ("gzip", "identity"):
         time.sleep(0.25)
-        served = {path: pair.served(path, gzip) for path in ("/packed", "/text", "/chunked")}
+        asked = {"Accept-Encoding": encoding}
+        served = {path: pair.served(path, asked) for path in ("/packed", "/text", "/chunked")}
         assert served == {path: ["miss", "hit"] for path in served}
     assert pair.served("/large") == ["hit", "hit"]
     expected = b"size 40," if site == "plain" else b"size 10,"

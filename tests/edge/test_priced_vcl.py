@@ -173,7 +173,11 @@ def test_patterns_match_as_in_the_replay_and_inject_nothing(start):
 
 @pytest.mark.parametrize("naming", [Naming(drop_query=True), Naming(ignore_param=("utm_*", '"}'))])
 def test_with_trim_key_urls_share_a_copy_as_they_shared_a_name(naming, start):
-    steady, own = with_urls(UrlRule("*", weight=0)), site_text("magazine")
+    redirect = """
+        sub vcl_recv { if (req.url ~ "^/moved") { return (synth(301)); } }
+        sub vcl_synth { set resp.http.Location = "https://a.test" + req.url; }
+    """
+    steady, own = with_urls(UrlRule("*", weight=0)), redirect + site_text("magazine")
     with pytest.warns(InputWarning, match="out of the cache key"):
         cache = start(steady, own=own, naming=naming, trim_key=True)
     urls = ["/a?utm_x=1", "/a", "/a?b=1&c=2&utm_x", "/a?b=1&c=2&utm_y=", "/a?autm_x=1"]
@@ -182,6 +186,7 @@ def test_with_trim_key_urls_share_a_copy_as_they_shared_a_name(naming, start):
     for url, name in zip(urls, naming.of(pl.Series(urls)), strict=True):
         assert cache.get(url).body.split()[1].decode() == first_with_name.setdefault(name, url)
     assert b"/a?utm_y=1" in cache.get("/a?utm_y=1", method="POST").body
+    assert cache.get("/moved?utm_y=1").headers["Location"] == "https://a.test/moved?utm_y=1"
 
     cache.pages["/story"].statuses = [502]
     assert cache.get("/story?utm_x=1").body.startswith(b"2 /story?utm_x=1")

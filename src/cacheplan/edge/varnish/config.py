@@ -115,7 +115,6 @@ def _vcl_for_controller(
         VARY=_any_of(ignore_vary, "--ignore-vary") or "(?!)",
     )
     template = "hybrid" if hybrid else "owned"
-    fetches = _filled("priced_fetches", RULES=rule_subroutines(policy.rules))
     text = _filled(
         template, COMMON=common, LIFETIME=lifetime, HOST_ENDING=HOST_ENDING, **_store_values(store)
     )

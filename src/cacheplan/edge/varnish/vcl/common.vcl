@@ -12,7 +12,7 @@ import std;
 # A client's request or purge tries host:NAME, then any, and in a hybrid then ordinary:NAME.
 #
 # Your own subroutines may follow this file. If your vcl_backend_response sets a lifetime or grace,
-# put `call cacheplan_consider;` before each `return (deliver)`, or they apply to planned copies too.
+# put `call cacheplan_consider;` before each `return (deliver)`, or planned copies get them too.
 #
 # A control request restarts through these steps:
 #
@@ -111,7 +111,8 @@ sub vcl_hash {
     }
     if (!req.http.Cacheplan-Scope) {
         # The Host counts as your vcl_recv has left it.
-        set req.http.Cacheplan-Scope = "host:" + regsub(req.http.Host.lower(), "@HOST_ENDING@$", "");
+        set req.http.Cacheplan-Scope =
+            "host:" + regsub(req.http.Host.lower(), "@HOST_ENDING@$", "");
     }
     hash_data(req.http.Cacheplan-Scope);
     hash_data(req.url);
@@ -145,7 +146,8 @@ sub cacheplan_verify {
     if (std.time(req.http.Cacheplan-Expires, now - 1s) < now) {
         return (synth(403, "the request has expired; set the clocks of both machines"));
     }
-    if (req.http.Cacheplan-Boot != "-" && req.http.Cacheplan-Boot != cacheplan_boot.encode(IDENTITY)) {
+    if (req.http.Cacheplan-Boot != "-" &&
+        req.http.Cacheplan-Boot != cacheplan_boot.encode(IDENTITY)) {
         return (synth(409, "restarted"));
     }
 }

@@ -17,6 +17,13 @@ sub vcl_pass { call cacheplan_restore_url; }
 sub vcl_pipe { set bereq.url = req.http.Cacheplan-URL; }
 sub vcl_purge { call cacheplan_restore_url; }
 
+sub vcl_synth {
+    # A redirect from vcl_recv passes through vcl_hash too.
+    if (req.http.Cacheplan-URL) {
+        call cacheplan_restore_url;
+    }
+}
+
 sub vcl_backend_fetch {
     if (bereq.retries > 0 && bereq.http.Cacheplan-URL && !bereq.uncacheable) {
         set bereq.url = bereq.http.Cacheplan-URL;

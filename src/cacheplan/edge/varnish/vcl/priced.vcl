@@ -13,7 +13,7 @@
 # A copy under the policy is stored with these headers, which no client sees:
 #
 #   Cacheplan-TTL      the lifetime that it would have had without us
-#   Cacheplan-Expiry   the lifetime that we gave it. If that has changed, so has its owner
+#   Cacheplan-Expiry   the lifetime that we gave it. With any other, we leave it alone
 #   Cacheplan-Budget   its budget
 #   Cacheplan-Size     its size, which a 304 does not repeat
 #   Cacheplan-Age      the Age that it came with, if any, which no refresh can lower

@@ -13,9 +13,16 @@ sub vcl_backend_response {
     if (!beresp.was_304) {
         unset beresp.http.Cacheplan-Size;
     }
+    if (bereq.is_bgfetch && bereq.http.Cacheplan-Refresh ~ "^early") {
+        # The old copy serves until the new one is whole, should its body be slow or cut short.
+        set beresp.do_stream = false;
+    }
     # This is provisional, for a vcl_backend_response that returns without calling us.
     if (beresp.http.Vary !~ "(?i)(^|,) *+(?!accept-encoding *(,|$))[^,]") {
         call cacheplan_take_over;
+    }
+    if (beresp.http.Cacheplan-Budget) {
+        std.log("cacheplan: provisional budget " + beresp.http.Cacheplan-Budget);
     }
 }
 
@@ -30,7 +37,8 @@ sub vcl_builtin_backend_error {
 
 sub cacheplan_keep_old_copy {
     # Without us, the old copy would still be fresh, so no error may replace it.
-    if (beresp.status >= 500 && bereq.http.Cacheplan-Refresh ~ "^early") {
+    if (bereq.http.Cacheplan-Refresh ~ "^early" &&
+        (beresp.status >= 500 || beresp.status == 408 || beresp.status == 429)) {
         std.log("cacheplan: the refresh failed, so the old copy stays");
         return (abandon);
     }
@@ -152,7 +160,8 @@ sub cacheplan_apply_rule {
             std.duration(beresp.http.Cacheplan-TTL, 0s)) {
         return;
     }
-    set beresp.http.Cacheplan-Expiry = regsub(beresp.http.Cacheplan-Rule, ".*longest=(\S+).*", "\1");
+    set beresp.http.Cacheplan-Expiry =
+        regsub(beresp.http.Cacheplan-Rule, ".*longest=(\S+).*", "\1");
     set beresp.http.Cacheplan-Cost = regsub(beresp.http.Cacheplan-Rule, ".*(size|cost)=", "");
     if (beresp.http.Cacheplan-Rule ~ "size=" && beresp.http.Cacheplan-Size != "unknown") {
         set beresp.http.Cacheplan-Cost = beresp.http.Cacheplan-Size;
