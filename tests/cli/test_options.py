@@ -10,6 +10,9 @@ import cacheplan
 from cacheplan.base import options_in
 from cacheplan.cli import app
 from cacheplan.logs import ReadKeywords, ReadOptions
+from cacheplan.logs.options import ROLE_NAMES, VENDOR_NAMES
+from cacheplan.logs.parse.columns import ROLES
+from cacheplan.logs.parse.vendors import VENDORS
 from cacheplan.scenario import Ageing, AgeingKeywords, SiteKeywords, SiteOptions
 
 
@@ -33,6 +36,10 @@ def test_editors_are_told_of_exactly_the_options_that_are_declared(group, keywor
 def test_a_misspelt_keyword_of_any_group_gets_a_hint(call, typed, meant):
     with pytest.raises(TypeError, match=f"'{typed}' .did you mean '{meant}'"):
         getattr(cacheplan, call)("a.log", **{typed: None})
+
+
+def test_the_options_name_the_roles_and_vendors_that_the_parsers_know():
+    assert (tuple(ROLES), tuple(VENDORS)) == (ROLE_NAMES, VENDOR_NAMES)
 
 
 def test_the_commands_are_listed_by_the_two_ways_in():

@@ -22,9 +22,6 @@ from cacheplan.base import (
     parse_share,
     parse_size,
 )
-from cacheplan.logs.parse.columns import ROLES
-from cacheplan.logs.parse.templates import is_format_string
-from cacheplan.logs.parse.vendors import VENDORS
 
 if TYPE_CHECKING:
     import polars as pl
@@ -32,6 +29,16 @@ if TYPE_CHECKING:
 PathLike = str | os.PathLike[str]
 # A path, several paths, or a Polars or pandas data frame.
 LogSource = Any
+
+# The parsers' own lists come with Polars, so `--help` has these. A test holds them equal.
+ROLE_NAMES = (
+    "time", "content", "object_size", "size", "status", "method", "client", "host", "query", "cell",
+    "count", "cache_status", "age", "cache_control", "ttl", "subrequest",
+)  # fmt: skip
+VENDOR_NAMES = (
+    "squid", "alb", "elb", "s3", "cloudfront-realtime", "haproxy", "envoy", "fastly-v1", "bunny",
+    "nginx-proxy-manager", "twitter", "movielens",
+)  # fmt: skip
 
 # Each format, with other names that it goes by.
 FORMATS = {
@@ -44,7 +51,7 @@ FORMATS = {
     "text": ("txt",),
     "oracle-general": ("oraclegeneral", "oracle"),
     "lcs": (),
-    **dict.fromkeys(VENDORS, ()),
+    **dict.fromkeys(VENDOR_NAMES, ()),
 }
 
 
@@ -76,6 +83,8 @@ def _path(given: object, flag: str) -> Path:
 
 
 def _format(given: object, flag: str) -> str:
+    from cacheplan.logs.parse.templates import is_format_string
+
     text = str(given)
     if is_format_string(text):
         return text
@@ -107,8 +116,9 @@ def _columns(given: object, flag: str) -> dict[str, str]:
         role, equals, name = text.partition("=")
         role = role.strip().lower()
         role = {"cells": "cell", "url": "content", "bytes": "size"}.get(role, role)
-        if not equals or role not in ROLES:
-            raise InputError(f"{flag} is {text!r}; write ROLE=NAME, with one of {', '.join(ROLES)}")
+        if not equals or role not in ROLE_NAMES:
+            roles = ", ".join(ROLE_NAMES)
+            raise InputError(f"{flag} is {text!r}; write ROLE=NAME, with one of {roles}")
         columns[role] = name.strip()
     return columns
 
@@ -181,7 +191,7 @@ class ReadOptions:
         Option(
             _LAYOUT,
             "ROLE=NAME",
-            f"The column, by name or number, for one of {', '.join(ROLES)}. Repeatable.",
+            f"The column, by name or number, for one of {', '.join(ROLE_NAMES)}. Repeatable.",
             _columns,
             takes=list,
             keyword="column",
