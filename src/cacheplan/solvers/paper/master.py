@@ -35,7 +35,7 @@ class Duals(NamedTuple):
     one_column: Floats  # by pair: the priced cost that a new column must beat
 
 
-class _Rows:
+class _RowFamily:
     """A family of `<=` rows, each added when its key is first asked for."""
 
     def __init__(self, highs: Any, upper: float) -> None:
@@ -71,8 +71,8 @@ class Master:
         self._problem, self._demand, self._clock = problem, demand, clock
         self._highs = highs = new_highs(presolve="off", solver="simplex")
         highs.cbSimplexInterrupt.subscribe(lambda event: event.interrupt(clock.expired()))
-        self._one_column, self._served_once = _Rows(highs, 1), _Rows(highs, 1)
-        self._needs_copy, self._limits = _Rows(highs, 0), _Rows(highs, 1)
+        self._one_column, self._served_once = _RowFamily(highs, 1), _RowFamily(highs, 1)
+        self._needs_copy, self._limits = _RowFamily(highs, 0), _RowFamily(highs, 1)
         self.capacity = np.moveaxis(accepted_loads(problem), 2, 0)  # by kind, cell and slot
         self._update_price = problem.limits_and_prices.update_price
 
