@@ -2,9 +2,11 @@
 
 import gzip
 import os
+import re
 import shutil
 import socket
 import subprocess
+import tempfile
 import threading
 import time
 from collections import Counter
@@ -171,9 +173,49 @@ class Nginx(_Server):
         self._launch([NGINX, "-p", self.folder, "-c", "nginx.conf", "-e", "stderr"])
 
 
+class RecipeNginx(Nginx):
+    """nginx with the recipe of docs/run.md. `edits` replace parts of its text."""
+
+    def __init__(self, folder, upstream, seconds=3600, edits=None):
+        _Server.__init__(self, folder)
+        self.access_log = folder / "access.log"
+        self._sockets = tempfile.TemporaryDirectory()  # A socket's path must be short.
+        page = Path(__file__).parents[2] / "docs" / "run.md"
+        recipe = re.search("```nginx\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)[1]
+        local = {
+            "/var/cache/nginx": "cache",
+            "/var/log/nginx/": "",
+            "/run/": f"{self._sockets.name}/",
+            "10.0.0.9": "127.0.0.1",
+            "10.0.0.5:8080": upstream,
+            "listen 80;": f"listen {self.address};",
+            "200 4h;": f"200 {seconds}s;",
+        }
+        for old, new in (*local.items(), *(edits or {}).items()):
+            assert old in recipe, old
+            recipe = recipe.replace(old, new)
+        kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+        (folder / "nginx.conf").write_text(f"""
+            load_module {PURGE_MODULE};
+            daemon off;
+            master_process off;
+            pid nginx.pid;
+            events {{}}
+            http {{
+                {" ".join(f"{kind}_temp_path {kind};" for kind in kinds)}
+                {recipe}
+            }}
+        """)
+        self.start()
+
+    def stop(self):
+        super().stop()
+        self._sockets.cleanup()
+
+
 def require(*kinds):
     for kind in kinds:
-        if not {Varnish: VARNISHD, Nginx: NGINX}[kind]:
+        if not (NGINX if issubclass(kind, Nginx) else VARNISHD):
             missing = f"{kind.__name__} is not installed; see .ci/run"
             (pytest.fail if os.environ.get("CI") else pytest.skip)(missing)
 
@@ -187,6 +229,7 @@ class Origin(ThreadingHTTPServer):
         super().__init__(("127.0.0.1", 0), _Handler)
         self.address = f"127.0.0.1:{self.server_port}"
         self.version = 0
+        self.outage = None  # a status for every request
         self.sizes, self.statuses, self.headers, self.faults = {}, {}, {}, {}
         self.before_answer = lambda path: None
         self.seen = []  # the path, headers and body size of each request
@@ -221,7 +264,11 @@ class _Handler(BaseHTTPRequestHandler):
         self.close_connection = fault in ("hang up", "truncate")
         if fault == "hang up":
             return
-        if "ETag" in headers and self.headers["If-None-Match"] == headers["ETag"]:
+        if (
+            not origin.outage
+            and "ETag" in headers
+            and self.headers["If-None-Match"] == headers["ETag"]
+        ):
             self.send_response(304)
             self.end_headers()
             return
@@ -231,12 +278,17 @@ class _Handler(BaseHTTPRequestHandler):
             body = b"%x\r\n%b\r\n0\r\n\r\n" % (len(body), body)
         else:
             headers = {"Content-Length": len(body), **headers}
-        self.send_response(origin.statuses.get(path, 200))
+        self.send_response(origin.outage or origin.statuses.get(path, 200))
         for name, value in headers.items():
             self.send_header(name, value)
         self.end_headers()
         if self.command != "HEAD":
             self.wfile.write(body[: len(body) // 2] if fault == "truncate" else body)
+
+    def do_OPTIONS(self):
+        self.send_response(self.server.outage or 200)
+        self.send_header("Content-Length", 0)
+        self.end_headers()
 
     do_HEAD = do_PURGE = do_POST = do_GET
 

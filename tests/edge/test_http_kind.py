@@ -6,6 +6,8 @@ import pytest
 from edge.plans import apply_arguments
 from edge.servers import Nginx, Origin
 
+from cacheplan.edge.client import COST_OF_PURGING
+
 STAYS = [("a", 0, 3), ("b", 0, 0), ("c?x=1%202", 0, 1), ("c?x=1%202", 2, 3), ("d é", 1, 2)]
 
 
@@ -21,7 +23,8 @@ def test_each_slot_fetches_refreshes_and_drops_what_the_plan_says(plan, origin, 
     for slot, paths in enumerate(fetched):
         origin.version = slot
         run = apply(folder, nginx, slot)
-        assert (run.err, run.figures("fetched", "backhaul")) == ("", (len(paths), 100 * len(paths)))
+        assert run.figures("fetched", "backhaul") == (len(paths), 100 * len(paths))
+        assert run.err == f"{COST_OF_PURGING}\n"
         assert origin.take_paths() == dict.fromkeys(paths, 1)
     assert [nginx.get(path).version for path in ("/a", "/c?x=1%202")] == [0, 2]
     assert nginx.hits("a", "b", "d%20%C3%A9") == {"a"}
@@ -68,7 +71,7 @@ def test_a_purge_that_needs_a_key(plan, origin, launch, apply, monkeypatch):
 def test_what_keeps_a_copy_from_serving_is_told(plan, origin, nginx, apply, bystander):
     origin.headers = {"/a": {"Vary": "Accept"}, "/b": {"Set-Cookie": "id=1"}}
     origin.headers["/moved"] = {"Location": f"http://{bystander.address}/"}
-    origin.statuses = {"/moved": 301, "/wrong/c": 404}
+    origin.statuses = {"/moved": 301}
     origin.faults["/short"] = "truncate"
     run = apply(plan(*[(name, 0, 3) for name in ("a", "b", "c", "moved", "short")]), nginx, 0)
     assert set(run.errors) == {"moved", "short"}
@@ -76,7 +79,9 @@ def test_what_keeps_a_copy_from_serving_is_told(plan, origin, nginx, apply, byst
     assert "set a cookie" in run.err
 
     nginx.purge = "GET /wrong{path}"
-    assert "a purge found nothing, yet" in apply(plan(("c", 0, 3)), nginx, 0).err
+    assert "a purge went to the origin" in apply(plan(("c", 0, 3)), nginx, 0).errors["c"]
+    nginx.purge = "GET /purge/other-key{path}"
+    assert "a purge found nothing, yet" in apply(plan(("c", 0, 3)), nginx, 0).errors["c"]
 
 
 def test_the_default_purge_and_the_host(plan, apply):
@@ -84,5 +89,6 @@ def test_the_default_purge_and_the_host(plan, apply):
     run = apply(plan(("https://a.test/a", 0, 3)), f"{cache.address},http", 0)
     cache.stop()
     assert run.code == 0
-    assert [(path, headers["Host"]) for path, headers, _ in cache.seen] == [("/a", "a.test")] * 2
-    assert cache.methods == {"PURGE": 1, "GET": 1}
+    seen = [(path, headers["Host"]) for path, headers, _ in cache.seen]
+    assert seen[2:] == [("/a", "a.test")] * 2  # after two purges of URLs that do not exist
+    assert cache.methods == {"PURGE": 3, "GET": 1}

@@ -19,6 +19,7 @@ def requests_over(seconds):
     return pl.DataFrame({"time": time, "path": [f"/{each}" for each in content], "size": size})
 
 
+@pytest.mark.slow
 def test_traffic_and_age_are_as_predicted_and_beat_the_ttl(tmp_path):
     require(Varnish, Nginx)
     # A machine too busy to keep time gets the same log again, more slowly.

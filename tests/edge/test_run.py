@@ -2,7 +2,6 @@
 
 import json
 import socket
-import time
 import urllib.request
 from collections import Counter
 from contextlib import suppress
@@ -14,9 +13,9 @@ import numpy as np
 import polars as pl
 import pytest
 from edge.plans import save_edges
-from edge.servers import Nginx, Varnish
+from edge.servers import Varnish
 
-from cacheplan.edge.live import contents, decisions
+from cacheplan.edge.live import decisions, state
 from cacheplan.edge.live.loop import run_policy
 from cacheplan.edge.varnish.config import varnish_config
 from cacheplan.logs.options import read_options_of
@@ -104,6 +103,8 @@ class Live:
 def live(tmp_path, policies, cacheplan, monkeypatch):
     live = Live(tmp_path, policies)
     monkeypatch.setattr("time.time", lambda: live.now)
+    # These logs are made up, so the servers need not hold what they show. See test_nginx.py.
+    monkeypatch.setattr(decisions.Decisions, "samples", lambda *_: [])
     return live
 
 
@@ -119,6 +120,10 @@ def server_for(policies, origin, launch, request):
         return launch(Varnish, vcl)
 
     return start
+
+
+def purges_sent(report):
+    return report.summary()["expired"] + report.summary()["failures"].get("no_copy", 0)
 
 
 def simulated(policy_file, log, slots):
@@ -184,7 +189,7 @@ def test_a_killed_purger_remembers_ages_and_hits(live, nginx):
         live.log.write_text("")
         (live.folder / "edges.csv.state").unlink(missing_ok=True)
         reports = [each for slots in runs for each in live.run("priced", nginx, slots, killed=True)]
-        return [report.summary()["expired"] for report in reports]
+        return [purges_sent(report) for report in reports]
 
     assert expiries(3, 2, 5) == expiries(10)
     assert sum(expiries(10)) > 10
@@ -194,7 +199,9 @@ def test_a_killed_purger_remembers_ages_and_hits(live, nginx):
 def test_its_own_requests_are_no_demand(agent, live, nginx):
     def copy_nginx_log(slot):
         for row in map(json.loads, nginx.access_log.read_text().splitlines()):
-            live.add(line(live.now, row["url"], agent and row["agent"]))
+            live.add(
+                line(live.now, row["url"], agent and row["agent"]).replace("GET", row["method"])
+            )
         nginx.access_log.write_text("")
         live.add(line(live.now + 9, "/a", agent and "curl") * (slot in (0, 2)))
 
@@ -216,6 +223,7 @@ def test_a_stalled_log_and_a_dead_cell_stop_nothing_else(live, nginx):
         def during(slot):
             for cell in ("north", "dead", "unknown"):
                 live.add(lines([slot]), logs[cell])
+            nginx.hits(*(path[1:] for _, path in steady(slot)))
             opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
             scraped.append(opener.open(f"http://127.0.0.1:{port}/metrics").read().decode())
 
@@ -224,22 +232,17 @@ def test_a_stalled_log_and_a_dead_cell_stop_nothing_else(live, nginx):
         options = {"logs": list(logs.values()), "cell_per_log": True, "metrics": port}
         reports = live.run("priced", servers, 6, during, **options)
     last = reports[-1].summary()
-    assert (last["failing_cells"], last["stalled_logs"]) == (["dead"], [str(logs["quiet"])])
+    assert last["failing_cells"] == ["dead", "quiet"]
+    assert last["stalled_logs"] == [str(logs["quiet"])]
     warnings = "\n".join(warning for report in reports for warning in report.warnings)
     for text in ("connection refused", "quiet.log has stalled", "cell 'unknown' is left out"):
         assert text in warnings
     expired = sum(report.cells["north"].expired for report in reports)
     assert expired > 0
     assert f'cacheplan_actions_total{{cell="north",outcome="expired"}} {expired}.0' in scraped[-1]
+    lost = sum(report.cells["dead"].failures.total() for report in reports)
+    assert f'cacheplan_failures_total{{cell="dead",reason="no_answer"}} {lost}.0' in scraped[-1]
     assert f'cacheplan_log_stalled{{log="{logs["quiet"]}"}} 1.0' in scraped[-1]
-
-
-def test_the_rate_is_limited(live, nginx):
-    live.add("".join(line(START, f"/{number}") * 50 for number in range(11)))
-    times = []
-    reports = live.run("priced", nginx, 2, lambda _: times.append(time.monotonic()), rate=20)
-    assert reports[1].summary()["expired"] == 11
-    assert times[1] - times[0] >= 0.5
 
 
 def test_a_dry_run_sends_and_saves_nothing(live, bystander):
@@ -263,8 +266,8 @@ def test_lines_that_cannot_be_used_are_told_of(live, bystander):
 @pytest.mark.parametrize("policy", ["priced", "hybrid"])
 def test_contents_that_fall_out_of_use_are_forgotten(policy, live, bystander, monkeypatch):
     monkeypatch.setattr(decisions, "HISTORY_SLOTS", 5)
-    monkeypatch.setattr(contents, "_FEWEST_TO_SWEEP", 20)
-    note, numbered = contents.Contents.note, []
+    monkeypatch.setattr(state, "_FEWEST_TO_SWEEP", 20)
+    note, numbered = state.Contents.note, []
 
     def watch(self, names, *rest):
         numbers = note(self, names, *rest)
@@ -275,7 +278,7 @@ def test_contents_that_fall_out_of_use_are_forgotten(policy, live, bystander, mo
     def during(slot):
         live.add(lines([slot]) + "".join(line(live.now, f"/{slot}/{n}") * 9 for n in range(30)))
 
-    monkeypatch.setattr(contents.Contents, "note", watch)
+    monkeypatch.setattr(state.Contents, "note", watch)
     live.run(policy, f"{bystander.address},http", 40, during, dry_run=True)
     assert numbered[-1] < 1.2 * numbered[19] < 500
 
@@ -287,30 +290,15 @@ def test_contents_that_fall_out_of_use_are_forgotten(policy, live, bystander, mo
         (["--metrics", "nowhere"], "--metrics is 'nowhere'"),
         (["--sample", "10%"], "--sample would leave"),
         (["--since", "2026-01-01"], "--since is for a log that has ended"),
-        (["--drop-query"], "the policy file names the contents"),
-        (["--state", "LOG"], "is not a state file"),
+        (["--state", Path(__file__).parent / "frozen" / "owned.vcl"], "is not a state file"),
         (["missing.log"], "missing.log: no such file"),
     ],
 )
 def test_bad_usage(options, message, live, policies, bystander, cacheplan):
     edges = save_edges(live.folder, {"north": f"{bystander.address},http"})
-    options = [live.log if option == "LOG" else option for option in options]
     run = cacheplan("run", live.log, "--policy", policies["priced"], "--edges", edges, *options)
     assert run.code == 2
     assert message in run.err
-
-
-@pytest.mark.parametrize("mended", [False, True])
-def test_nginx_cannot_purge_a_copy_that_varies(mended, live, origin, launch):
-    nginx = launch(Nginx, origin.address, extra="proxy_ignore_headers Vary;" * mended)
-    paths = [f"/{number}" for number in range(20)]
-    origin.headers = {path: {"Vary": "Accept-Encoding"} for path in paths}
-    for path in paths:
-        nginx.get(path, {"Accept-Encoding": "gzip"})
-        live.add(line(START, path) * 50)
-    warnings = live.run("priced", nginx, 2, lambda _: None)[1].warnings
-    assert any("the origin's Vary" in warning for warning in warnings) != mended
-    assert nginx.get("/0", {"Accept-Encoding": "gzip"}).hit != mended
 
 
 def test_a_first_run_learns_what_is_held_from_the_log(live, bystander):

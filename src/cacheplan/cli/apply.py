@@ -8,24 +8,21 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from cacheplan.cli.common import JsonOption, ProblemArgument, note, print_json, print_table, warn
-from cacheplan.cli.edge_options import (
-    ConnectionsOption,
-    EdgesOption,
-    HeaderOption,
-    HostOption,
-    TimeoutOption,
-)
+from cacheplan.cli.edge_options import ConnectionFlags, EdgesOption
+from cacheplan.cli.options import takes_groups
 
 if TYPE_CHECKING:
     from cacheplan.edge import Outcome
 
 
+@takes_groups
 def apply(
     problem: ProblemArgument,
     result: Annotated[
         Path, typer.Argument(metavar="RESULT", help="That problem's result folder, from `solve`.")
     ],
     edges: EdgesOption,
+    connection_flags: ConnectionFlags,
     slot: Annotated[
         int | None,
         typer.Option(
@@ -38,10 +35,6 @@ def apply(
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="List the actions, and change nothing.")
     ] = False,
-    host: HostOption = None,
-    header: HeaderOption = None,
-    connections: ConnectionsOption = 8,
-    timeout: TimeoutOption = "60s",
     as_json: JsonOption = False,
 ) -> None:
     """Bring cache servers to a plan's state.
@@ -60,12 +53,9 @@ def apply(
             slot=slot,
             follow=follow,
             dry_run=dry_run,
-            host=host,
-            header=header or (),
-            connections=connections,
-            timeout=timeout,
             report=log.add,
             note=note,
+            **connection_flags,
         )
     except KeyboardInterrupt:
         note("error: interrupted; run again to carry on")

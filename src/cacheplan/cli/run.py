@@ -8,14 +8,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cacheplan.cli.common import print_table, warn
-from cacheplan.cli.edge_options import (
-    ConnectionsOption,
-    EdgesOption,
-    HeaderOption,
-    HostOption,
-    TimeoutOption,
-)
+from cacheplan.cli.common import note, print_table, warn
+from cacheplan.cli.edge_options import ConnectionFlags, EdgesOption
 from cacheplan.cli.options import (
     Flags,
     LogsArgument,
@@ -39,16 +33,13 @@ def run(
     read_flags: LiveReadFlags,
     policy: Annotated[Path, option("FILE", "A policy from `tune -o` or `backtest -o`.")],
     edges: EdgesOption,
+    connection_flags: ConnectionFlags,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Decide and report, but send and save nothing.")
     ] = False,
-    host: HostOption = None,
-    header: HeaderOption = None,
     rate: Annotated[
         float, typer.Option(metavar="N", help="The most requests a second to each cell.")
     ] = 200,
-    connections: ConnectionsOption = 8,
-    timeout: TimeoutOption = "60s",
     state: Annotated[
         Path | None, option("FILE", "Where to note the copies held. [default: TABLE.state]")
     ] = None,
@@ -61,7 +52,8 @@ def run(
 ) -> None:
     """Follow growing logs, and carry a policy out on cache servers.
 
-    It runs until SIGTERM or Ctrl-C. Varnish's secret is read from CACHEPLAN_TOKEN.
+    It first checks that purges work, and then runs until SIGTERM or Ctrl-C.
+    Varnish's secret is read from CACHEPLAN_TOKEN.
     """
     stop = Event()
     signals = signal.SIGTERM, signal.SIGINT
@@ -74,15 +66,13 @@ def run(
             policy,
             edges,
             dry_run=dry_run,
-            host=host,
-            header=header or (),
             rate=rate,
-            connections=connections,
-            timeout=timeout,
             state=state,
             metrics=metrics,
             report=lambda report: _print(report, as_json, dry_run),
+            note=note,
             stop=stop,
+            **connection_flags,
             **read_flags,
         )
     finally:
@@ -98,7 +88,9 @@ def _print(report: "SlotReport", as_json: bool, dry_run: bool) -> None:
         print(json.dumps(summary), flush=True)
         return
     counts = "{requests:,} requests; {fetched:,} fetched, {expired:,} expired"
-    counts += "".join(f", {{{name}:,}} {name}" for name in ("failed", "waiting") if summary[name])
+    if reasons := ", ".join(f"{count:,} {name}" for name, count in summary["failures"].items()):
+        counts += f", {{failed:,}} failed ({reasons})"
+    counts += ", {waiting:,} waiting" * bool(summary["waiting"])
     parts = [f"{summary['time']}{' (dry run)' * dry_run}: {counts.format_map(summary)}"]
     actions = ["{action} {content} in {cell}".format_map(each) for each in summary["actions"]]
     lists = {"failing": summary["failing_cells"], "stalled": summary["stalled_logs"]}

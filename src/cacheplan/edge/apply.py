@@ -1,23 +1,27 @@
-"""Run the cells side by side, for one slot or by the clock."""
+"""Bring cache servers to the state of a plan, for one slot or by the clock."""
 
 import asyncio
 import hashlib
 import time
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping
 from datetime import UTC, datetime
+from typing import Unpack
 
 import numpy as np
 import polars as pl
 
-from cacheplan.base import InputError, SlotClock
-from cacheplan.edge.connection import MOST_CONNECTIONS, ConnectionOptions, connection_options_of
-from cacheplan.edge.edges import Edge, read_edges
+from cacheplan.base import InputError, SlotClock, check_keywords
+from cacheplan.edge.edges import read_edges
 from cacheplan.edge.keys import ANY_SITE, Key, site_of
-from cacheplan.edge.servers import cache_at
+from cacheplan.edge.options import MOST_CONNECTIONS, ConnectionKeywords, ConnectionOptions
+from cacheplan.edge.servers import Cache, caches_at
 from cacheplan.edge.target import Copy, Outcome, Target, by_key
 from cacheplan.folders import as_problem, read_result
 from cacheplan.model import Problem, Result, Stays, compact, staleness_cost, stays_of
 from cacheplan.tables import StrPath, Table
+
+# Sleeps run on a monotonic clock, which a suspend or a correction parts from the wall clock.
+_LONGEST_SLEEP = 1.0
 
 
 class Targets:
@@ -26,13 +30,13 @@ class Targets:
     def __init__(self, problem: Problem, plan: pl.DataFrame, site: Key = ANY_SITE) -> None:
         self.slots = problem.slots
         self.cells: list[str] = problem.arrays.cell_names.to_list()
-        self.timeline = problem.clock
+        self.clock = problem.clock
         self._problem = problem
         self._backhaul_capacity = problem.limits_and_prices.backhaul_capacity
         self._site = site
         stays = stays_of(problem, Table(plan, "plan"))
         stays = stays.take(np.lexsort((stays.fetch_slot, stays.content, stays.cell)))
-        self._plan = _fingerprint(problem, stays, self.timeline)
+        self._plan = _fingerprint(problem, stays, self.clock)
         self._stays = while_servable(problem, stays)
         self._numbers = {cell: number for number, cell in enumerate(self.cells)}
         self._first_stay = np.searchsorted(stays.cell, np.arange(len(self.cells) + 1))
@@ -40,7 +44,7 @@ class Targets:
     def of(self, cell: str, slot: int, now: float) -> Target:
         number = self._numbers[cell]
         copies, unusable = self._held(number, slot)
-        live = self.timeline if self.timeline and self.timeline.slot_at(now) == slot else None
+        live = self.clock if self.clock and self.clock.slot_at(now) == slot else None
         capacity = float(self._backhaul_capacity[number, slot])
 
         def before() -> dict[Key, Copy]:
@@ -76,7 +80,7 @@ def initial_stays(problem: Problem) -> Stays:
 
 
 def while_servable(problem: Problem, stays: Stays) -> Stays:
-    """`stays`, each cut short where the model would rather use the cloud than so stale a copy.
+    """Cut each stay short where the model would rather use the cloud than so stale a copy.
 
     A server serves whatever it holds, so such a copy has to go.
     """
@@ -98,19 +102,13 @@ def while_servable(problem: Problem, stays: Stays) -> Stays:
     return stays._replace(last_slot=servable)
 
 
-def _fingerprint(problem: Problem, stays: Stays, timeline: SlotClock | None) -> str:
-    """The same on any machine. Demand counts, as the next horizon may get the same stays."""
+def _fingerprint(problem: Problem, stays: Stays, clock: SlotClock | None) -> str:
+    """An id of the plan, alike on any machine. It covers demand, as two days may share stays."""
     arrays = problem.arrays
-    digest = hashlib.sha256(
-        repr((problem.slots, timeline and [*map(float, timeline[:2])])).encode()
-    )
+    digest = hashlib.sha256(repr((problem.slots, clock and [*map(float, clock[:2])])).encode())
     for column in (*stays, arrays.request_content, arrays.request_slot, arrays.request_count):
         digest.update(np.ascontiguousarray(column).data)
     return digest.hexdigest()[:16]
-
-
-# Sleeps run on a monotonic clock, which a suspend or a correction parts from the wall clock.
-_LONGEST_SLEEP = 1.0
 
 
 def apply_plan(
@@ -121,12 +119,9 @@ def apply_plan(
     slot: int | None = None,
     follow: bool = False,
     dry_run: bool = False,
-    host: str | None = None,
-    header: Sequence[str] = (),
-    connections: int = 8,
-    timeout: str | float = "60s",
     report: Callable[[Outcome], None] = lambda outcome: None,
     note: Callable[[str], None] = lambda message: None,
+    **keywords: Unpack[ConnectionKeywords],
 ) -> bool:
     """Bring the servers of `edges` to the plan's state, and say whether all went well.
 
@@ -134,18 +129,21 @@ def apply_plan(
     """
     if follow and (slot is not None or dry_run):
         raise InputError("--follow goes with neither --slot nor --dry-run; leave one out")
-    access, site = connection_options_of(connections, timeout, header), site_of(host)
-    targets = Targets(*problem_and_plan(problem, result), site)
+    check_keywords(keywords, ConnectionOptions)
+    options = ConnectionOptions.parse(keywords)
+    targets = Targets(*problem_and_plan(problem, result), site_of(options.host))
     servers = read_edges(edges, targets.cells)
     if not dry_run:
-        access.require_secret(servers)
+        options.require_secret(servers.values())
     if slot is None:
         slot = _current_slot(targets, may_wait=follow)
         if slot < 0:
-            note(f"Waiting for slot 0, at {clock_time(_timeline_of(targets).start)}")
+            note(f"Waiting for slot 0, at {clock_time(_clock_of(targets).start)}")
     elif not 0 <= slot < targets.slots:
         raise InputError(f"--slot is {slot}; the problem has slots 0 to {targets.slots - 1}")
-    controller = _Controller(targets, servers, access, report)
+    controller = _Controller(
+        targets, caches_at(servers, options, note), options.connections, report
+    )
     if follow:
         controller.follow()
     else:
@@ -154,26 +152,28 @@ def apply_plan(
 
 
 class _Controller:
+    """Runs the cells side by side."""
+
     def __init__(
         self,
         targets: Targets,
-        edges: Mapping[str, Edge],
-        access: ConnectionOptions,
+        caches: Mapping[str, Cache],
+        connections: int,
         report: Callable[[Outcome], None],
     ) -> None:
         self.ok = True
         self._targets = targets
-        self._caches = {cell: cache_at(edge, access) for cell, edge in edges.items()}
+        self._caches = caches
         self._report = report
-        self._turns = asyncio.Semaphore(max(1, MOST_CONNECTIONS // access.connections))
+        self._turns = asyncio.Semaphore(max(1, MOST_CONNECTIONS // connections))
 
     def apply(self, slot: int, *, dry_run: bool) -> None:
         self._for_each_cell(lambda cell: self._apply(cell, slot, dry_run))
 
     def follow(self) -> None:
         """Apply each slot as it starts. Cells keep time apart, so a slow one delays no other."""
-        timeline = _timeline_of(self._targets)
-        self._for_each_cell(lambda cell: self._follow(cell, timeline))
+        clock = _clock_of(self._targets)
+        self._for_each_cell(lambda cell: self._follow(cell, clock))
 
     def _for_each_cell(self, work: Callable[[str], Awaitable[None]]) -> None:
         async def run() -> None:
@@ -189,33 +189,33 @@ class _Controller:
         self.ok &= outcome.ok
         self._report(outcome)
 
-    async def _follow(self, cell: str, timeline: SlotClock) -> None:
+    async def _follow(self, cell: str, clock: SlotClock) -> None:
         slot, last = -1, self._targets.slots - 1
         while slot < last:
-            while timeline.slot_at(now := time.time()) <= slot:
-                await asyncio.sleep(min(timeline.start_of(slot + 1) - now, _LONGEST_SLEEP))
-            slot = min(timeline.slot_at(now), last)
+            while clock.slot_at(now := time.time()) <= slot:
+                await asyncio.sleep(min(clock.start_of(slot + 1) - now, _LONGEST_SLEEP))
+            slot = min(clock.slot_at(now), last)
             await self._apply(cell, slot, dry_run=False)
 
 
-def _timeline_of(targets: Targets) -> SlotClock:
-    if targets.timeline is None:
+def _clock_of(targets: Targets) -> SlotClock:
+    if targets.clock is None:
         raise InputError(
             "the problem's slots are not tied to the clock; give --slot N, or set start and "
             "slot_seconds in problem.toml"
         )
-    return targets.timeline
+    return targets.clock
 
 
 def _current_slot(targets: Targets, *, may_wait: bool) -> int:
     """The slot that the clock is in: negative before the start, if `may_wait`."""
-    timeline = _timeline_of(targets)
-    slot = timeline.slot_at(time.time())
+    clock = _clock_of(targets)
+    slot = clock.slot_at(time.time())
     if slot >= targets.slots:
-        end = clock_time(timeline.start_of(targets.slots))
+        end = clock_time(clock.start_of(targets.slots))
         raise InputError(f"the plan ended at {end}; give --slot N, or plan for a later start")
     if slot < 0 and not may_wait:
-        start = clock_time(timeline.start)
+        start = clock_time(clock.start)
         raise InputError(f"the plan starts at {start}; give --slot N, or --follow to wait")
     return slot
 

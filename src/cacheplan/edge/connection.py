@@ -1,96 +1,44 @@
-"""How servers are spoken to: the secret, the limits and the headers of every request."""
+"""HTTP/1.1 connections to one server, and the ways in which a request fails.
+
+Requests go straight to a stream. That sends every path exactly as it is, and leaves no proxy
+setting or redirect that could be followed. httpx and aiohttp rewrite paths, so purges would miss.
+httpcore does not, but takes 14 times this module's CPU time for a request, and h11 alone 5 times.
+"""
 
 import asyncio
-import math
 import os
 import re
 import ssl
-from collections.abc import Awaitable, Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from enum import StrEnum, auto
 from functools import cache
-from string import Template
 from typing import NamedTuple
 
-from cacheplan.base import InputError, parse_duration
-from cacheplan.edge.edges import Address, Edge
-from cacheplan.edge.keys import Key
+from cacheplan.edge.edges import Address
 
-SECRET_VARIABLE = "CACHEPLAN_TOKEN"
-# It has no version, since an origin may vary on it, and no space, which some logs rewrite.
-USER_AGENT = "cacheplan-controller"
-MOST_CONNECTIONS = 512  # in all: half of the usual limit on open files
-
-_HEADER = re.compile(r"([\w!#%&'*+.^`|~-]+):(.*)", re.ASCII | re.DOTALL)
-_RESERVED = re.compile(r"cacheplan-.*|connection|content-length|transfer-encoding|upgrade|expect")
+_STATUS_LINE = re.compile(r"HTTP/1\.([01]) ([1-9]\d\d)(?: (.*))?", re.ASCII)
+_READ_BYTES = 1 << 16
 
 
-@dataclass(frozen=True)
-class ConnectionOptions:
-    secret: bytes = field(repr=False)
-    connections: int = 8  # to each server
-    timeout: float = 60.0  # seconds for each request
-    headers: Mapping[str, str] = field(default_factory=dict, repr=False)  # the user's own
-    rate: float = math.inf  # requests a second to each server
+class Reason(StrEnum):
+    """Why an action failed, as `run` names it in its JSON and its metrics."""
 
-    def headers_for(self, key: Key) -> dict[str, str]:
-        usual = {"User-Agent": USER_AGENT, "Accept": "*/*"}
-        if key.https:
-            usual["X-Forwarded-Proto"] = "https"
-        return usual | dict(self.headers)
-
-    def reaches(self, edge: Edge) -> bool:
-        return edge.kind != "varnish" or bool(self.secret)
-
-    def require_secret(self, edges: Mapping[str, Edge]) -> None:
-        if not all(map(self.reaches, edges.values())):
-            raise InputError(
-                f"{SECRET_VARIABLE} is not set; set it to the secret that varnishd has, or give "
-                "other servers the kind http"
-            )
-
-
-def connection_options_of(
-    connections: int, timeout: str | float, headers: Iterable[str], rate: float = math.inf
-) -> ConnectionOptions:
-    """From options as the user wrote them, and the environment."""
-    seconds = parse_duration(timeout, "--timeout")
-    if not seconds:
-        raise InputError("--timeout is 0; give a duration such as 60s")
-    if not 1 <= connections <= MOST_CONNECTIONS:
-        raise InputError(f"--connections is {connections}; give 1 to {MOST_CONNECTIONS}")
-    if not rate > 0:
-        raise InputError(f"--rate is {rate:g}; give the requests a second, above 0")
-    own: dict[str, str] = {}
-    for name, value in map(_header, headers):
-        if own.setdefault(name, value) != value:
-            raise InputError(f"--header gives {name} twice; join the values, or leave one out")
-    secret = os.fsencode(os.environ.get(SECRET_VARIABLE, ""))
-    return ConnectionOptions(secret, connections, seconds, own, rate)
-
-
-def _header(text: str) -> tuple[str, str]:
-    """No message shows a value, which may be a key."""
-    parts = _HEADER.fullmatch(text.strip())
-    if parts is None:
-        raise InputError("--header must be a name, a colon and a value, as in 'X-Key: $CDN_KEY'")
-    name = parts[1].title()
-    if name == "Host":
-        raise InputError("--header cannot set Host; give --host")
-    if _RESERVED.fullmatch(name.lower()):
-        raise InputError(f"--header cannot set {name}; leave it out")
-    try:
-        value = Template(parts[2]).substitute(os.environ).strip()
-    except KeyError as error:
-        raise InputError(f"--header {name}: the variable {error} is not set; export it") from None
-    except ValueError:
-        raise InputError(f"--header {name}: write a variable as $NAME, and a $ as $$") from None
-    if not re.fullmatch(r"[ -~]+", value):
-        raise InputError(f"--header {name}: the value must be one line of ASCII, and not empty")
-    return name, value
+    NO_COPY = auto()
+    NO_LOCATION = auto()
+    REACHED_ORIGIN = auto()
+    NO_EFFECT = auto()
+    WILDCARD = auto()
+    ORIGIN_FAILING = auto()
+    NO_ANSWER = auto()
+    OTHER = auto()
 
 
 class ControlError(Exception):
     """A request failed, and would fail again."""
+
+    def __init__(self, message: str, reason: Reason = Reason.OTHER) -> None:
+        super().__init__(message)
+        self.reason = reason
 
 
 class Temporary(ControlError):
@@ -99,6 +47,9 @@ class Temporary(ControlError):
 
 class NoAnswer(Temporary):
     """The connection failed."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(message, Reason.NO_ANSWER)
 
 
 class TimedOut(NoAnswer):
@@ -111,17 +62,15 @@ class Restarted(Temporary):
 
 class Answer(NamedTuple):
     status: int
-    reason: str
-    headers: Mapping[str, str]  # by name in lower case
-    keeps_alive: bool = True
+    phrase: str
+    headers: Mapping[str, str]  # by name in lower case; repeated ones are joined with commas
+    keeps_alive: bool
 
 
 _Connection = tuple[asyncio.StreamReader, asyncio.StreamWriter]
-# Sends one request and reads its answer. A ValueError means that the answer is not HTTP.
-Exchange = Callable[[asyncio.StreamReader, asyncio.StreamWriter], Awaitable[Answer]]
 
 
-class Link:
+class ConnectionPool:
     """Opens a connection for each request under way, and starts at most `rate` a second."""
 
     def __init__(self, address: Address, rate: float) -> None:
@@ -130,44 +79,97 @@ class Link:
         self._next_turn = 0.0
         self._idle: list[_Connection] = []
 
-    async def send(self, exchange: Exchange, timeout: float) -> Answer:
+    async def send(
+        self, method: str, target: str, headers: Mapping[str, str], timeout: float
+    ) -> Answer:
+        """Send a request without a body. The caller has checked that its parts are plain ASCII."""
         if self._interval:
             now = asyncio.get_running_loop().time()
             turn = max(now, self._next_turn)
             self._next_turn = turn + self._interval
             await asyncio.sleep(turn - now)
+        fields = "".join([f"{name}: {value}\r\n" for name, value in headers.items()])
+        request = f"{method} {target} HTTP/1.1\r\n{fields}\r\n".encode("ascii")
         try:
             async with asyncio.timeout(timeout):
-                return await self._send(exchange)
+                return await self._send(request)
         except TimeoutError:
             raise TimedOut(f"no answer from {self.address.authority} in {timeout:g} s") from None
         except (OSError, EOFError, ValueError, asyncio.LimitOverrunError) as error:
             raise NoAnswer(f"no answer from {self.address.authority} ({_cause(error)})") from None
 
     def close(self) -> None:
+        """Close the idle connections. The next request opens another."""
         while self._idle:
             self._idle.pop()[1].transport.abort()
 
-    async def _send(self, exchange: Exchange) -> Answer:
+    async def _send(self, request: bytes) -> Answer:
         if self._idle:
             try:
-                return await self._send_on(self._idle.pop(), exchange)
+                return await self._send_on(self._idle.pop(), request)
             except (OSError, EOFError):
                 pass  # Servers close idle connections, and every action is safe to repeat.
         host, port, tls = self.address
         connection = await asyncio.open_connection(host, port, ssl=_tls_context() if tls else None)
-        return await self._send_on(connection, exchange)
+        return await self._send_on(connection, request)
 
-    async def _send_on(self, connection: _Connection, exchange: Exchange) -> Answer:
-        answer = None
+    async def _send_on(self, connection: _Connection, request: bytes) -> Answer:
+        (reader, writer), answer = connection, None
         try:
-            answer = await exchange(*connection)
+            writer.write(request)
+            answer = await read_answer(reader, to_head=request.startswith(b"HEAD "))
         finally:
             if answer and answer.keeps_alive:
                 self._idle.append(connection)
             else:
-                connection[1].transport.abort()
+                writer.transport.abort()
         return answer
+
+
+async def read_answer(reader: asyncio.StreamReader, *, to_head: bool) -> Answer:
+    """Read one answer, as RFC 9112 frames it. A ValueError means that it is not HTTP.
+
+    The body is thrown away, but only after it has been read, or the cache might not keep it.
+    """
+    answer = await _read_head(reader)
+    while answer.status < 200:
+        answer = await _read_head(reader)
+    if to_head or answer.status in (204, 304):
+        return answer
+    if answer.headers.get("transfer-encoding", "").lower().endswith("chunked"):
+        while size := int((await reader.readuntil(b"\r\n")).partition(b";")[0], 16):
+            await _skip(reader, size)
+            await reader.readexactly(2)
+        while await reader.readuntil(b"\r\n") != b"\r\n":
+            pass  # a trailer
+    elif length := answer.headers.get("content-length"):
+        await _skip(reader, int(length.partition(",")[0]))
+    else:
+        while await reader.read(_READ_BYTES):
+            pass
+        return answer._replace(keeps_alive=False)
+    return answer
+
+
+async def _read_head(reader: asyncio.StreamReader) -> Answer:
+    first, *lines = (await reader.readuntil(b"\r\n\r\n"))[:-4].decode("latin-1").split("\r\n")
+    if not (status_line := _STATUS_LINE.fullmatch(first)):
+        raise ValueError(first)
+    headers: dict[str, str] = {}
+    for line in lines:
+        name, _, value = line.partition(":")
+        name, value = name.lower(), value.strip()
+        headers[name] = f"{headers[name]}, {value}" if name in headers else value
+    minor_version, status, phrase = status_line.groups("")
+    keeps_alive = minor_version == "1" and "close" not in headers.get("connection", "").lower()
+    return Answer(int(status), phrase, headers, keeps_alive)
+
+
+async def _skip(reader: asyncio.StreamReader, size: int) -> None:
+    if size < 0:
+        raise ValueError(size)
+    while size:
+        size -= len(await reader.readexactly(min(size, _READ_BYTES)))
 
 
 @cache

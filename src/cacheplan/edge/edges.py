@@ -1,4 +1,4 @@
-"""The edges table. Nothing but this table decides where a request goes."""
+"""The edges table, which gives each cell's server. Nothing else decides where a request goes."""
 
 import re
 from collections.abc import Sequence
@@ -25,13 +25,13 @@ class Address(NamedTuple):
 
     @property
     def authority(self) -> str:
-        """As in a Host header."""
+        """The host and port, as a Host header gives them."""
         host = f"[{self.host}]" if ":" in self.host else self.host
         return host if self.port in (80, 443) else f"{host}:{self.port}"
 
 
 def parse_address(text: str) -> Address | None:
-    """`[http[s]://]HOST[:PORT]`, or None if `text` is anything else."""
+    """Read `[http[s]://]HOST[:PORT]`. Returns None if `text` is anything else."""
     match = _ADDRESS.fullmatch(text.lower()) if len(text) <= _LONGEST_ADDRESS else None
     if not match:
         return None
@@ -57,6 +57,8 @@ class Purge(NamedTuple):
 
 
 class Edge(NamedTuple):
+    """One row of the edges table."""
+
     address: Address
     kind: str = "varnish"
     purge: Purge = Purge("PURGE")

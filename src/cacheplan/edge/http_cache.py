@@ -1,214 +1,191 @@
-"""Purges and ordinary requests to one HTTP cache."""
+"""Any HTTP cache that can purge. It cannot say what it holds, so we go by what we did."""
 
-import asyncio
-import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable
 from contextlib import closing
-from functools import partial
+from dataclasses import replace
 
-import h11
-
-from cacheplan.edge.batch import run_batch
-from cacheplan.edge.connection import Answer, ConnectionOptions, ControlError, Link, Temporary
+from cacheplan.edge.batch import run_batch, run_one
+from cacheplan.edge.client import COST_OF_PURGING, Client, cache_status, failure
+from cacheplan.edge.connection import Answer, ControlError, Reason
 from cacheplan.edge.edges import Edge
-from cacheplan.edge.keys import Key
-from cacheplan.edge.target import Action, Outcome, Target, unusable
+from cacheplan.edge.keys import Key, unused_url
+from cacheplan.edge.options import ConnectionOptions
+from cacheplan.edge.target import Outcome, Target
 
-REDIRECT_HINT = "if it wants https, give --header 'X-Forwarded-Proto: https'"
-
-
-def vary_warnings(vary: str, key: Key, given: Collection[str], kind: str) -> Iterator[str]:
-    """For each header of a Vary on which browsers' requests will differ from ours.
-
-    The user has chosen the values of the `given` headers, and knows whom they suit.
-    """
-    matched = {"", "X-Forwarded-Proto", *given, "Host" * bool(key.host)}
-    if kind == "varnish":
-        matched.add("Accept-Encoding")  # It unzips for those who need that.
-    for name in (name.strip().title() for name in vary.split(",")):
-        if name in matched:
-            continue
-        ignore = "have the server ignore Vary"
-        if kind == "varnish":
-            ignore = f"give varnish-config --ignore-vary {name}"
-        mend = (
-            f"if the answer is the same for all, {ignore}, or else choose whom they serve with "
-            f"--header '{name}: VALUE'"
-        )
-        mend = "give --host" if name == "Host" else mend
-        yield f"copies vary on {name}, so browsers will miss them; {mend}"
-
-
-PURGE_HINT = "check purge in the edges table, --host, and the origin's Vary"
+KEY_HINT = "check --host, and that the purge uses the same key as the cache"
+LOCATION_HINT = (
+    "check purge in the edges table; in nginx, write `location ^~` for the purge, so that it "
+    "outranks regular expressions"
+)
 _NOTHING_HELD = (404, 412)  # nginx's purge module, before and from its version 2.4
-_STATUS_HEADERS = ("x-cache", "x-cache-status", "cf-cache-status")
-_READ_BYTES = 1 << 16
-
-
-class Client:
-    def __init__(self, link: Link, edge: Edge, access: ConnectionOptions) -> None:
-        self._warnings: dict[str, None] = {}  # an ordered set
-        self._link = link
-        self._edge = edge
-        self._access = access
-
-    async def purge(self, key: Key) -> bool:
-        """False if the server says that it held no copy."""
-        method, prefix, suffix = self._edge.purge
-        answer = await self._request(method, prefix + key.target + suffix, key)
-        if answer.status in _NOTHING_HELD:
-            return False
-        if answer.status // 100 != 2:
-            mend = "check purge in the edges table, and any key that --header must give"
-            raise _failure(answer, f"the purge was answered {answer.status}; {mend}")
-        return True
-
-    async def fetch(self, key: Key) -> None:
-        purged = await self.purge(key)
-        if await self.ask("GET", key) == "hit" and not purged:
-            self.warn(f"a purge found nothing, yet the copy was there; {PURGE_HINT}")
-
-    async def touch(self, key: Key) -> bool:
-        """Have the cache fetch a copy if it has lost it. True if it says that it did."""
-        return await self.ask("HEAD", key) in ("miss", "expired")
-
-    def warn(self, warning: str) -> None:
-        self._warnings[warning] = None
-
-    def take_warnings(self) -> list[str]:
-        warnings, self._warnings = self._warnings, {}
-        return list(warnings)
-
-    async def ask(self, method: str, key: Key) -> str:
-        """The cache's word for how it served the request, if it gives one."""
-        answer = await self._request(method, key.target, key)
-        headers = answer.headers
-        if answer.status != 200:
-            hint = f"; {REDIRECT_HINT}" if answer.status // 100 == 3 else ""
-            raise _failure(answer, f"the server answered {answer.status}{hint}")
-        statuses = " ".join(headers.get(name, "") for name in _STATUS_HEADERS).lower()
-        words: list[str] = re.findall("hit|miss|expired", statuses)
-        if "set-cookie" in headers or re.search(
-            "private|no-store|no-cache", headers.get("cache-control", ""), re.IGNORECASE
-        ):
-            self.warn(
-                "some answers set a cookie or forbid caching, so the server may not keep them"
-            )
-        given = self._access.headers
-        for warning in vary_warnings(headers.get("vary", ""), key, given, self._edge.kind):
-            self.warn(warning)
-        return words[-1] if words else ""  # Caches further up have their say first.
-
-    async def _request(self, method: str, target: str, key: Key) -> Answer:
-        headers = {"Host": key.host or self._link.address.authority}
-        headers |= self._access.headers_for(key)
-        if method in ("POST", "PUT"):
-            headers["Content-Length"] = "0"
-        request = h11.Request(method=method, target=target, headers=list(headers.items()))
-        return await self._link.send(partial(_exchange, request), self._access.timeout)
-
-
-def _failure(answer: Answer, message: str) -> ControlError:
-    passing = answer.status in (408, 429) or (answer.status >= 500 and answer.status != 501)
-    return (Temporary if passing else ControlError)(message)
-
-
-async def _exchange(
-    request: h11.Request, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
-) -> Answer:
-    """The body is read to its end, or the cache might not keep it, and is thrown away."""
-    parser = h11.Connection(h11.CLIENT)
-    writer.write(parser.send(request) + parser.send(h11.EndOfMessage()))
-    status, closed = 0, False
-    fields: Sequence[tuple[bytes, bytes]] = ()
-    try:
-        while not isinstance(event := parser.next_event(), h11.EndOfMessage):
-            if isinstance(event, h11.Response):
-                status, fields = event.status_code, event.headers
-            elif event is h11.NEED_DATA:
-                data = await reader.read(_READ_BYTES)
-                closed = not data
-                parser.receive_data(data)
-    except h11.RemoteProtocolError:
-        raise (EOFError if closed else ValueError) from None
-    headers: dict[str, str] = {}
-    for raw_name, raw_value in fields:
-        name, value = raw_name.decode(), raw_value.decode("latin-1")
-        headers[name] = f"{headers[name]}, {value}" if name in headers else value
-    return Answer(status, "", headers, keeps_alive=parser.their_state is h11.DONE)
-
-
-_VAIN_PURGES = 20  # in a row, before the purge itself is in doubt
+# The nginx recipe of docs/run.md marks its answers to purges, and obeys this request header.
+_SOFT_PURGE, _REFRESH = "cacheplan-purge", {"Cacheplan-Refresh": "yes"}
 
 
 class HttpCache:
-    def __init__(self, edge: Edge, access: ConnectionOptions) -> None:
-        self._link = Link(edge.address, access.rate)
-        self._client = Client(self._link, edge, access)
-        self._connections = access.connections
-        self._held: dict[Key, int] | None = None  # the slot in which each copy was fetched
-        self._vain_purges = 0
+    """A server of the kind `http`. See `servers.Cache`."""
 
-    async def expire(self, key: Key) -> None:
-        self._vain_purges = 0 if await self._client.purge(key) else self._vain_purges + 1
-        if self._vain_purges >= _VAIN_PURGES:
-            self._client.warn(
-                f"purges keep finding nothing; {PURGE_HINT}. Or the server drops copies sooner "
-                "than the policy does"
+    def __init__(self, edge: Edge, options: ConnectionOptions, note: Callable[[str], None]) -> None:
+        self.client = Client(edge, options, note)
+        self.keeps_stale = False
+        self.purges_look_like_pages = False
+        self._is_prepared = False
+        self._no_copy_page: tuple[object, ...] | None = None  # if it is always the same
+        self._held: dict[Key, int] | None = None  # the slot in which each copy was fetched
+
+    async def prepare(self, site: Key) -> None:
+        """Learn how the server answers a purge, from two URLs that do not exist."""
+        if self._is_prepared:
+            return
+        # Their lengths differ, which shows whether the page for "no such copy" quotes the URL.
+        answers = [await self._send_purge(unused_url(site, "/", end)) for end in ("", "-again")]
+        found = [self._found_copy(answer) for answer in answers]
+        self.keeps_stale = _SOFT_PURGE in answers[0].headers
+        if self._purges_by_get and not self.keeps_stale:
+            self.purges_look_like_pages = any(found)
+            if not any(found) and _page(answers[0]) == _page(answers[1]):
+                self._no_copy_page = _page(answers[0])
+        if not self.keeps_stale:
+            self.client.note(COST_OF_PURGING)
+        self._is_prepared = True
+
+    async def purge(self, key: Key) -> bool:
+        if "*" in key.target and not self.keeps_stale:
+            raise ControlError(
+                "a URL with a * is never purged, since the server may take it for a wildcard",
+                Reason.WILDCARD,
             )
+        return self._found_copy(await self._send_purge(key))
+
+    purge_and_tell = purge
 
     async def refresh(self, key: Key) -> None:
-        await self._client.fetch(key)
-
-    def take_warnings(self) -> list[str]:
-        return self._client.take_warnings()
-
-    def close(self) -> None:
-        self._link.close()
+        client = self.client
+        if self.keeps_stale:
+            if await client.fetch("GET", key, _REFRESH, normalises_encoding=True) == "hit":
+                raise ControlError(
+                    "the server answered a refresh from its cache; give proxy_cache_bypass the "
+                    "$is_refresh of the recipe",
+                    Reason.NO_EFFECT,
+                )
+            return
+        client.refuse_to_lose_more(key)
+        found = await self.purge(key)
+        # After a purge that found the copy, a hit is a copy that some client has just fetched.
+        if await client.fetch_purged(key) == "hit" and not found:
+            raise ControlError(
+                f"a purge found nothing, yet the copy was there; {LOCATION_HINT}, and {KEY_HINT}",
+                Reason.NO_EFFECT,
+            )
 
     async def hold(self, target: Target, *, dry_run: bool) -> Outcome:
         if self._held is None:
             self._held = {key: copy.fetch_slot for key, copy in target.before().items()}
         held, copies = self._held, target.copies
         drops = [key for key in held if key not in copies]
-        due = {
-            key: Action("refresh" if key in held else "fetch", copy.content)
-            for key, copy in copies.items()
-            if key not in held or held[key] < copy.fetch_slot
-        }
+        fetches = [key for key in copies if key not in held or held[key] < copies[key].fetch_slot]
+        replaced = held.keys() & fetches
         errors: dict[Key, ControlError] = {}
+        if not dry_run:
+            kept = [key for key in copies if key in held and key not in replaced]
+            with closing(self.client.pool):
+                errors = await self._drop_and_fetch(drops, fetches, held, target.slot)
+                missing, more_errors = await self._fetch_missing(kept)
+            fetches, errors = fetches + missing, errors | more_errors
+        outcome = Outcome(target.cell, target.slot, target.backhaul_capacity)
+        outcome.record(target, drops, fetches, replaced, errors)
+        outcome.backhaul = sum((copies[key].size for key in fetches if key not in errors), 0.0)
+        outcome.warnings = self.client.take_warnings()
+        return outcome
+
+    async def _drop_and_fetch(
+        self, drops: list[Key], fetches: list[Key], held: dict[Key, int], slot: int
+    ) -> dict[Key, ControlError]:
+        if not (keys := drops + fetches):
+            return {}
+
+        async def check() -> None:
+            await self.prepare(keys[0])
+            if not self.keeps_stale:
+                await self.client.check_origin(keys[0])
 
         async def drop(key: Key) -> None:
-            await self._client.purge(key)
+            await self.purge(key)
             del held[key]
 
         async def fetch(key: Key) -> None:
-            await self._client.fetch(key)
-            held[key] = target.slot
+            if "*" in key.target and key not in held:  # It needs no purge, and may not get one.
+                await self.client.fetch("GET", key, normalises_encoding=self.keeps_stale)
+            else:
+                await self.refresh(key)
+            held[key] = slot
 
-        async def keep(key: Key) -> None:
-            if await self._client.touch(key):
-                due[key] = Action("fetch", copies[key].content)
+        try:
+            await run_one(check)
+        except ControlError as error:
+            return dict.fromkeys(keys, error)
+        connections = self.client.options.connections
+        errors = await run_batch(drops, drop, connections)
+        return errors | await run_batch(fetches, fetch, connections)
 
-        if not dry_run:
-            kept = [key for key in copies if key not in due]
-            with closing(self._link):
-                for keys, send in ((drops, drop), (list(due), fetch), (kept, keep)):
-                    errors |= await run_batch(keys, send, self._connections)
-            due |= {key: Action("fetch", copies[key].content) for key in kept if key in errors}
+    async def _fetch_missing(self, kept: list[Key]) -> tuple[list[Key], dict[Key, ControlError]]:
+        """Have the cache fetch the copies that it has lost. Returns those, and any errors."""
+        missing = set()
 
-        why = {key: str(error) for key, error in errors.items()}
-        actions = [Action("drop", key.url, error=why.get(key)) for key in drops]
-        actions += [
-            action._replace(repair=copies[key].fetch_slot != target.slot, error=why.get(key))
-            for key, action in due.items()
-        ]
-        return Outcome(
-            target.cell,
-            target.slot,
-            target.backhaul_capacity,
-            backhaul=sum((copies[key].size for key in due if key not in errors), 0.0),
-            kept=len(copies) - len(due),
-            actions=actions + unusable(target),
-            warnings=self.take_warnings(),
-        )
+        async def touch(key: Key) -> None:
+            # Without a purge, we have not learnt whether the server keeps one encoding for all.
+            is_one_copy = self.keeps_stale or not self._is_prepared
+            status = await self.client.fetch("HEAD", key, normalises_encoding=is_one_copy)
+            if status in ("miss", "expired"):
+                missing.add(key)
+
+        errors = await run_batch(kept, touch, self.client.options.connections)
+        return [key for key in kept if key in missing or key in errors], errors
+
+    @property
+    def _purges_by_get(self) -> bool:
+        """Such a purge is served like any page, unless a location of the server takes it."""
+        return self.client.edge.purge.method in ("GET", "HEAD")
+
+    async def _send_purge(self, key: Key) -> Answer:
+        method, prefix, suffix = self.client.edge.purge
+        if self.keeps_stale and method == "GET":
+            method = "HEAD"  # The recipe would send the whole copy.
+        return await self.client.request(method, replace(key, target=prefix + key.target + suffix))
+
+    def _found_copy(self, answer: Answer) -> bool:
+        """Whether a purge found a copy. Raises if the answer is not the server's own to a purge."""
+        status, headers = answer.status, answer.headers
+        is_soft = _SOFT_PURGE in headers
+        if self._purges_by_get and not is_soft:
+            if cache_status(answer) or (
+                status == 200 and headers.keys() & {"etag", "last-modified"}
+            ):
+                raise ControlError(
+                    f"a purge went to the origin, which answered {status}; {LOCATION_HINT}",
+                    Reason.REACHED_ORIGIN,
+                )
+            is_other_page = status in _NOTHING_HELD and self._no_copy_page not in (
+                None,
+                _page(answer),
+            )
+            if self.keeps_stale or is_other_page:
+                raise ControlError(
+                    f"a purge was answered {status} by some other location; {LOCATION_HINT}",
+                    Reason.NO_LOCATION,
+                )
+        # The recipe passes on a cached redirect or error as it is, and does not expire it.
+        if status in _NOTHING_HELD or (is_soft and (status // 100 == 3 or status == 410)):
+            return False
+        if status // 100 != 2:
+            hint = (
+                "check purge in the edges table, that the server allows this machine, and any key "
+                "that --header must give"
+            )
+            raise failure(answer, f"the purge was answered {status}; {hint}")
+        return True
+
+
+def _page(answer: Answer) -> tuple[object, ...]:
+    """What tells one error page from another."""
+    return answer.status, answer.headers.get("content-type"), answer.headers.get("content-length")

@@ -1,7 +1,8 @@
 """From a content's name to the key under which a server holds it."""
 
+import secrets
 import string
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from urllib.parse import quote
 
 from cacheplan.base import InputError
@@ -20,6 +21,8 @@ class UnusableName(ValueError):
 
 @dataclass(frozen=True, slots=True)
 class Key:
+    """What a server holds one copy under."""
+
     scope: str  # `any`, `host:NAME` or `ledger`
     target: str  # the path and query, in printable ASCII
     https: bool = field(default=False, compare=False)  # both schemes share a copy
@@ -58,6 +61,11 @@ def key_of(name: str, site: Key = ANY_SITE) -> Key:
     if len(site.scope) + len(target) > LONGEST_KEY:
         raise UnusableName(f"the URL is longer than {LONGEST_KEY:,} characters")
     return Key(site.scope, target, site.https)
+
+
+def unused_url(site: Key, start: str, end: str) -> Key:
+    """A URL of the site that has no copy, with a random name between `start` and `end`."""
+    return replace(site, target=f"{start}cacheplan-check-{secrets.token_hex(8)}{end}")
 
 
 def _root(host: str, scheme: str = "") -> Key | None:

@@ -1,13 +1,16 @@
-"""What one cell should hold in one slot, and whether a copy found there will do."""
+"""What one cell should hold in one slot, and the outcome of bringing it there."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, Self
 
 from cacheplan.base import SlotClock
+from cacheplan.edge.connection import ControlError, Reason
 from cacheplan.edge.keys import Key, UnusableName, key_of
 from cacheplan.model import CAPACITY_TOLERANCE
+
+_MOST_NAMED = 3
 
 
 class Stamp(NamedTuple):
@@ -35,7 +38,7 @@ class Copy(NamedTuple):
 
 @dataclass(frozen=True)
 class Target:
-    """One cell in one slot."""
+    """The copies that one cell should hold in one slot."""
 
     cell: str
     slot: int
@@ -59,7 +62,7 @@ class Target:
 
 
 def by_key(named: Iterable[Copy], site: Key) -> tuple[dict[Key, Copy], dict[str, str]]:
-    """The `copies` and `unusable` of a target."""
+    """Index copies by their keys. Also returns why each name that has no key has none."""
     copies: dict[Key, Copy] = {}
     unusable: dict[str, str] = {}
     for copy in named:
@@ -74,9 +77,6 @@ def by_key(named: Iterable[Copy], site: Key) -> tuple[dict[Key, Copy], dict[str,
     return copies, unusable
 
 
-_MOST_NAMED = 3
-
-
 class Action(NamedTuple):
     action: Literal["drop", "fetch", "refresh"]
     content: str
@@ -86,6 +86,8 @@ class Action(NamedTuple):
 
 @dataclass
 class Outcome:
+    """What bringing one cell to one slot did."""
+
     cell: str
     slot: int
     backhaul_capacity: float
@@ -94,6 +96,31 @@ class Outcome:
     actions: list[Action] = field(default_factory=list)
     error: str | None = None  # of the cell as a whole
     warnings: list[str] = field(default_factory=list)
+    reasons: dict[str, Reason] = field(default_factory=dict)  # by the text of an error
+
+    def record(
+        self,
+        target: Target,
+        drops: Iterable[Key],
+        fetches: Sequence[Key],
+        replaced: Container[Key],
+        errors: Mapping[Key, ControlError],
+    ) -> None:
+        """List the actions. A fetch is a refresh if its key is among the `replaced`."""
+        why = {key: str(error) for key, error in errors.items()}
+        self.reasons = {str(error): error.reason for error in errors.values()}
+        self.kept = len(target.copies) - len(fetches)
+        self.actions = [Action("drop", key.url, error=why.get(key)) for key in drops]
+        self.actions += [
+            Action(
+                "refresh" if key in replaced else "fetch",
+                target.copies[key].content,
+                repair=target.copies[key].fetch_slot != target.slot,
+                error=why.get(key),
+            )
+            for key in fetches
+        ]
+        self.actions += [Action("fetch", name, error=why) for name, why in target.unusable.items()]
 
     @property
     def failures(self) -> list[Action]:
@@ -144,18 +171,9 @@ def _cannot(actions: list[Action]) -> str:
 
 def expected_outcome(target: Target) -> Outcome:
     """What the slot would take on a server that had kept up so far."""
-    before = target.before()
+    before, copies = target.before(), target.copies
+    fetches = [key for key, copy in copies.items() if copy.fetch_slot == target.slot]
     outcome = Outcome(target.cell, target.slot, target.backhaul_capacity)
-    outcome.actions = [Action("drop", key.url) for key in before if key not in target.copies]
-    for key, copy in target.copies.items():
-        if copy.fetch_slot == target.slot:
-            outcome.actions.append(Action("refresh" if key in before else "fetch", copy.content))
-            outcome.backhaul += copy.size
-        else:
-            outcome.kept += 1
-    outcome.actions += unusable(target)
+    outcome.record(target, [key for key in before if key not in copies], fetches, before, {})
+    outcome.backhaul = sum((copies[key].size for key in fetches), 0.0)
     return outcome
-
-
-def unusable(target: Target) -> list[Action]:
-    return [Action("fetch", content, error=why) for content, why in target.unusable.items()]

@@ -4,30 +4,36 @@ import math
 import secrets
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 import polars as pl
 
 from cacheplan.base import WEEK, Floats, Ints, SlotClock, warn_of_input
-from cacheplan.edge.keys import Key
+from cacheplan.edge.keys import Key, UnusableName, key_of
+from cacheplan.edge.live.checks import Sample
 from cacheplan.edge.live.demand import LiveLogs
 from cacheplan.edge.live.state import Contents, State, restore, state_of
 from cacheplan.edge.live.worker import Work
 from cacheplan.edge.target import Copy, Target, by_key
 from cacheplan.logs import Catalog
-from cacheplan.policies import PolicyFile, live_config, longest_life, start_policy
+from cacheplan.policies import PolicyFile, PricedPurging, live_config, longest_life, start_policy
 from cacheplan.replay import Caches, Copies, Orders, SlotRequests
+
+HISTORY_SLOTS = 2016  # the most that are learnt from at the start
+_RECENT = 0.25  # of its lifetime: a copy that served so lately is likely to be held
+_MOST_SAMPLES, _LARGEST_SAMPLE = 200, 1e6
 
 
 class OrdinaryCopies:
-    """For a policy whose cells store their own misses: each slot's fetches and expiries."""
+    """Turns orders into fetches and purges, for a policy whose cells store their own misses."""
 
     def __init__(self, caches: Caches, site: Key) -> None:
         self._caches, self._site = caches, site
         self._lapsed: list[list[Copy]] = [[] for _ in range(caches.site.cells)]
 
     def note_copies(self) -> None:
-        """Before each slot. A real server keeps a copy past its last slot, unless told not to."""
+        """Remember the copies whose last slot has ended, since a real server must be told."""
         expiring = _of_copies(self._caches, self._caches.expiring())
         for lapsed, more in zip(self._lapsed, expiring, strict=True):
             lapsed += more
@@ -42,7 +48,7 @@ class OrdinaryCopies:
 
 
 class PlannedCopies:
-    """For a policy whose cells hold nothing else: each slot's whole state, as for a fixed plan."""
+    """Turns each slot into a `Target`, for a policy whose cells hold only what it fetches."""
 
     def __init__(self, caches: Caches, site: Key) -> None:
         self._caches, self._site = caches, site
@@ -50,7 +56,7 @@ class PlannedCopies:
         self._before: list[list[Copy]] | None = None
 
     def note_copies(self) -> None:
-        """Before each slot. The first after the last decision shows what that left behind."""
+        """Remember what the last decision left in the cells, however many slots have passed."""
         if self._before is None:
             kinds = self._caches.expiring(), self._caches.held()
             expiring, held = (_of_copies(self._caches, copies) for copies in kinds)
@@ -89,11 +95,11 @@ def _by_cell(caches: Caches, cell: Ints, content: Ints, age: Ints | int = 0) -> 
     return by_cell
 
 
-HISTORY_SLOTS = 2016  # the most that are learnt from at the start
-
-
 class Decisions:
-    """Call `catch_up` until it is done, and then `decide`, once a slot."""
+    """A policy on simulated caches that follow the logs.
+
+    Once a slot, call `catch_up` until it is done, and then `decide`.
+    """
 
     def __init__(
         self,
@@ -106,7 +112,8 @@ class Decisions:
     ) -> None:
         self.requests = 0  # for the caller to reset
         self.acted_until = -math.inf  # for the caller to set
-        self._demand, self._state = demand, state
+        self._demand, self._state, self._site = demand, state, site
+        self._life = longest_life(policy)
         self._default_size = default_size
         self._usual_size = default_size or (policy.rules[0].usual_size if policy.rules else 1.0)
         self._pins = policy.policy == "plan"
@@ -114,9 +121,9 @@ class Decisions:
         # For how many slots a content that is not held is remembered. Only a forecast needs that.
         forecasts = policy.policy in ("plan", "hybrid")
         self._memory = min(HISTORY_SLOTS, math.ceil(WEEK / slot_seconds)) if forecasts else 0
-        self.timeline = self._timeline(slot_seconds, longest_life(policy), now)
+        self.clock = self._clock(slot_seconds, self._life, now)
         self._contents = Contents()
-        self._simulation = start_policy(policy, self._catalog(), self.timeline.start)
+        self._simulation = start_policy(policy, self._catalog(), self.clock.start)
         self._caches = self._simulation.caches
         for warning in self._simulation.site.config.warnings:
             warn_of_input(warning)
@@ -129,11 +136,11 @@ class Decisions:
     def catch_up(self, now: float) -> bool:
         """Learn from the next slot that had ended by `now`. False if there is none."""
         slot = self._caches.slot
-        if slot >= self.timeline.slot_at(now):
+        if slot >= self.clock.slot_at(now):
             return False
         if self._is_acting and slot != self._decided:
             self._copies.note_copies()
-        rows = self._demand.take(self.slot_start, self.timeline.start_of(slot + 1))
+        rows = self._demand.take(self.slot_start, self.clock.start_of(slot + 1))
         self._simulation.observe(self._batch(self._without_own_fetches(rows)))
         self._restore_if_due()
         if self._contents.sweep_is_due:
@@ -153,6 +160,37 @@ class Decisions:
         self._own_fetches = Counter(self._contents.names.gather(orders.fetch[:, 1]))
         return dict(zip(self._demand.cell_names, self._copies.work(orders), strict=True))
 
+    def samples(self, cell_name: str) -> list[Sample]:
+        """Copies that clients were lately served in a cell, and that the policy may purge.
+
+        Those come first that are small, and most surely held. Call it before `decide`.
+        """
+        if self._pins:
+            return []
+        catalog, held = self._simulation.site.catalog, self._caches.held()
+        last_used = np.maximum(held.last_hit, self._caches.slot - held.age)
+        lifetimes = self._lifetimes(held.content)
+        idle_seconds = (self._caches.slot - 1 - last_used) * self.clock.slot_seconds
+        is_recent = idle_seconds <= _RECENT * lifetimes  # False for NaN
+        is_here = held.cell == catalog.cell_names.index(cell_name)
+        order = np.lexsort((-held.hits, -last_used, catalog.size[held.content] > _LARGEST_SAMPLE))
+        chosen = order[(is_recent & is_here)[order]][:_MOST_SAMPLES]
+        samples = []
+        for name, lifetime in zip(
+            catalog.content_names.gather(held.content[chosen]),
+            lifetimes[chosen].tolist(),
+            strict=True,
+        ):
+            with suppress(UnusableName):
+                samples.append(Sample(key_of(name, self._site), lifetime))
+        return samples
+
+    def _lifetimes(self, contents: Ints) -> Floats:
+        """For how many seconds the policy may count on each content, or NaN if it has no say."""
+        if isinstance(policy := self._simulation.policy, PricedPurging):
+            return policy.longest_ages(contents, self._simulation.site.catalog)
+        return np.full(len(contents), self._life)
+
     @property
     def slot_start(self) -> float:
         return self._caches.time
@@ -160,8 +198,8 @@ class Decisions:
     def state(self) -> State:
         return state_of(self._caches)
 
-    def _timeline(self, slot_seconds: float, life: float, now: float) -> SlotClock:
-        """It starts with the history that is of use. Every run has the same slot boundaries."""
+    def _clock(self, slot_seconds: float, life: float, now: float) -> SlotClock:
+        """The slots, from the start of the useful history. All runs share their boundaries."""
         first = self._state.time if self._state else now
         earliest = now - HISTORY_SLOTS * slot_seconds
         if self._memory:
@@ -175,7 +213,9 @@ class Decisions:
     def _catalog(self) -> Catalog:
         contents, demand = self._contents, self._demand
         size = np.where(contents.size > 0, contents.size, self._usual_size)
-        return Catalog(contents.names, size, demand.cell_names, list(demand.areas))
+        return Catalog(
+            contents.names, size, demand.cell_names, list(demand.areas), self._site.host or None
+        )
 
     def _numbers(self, names: pl.Series, sizes: Floats) -> Ints:
         numbers = self._contents.note(names, sizes, self._caches.slot)
@@ -193,7 +233,7 @@ class Decisions:
         return SlotRequests(content, rows["area"].to_numpy(), shown, rows["time"].to_numpy())
 
     def _without_own_fetches(self, rows: pl.DataFrame) -> pl.DataFrame:
-        """Where the log has no User-Agent to tell them by, each cancels one request of its time."""
+        """Leave out a request for each of our fetches, if the log has no User-Agent to tell by."""
         own, self._own_fetches = self._own_fetches, Counter()
         if not own or self._demand.shows_own_requests:
             return rows
@@ -202,9 +242,9 @@ class Decisions:
         return rows.filter(later | (pl.int_range(pl.len()).over("name") >= ours))
 
     def _restore_if_due(self) -> None:
-        """What the cells held then replaces what the simulation has made of the history."""
+        """Once the history reaches the saved state, replace the simulated copies with its own."""
         state = self._state
-        if state and state.time < self.slot_start + self.timeline.slot_seconds / 2:
+        if state and state.time < self.slot_start + self.clock.slot_seconds / 2:
             content = self._numbers(state.copies["content"], state.copies["size"].to_numpy())
             restore(self._caches, state, content)
             self._state, self._is_acting = None, True

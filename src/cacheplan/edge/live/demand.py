@@ -11,8 +11,8 @@ import numpy as np
 import polars as pl
 
 from cacheplan.base import InputError, counted, format_duration
-from cacheplan.edge.connection import USER_AGENT
 from cacheplan.edge.edges import Edge
+from cacheplan.edge.options import USER_AGENT
 from cacheplan.logs import ONLY_CELL, LogFeed, ReadOptions, Tail, log_files
 
 _COLUMNS = pl.Schema({"time": pl.Float64, "name": pl.String, "size": pl.Float64, "area": pl.Int32})

@@ -1,4 +1,4 @@
-"""The state file: the copies that the cells held at one moment. Demand is read again from logs."""
+"""What the live loop remembers: the numbers of the contents, and the file of the copies held."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -26,6 +26,8 @@ SCHEMA = pl.Schema(
 
 
 class State(NamedTuple):
+    """The copies that the cells held at one moment. Demand is read again from the logs."""
+
     time: float
     copies: pl.DataFrame
 
@@ -45,7 +47,7 @@ def state_of(caches: Caches) -> State:
 
 
 def restore(caches: Caches, state: State, content: Ints) -> None:
-    """`content` has the number of each saved copy's content."""
+    """Put the saved copies into `caches`. `content` has the number of each one's content."""
     saved, config = state.copies, caches.site.config
     cell = positions_in(saved["cell"], pl.Series(caches.site.catalog.cell_names))
     fetched, last_hit = saved["fetched"].to_numpy(), saved["last_hit"].to_numpy()
@@ -86,6 +88,8 @@ _UNUSED = np.iinfo(np.int64).min
 
 
 class Contents:
+    """Numbers the contents of an endless log. Numbers long out of use go to new contents."""
+
     def __init__(self) -> None:
         self.names = pl.Series("content", [], pl.String)
         self.size: Floats = np.zeros(0)  # the largest shown, or 0

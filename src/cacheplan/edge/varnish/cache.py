@@ -1,45 +1,55 @@
 """Bring one Varnish server to its target, going only by what it says that it holds."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 
 from cacheplan.edge.batch import run_batch
-from cacheplan.edge.connection import ConnectionOptions, ControlError, Link, Restarted, TimedOut
+from cacheplan.edge.client import COST_OF_PURGING, Client, cache_status
+from cacheplan.edge.connection import ControlError, Restarted, TimedOut
 from cacheplan.edge.edges import Edge
-from cacheplan.edge.http_cache import Client
-from cacheplan.edge.keys import Key
-from cacheplan.edge.target import Action, Outcome, Stamp, Target, expected_outcome, unusable
+from cacheplan.edge.keys import Key, unused_url
+from cacheplan.edge.options import ConnectionOptions
+from cacheplan.edge.target import Outcome, Stamp, Target, expected_outcome
 from cacheplan.edge.varnish.control import Ledger, Server
 
 _MOST_PASSES = 3
 
 
 class VarnishCache:
-    def __init__(self, edge: Edge, access: ConnectionOptions) -> None:
-        self._link = Link(edge.address, access.rate)
-        self._access = access
-        self._client = Client(self._link, edge, access)
+    """A Varnish server that runs the VCL of `varnish-config`. See `servers.Cache`."""
 
-    async def expire(self, key: Key) -> None:
-        if not key.host:
-            self._client.warn("the log names no host, and Varnish keys copies by it; give --host")
-        scope = f"ordinary:{key.host or self._link.address.authority}"
-        await Server(self._link, self._access).drop(replace(key, scope=scope))
+    def __init__(self, edge: Edge, options: ConnectionOptions, note: Callable[[str], None]) -> None:
+        self.client = Client(edge, options, note)
+        self.keeps_stale = self.purges_look_like_pages = self._is_prepared = False
+
+    async def prepare(self, site: Key) -> None:
+        if not self._is_prepared:
+            await self.purge(unused_url(site, "/", ""))
+            self.client.note(COST_OF_PURGING)
+            self._is_prepared = True
+
+    async def purge(self, key: Key) -> bool:
+        scope = f"ordinary:{key.host or self.client.edge.address.authority}"
+        await self._server().drop(replace(key, scope=scope))
+        return True
+
+    async def purge_and_tell(self, key: Key) -> bool:
+        was_held = cache_status(await self.client.request("HEAD", key)) == "hit"
+        await self.purge(key)
+        return was_held
 
     async def refresh(self, key: Key) -> None:
-        await self.expire(key)
-        await self._client.ask("GET", key)
+        self.client.refuse_to_lose_more(key)
+        await self.purge(key)
+        await self.client.fetch_purged(key)
 
-    def take_warnings(self) -> list[str]:
-        return self._client.take_warnings()
-
-    def close(self) -> None:
-        self._link.close()
+    def _server(self) -> Server:
+        return Server(self.client.pool, self.client.options)
 
     async def hold(self, target: Target, *, dry_run: bool) -> Outcome:
-        if not self._access.secret:
+        if not self.client.options.secret:
             warning = (
                 "without CACHEPLAN_TOKEN no Varnish is asked; these are the plan's own actions"
             )
@@ -47,32 +57,31 @@ class VarnishCache:
         outcome = Outcome(target.cell, target.slot, target.backhaul_capacity)
         for _ in range(_MOST_PASSES):
             try:
-                with closing(self._link):
-                    await _Pass(Server(self._link, self._access), target, outcome).run(dry_run)
-            except Restarted as error:
-                cause = str(error)
+                with closing(self.client.pool):
+                    await _Pass(self._server(), target, outcome).run(dry_run)
             except ControlError as error:
-                cause = str(error)
-                break
+                cause, outcome.reasons = str(error), {str(error): error.reason}
+                if not isinstance(error, Restarted):
+                    break
             else:
                 return outcome
         # The server's state is unknown, so the plan's own actions stand in for those not taken.
-        presumed = expected_outcome(target)
+        expected = expected_outcome(target)
         if dry_run:
-            return replace(presumed, error=cause)
-        failed = [action._replace(error=action.error or cause) for action in presumed.actions]
+            return replace(expected, error=cause)
+        failed = [action._replace(error=action.error or cause) for action in expected.actions]
         return replace(outcome, actions=failed, error=cause)
 
 
 class _Pass:
-    """One try, on one run of the server."""
+    """One attempt at a target. A restart of the server ends it."""
 
     def __init__(self, server: Server, target: Target, outcome: Outcome) -> None:
         self._server = server
         self._target = target
         self._outcome = outcome
         self._ledger = Ledger(server)
-        self._connections = server.access.connections
+        self._connections = server.options.connections
         self._stamps: dict[Key, Stamp | None] = {}
 
     async def run(self, dry_run: bool) -> None:
@@ -89,7 +98,9 @@ class _Pass:
         else:
             errors |= await run_batch(drops, self._server.drop, self._connections)
             errors |= await self._list_and_fetch(known, set(drops) - errors.keys())
-        self._record(drops, fetches, errors)
+        replaced = {key for key, stamp in self._stamps.items() if stamp}
+        self._outcome.record(self._target, drops, fetches, replaced, errors)
+        self._outcome.warnings = list(self._server.warnings)
 
     async def _probe(self, key: Key) -> None:
         self._stamps[key] = Stamp.parse(await self._server.probe(key))
@@ -114,22 +125,3 @@ class _Pass:
 
         listed = (key for key in keys if key not in unlisted)
         return unlisted | await run_batch(listed, fetch, self._connections)
-
-    def _record(
-        self, drops: list[Key], fetches: list[Key], errors: Mapping[Key, ControlError]
-    ) -> None:
-        target, outcome = self._target, self._outcome
-        why = {key: str(error) for key, error in errors.items()}
-        outcome.warnings = list(self._server.warnings)
-        outcome.kept = len(target.copies) - len(fetches)
-        outcome.actions = [Action("drop", key.url, error=why.get(key)) for key in drops]
-        outcome.actions += [
-            Action(
-                "refresh" if self._stamps.get(key) else "fetch",
-                target.copies[key].content,
-                repair=target.copies[key].fetch_slot != target.slot,
-                error=why.get(key),
-            )
-            for key in fetches
-        ]
-        outcome.actions += unusable(target)

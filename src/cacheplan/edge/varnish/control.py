@@ -1,10 +1,9 @@
-"""Signed control requests to one Varnish server; `vcl/common.vcl` is the other end.
+"""Signed control requests to one Varnish server, and the list of planned copies that it keeps.
 
-Each is a HEAD request with an answer of a few headers. The VCL of version 1.0 is still in use, so
-what is signed must not change, and any header added since may be missing.
+`vcl/common.vcl` is the other end. Each request is a HEAD, with an answer of a few headers. Servers
+may run the VCL of any release, so what is signed must not change, and a header may be missing.
 """
 
-import asyncio
 import hashlib
 import re
 import time
@@ -13,32 +12,35 @@ from contextlib import suppress
 from functools import partial
 
 from cacheplan.edge.batch import run_one
+from cacheplan.edge.client import REDIRECT_HINT, vary_warnings
 from cacheplan.edge.connection import (
     Answer,
-    ConnectionOptions,
+    ConnectionPool,
     ControlError,
-    Link,
     Restarted,
     Temporary,
     TimedOut,
 )
-from cacheplan.edge.http_cache import REDIRECT_HINT, vary_warnings
 from cacheplan.edge.keys import Key
+from cacheplan.edge.options import ConnectionOptions
 
 _SIGNATURE_SECONDS = 600
 _LONGEST_PROMPT_ANSWER = 5.0  # seconds, for whatever cannot involve the origin
 _WAITS = 3  # for one answer. A repeated request joins the fetch under way.
 _NOTHING = "-"
-_OUR_HEADER = re.compile(r"\n((?i:cacheplan)-\w+): *([^\r]*)")
+PAGE_LENGTH = 3500  # a page travels in a header, and nginx by default passes 4 kB of those
+_HTTPS = "+https"
+_HEADING = "keys"
+_PAGE = re.compile(rf"{_HEADING}(?: [!-~]+ /[!-~]*)*")
 
 
 class Server:
-    """One run of one Varnish server."""
+    """The control requests to one Varnish process. They fail with `Restarted` once it is gone."""
 
-    def __init__(self, link: Link, access: ConnectionOptions) -> None:
-        self.access = access
+    def __init__(self, pool: ConnectionPool, options: ConnectionOptions) -> None:
+        self.options = options
         self.warnings: dict[str, None] = {}  # an ordered set
-        self._link = link
+        self._pool = pool
         self._boot = _NOTHING
 
     async def probe(self, key: Key) -> str | None:
@@ -60,35 +62,35 @@ class Server:
         return await self._request_once(action, key, stamp)
 
     async def _request_once(self, action: str, key: Key, stamp: str) -> str:
-        timeout = self.access.timeout
+        timeout = self.options.timeout
         if key.scope == "ledger":
             timeout = min(timeout, _LONGEST_PROMPT_ANSWER)
-        exchange = partial(_exchange, self._message(action, key, stamp))
-        answer = await self._link.send(exchange, timeout)
+        answer = await self._pool.send(
+            "HEAD", key.target, self._headers(action, key, stamp), timeout
+        )
         self._check(answer)
         held = answer.headers.get("cacheplan-held", "")
         if held and key.scope != "ledger":
             self.warnings.update(dict.fromkeys(self._why_browsers_miss(key, answer)))
         return held
 
-    def _message(self, action: str, key: Key, stamp: str) -> bytes:
+    def _headers(self, action: str, key: Key, stamp: str) -> dict[str, str]:
         expires = str(int(time.time()) + _SIGNATURE_SECONDS)
         signed = "\0".join((action, key.scope, key.target, stamp, self._boot, expires))
-        secret, own = self.access.secret, self.access.headers_for(key)
-        headers = "".join(f"{name}: {value}\r\n" for name, value in own.items())
-        return (
-            f"HEAD {key.target} HTTP/1.1\r\n"
-            f"Host: {self._link.address.authority}\r\n{headers}"
-            f"Cacheplan-Action: {action}\r\n"
-            f"Cacheplan-Scope: {key.scope}\r\n"
-            f"Cacheplan-Stamp: {stamp}\r\n"
-            f"Cacheplan-Boot: {self._boot}\r\n"
-            f"Cacheplan-Expires: {expires}\r\n"
-            f"Cacheplan-Signature: {_hash(secret, signed.encode('ascii'), secret)}\r\n\r\n"
-        ).encode("ascii")
+        secret = self.options.secret
+        return {
+            "Host": self._pool.address.authority,
+            **self.options.request_headers(https=key.https),
+            "Cacheplan-Action": action,
+            "Cacheplan-Scope": key.scope,
+            "Cacheplan-Stamp": stamp,
+            "Cacheplan-Boot": self._boot,
+            "Cacheplan-Expires": expires,
+            "Cacheplan-Signature": _hash(secret, signed.encode("ascii"), secret),
+        }
 
     def _check(self, answer: Answer) -> None:
-        status, reason = answer.status, answer.reason
+        status, reason = answer.status, answer.phrase
         boot = answer.headers.get("cacheplan-boot", "")
         if not boot.replace(".", "").isdigit():
             raise self._not_ours(status)
@@ -100,7 +102,7 @@ class Server:
         self._boot = boot
 
     def _not_ours(self, status: int) -> ControlError:
-        answered = f"{self._link.address.authority} answered '{status}'"
+        answered = f"{self._pool.address.authority} answered '{status}'"
         if status == 504:
             return TimedOut(f"{answered}: a proxy before Varnish gave up waiting for it")
         if status == 502:
@@ -114,7 +116,7 @@ class Server:
         )
 
     def _why_browsers_miss(self, key: Key, answer: Answer) -> Iterator[str]:
-        given = self.access.headers
+        given = self.options.headers
         if vary := answer.headers.get("cacheplan-vary"):
             yield from vary_warnings(vary, key, given, "varnish")
         found = answer.headers.get("cacheplan-hash")
@@ -126,41 +128,33 @@ class Server:
 
 
 def _harmless_hashes(key: Key) -> Iterator[str]:
-    """Our own key, and ours followed by a copy of the built-in vcl_hash."""
+    """The hashes that split no copy: ours alone, and ours followed by the built-in vcl_hash."""
     scope, target = key.scope.encode(), key.target.encode()
     yield _hash(scope, target)
     yield _hash(scope, target, target, key.host.encode())
 
 
 def _hash(*parts: bytes) -> str:
-    """Varnish ends each part of a hash with a zero byte."""
+    """The hash that Varnish computes, which ends each part with a zero byte."""
     return hashlib.sha256(b"\0".join(parts) + b"\0").hexdigest()
 
 
-async def _exchange(
-    message: bytes, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
-) -> Answer:
-    writer.write(message)
-    head = (await reader.readuntil(b"\r\n\r\n")).decode("ascii", "replace")
-    status, _, reason = head.partition("\r\n")[0].partition(" ")[2].partition(" ")
-    headers = {name.lower(): value for name, value in _OUR_HEADER.findall(head)}
-    return Answer(int(status), reason, headers)
-
-
-PAGE_LENGTH = 3500  # a page travels in a header, and nginx by default passes 4 kB of those
-_HTTPS = "+https"
-_HEADING = "keys"
-_PAGE = re.compile(rf"{_HEADING}(?: [!-~]+ /[!-~]*)*")
-
-
 class Ledger:
+    """The list of planned copies that a server may hold, kept in that server's own cache.
+
+    Varnish cannot list its objects, and a new plan need not name the old one's contents. A key
+    joins the ledger before its fetch and leaves after its drop, so every copy held is always
+    listed. Keys never move between pages, so a controller may die between any two writes. A restart
+    empties the ledger together with the cache.
+    """
+
     def __init__(self, server: Server) -> None:
         self._server = server
         self._pages: list[list[Key]] = []
 
     @property
     def keys(self) -> dict[Key, None]:
-        """An ordered set."""
+        """Every listed key, as an ordered set."""
         return {key: None for page in self._pages for key in page}
 
     async def read(self) -> None:
