@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from cacheplan.base import Flags, Ints, pair_keys, run_starts
-from cacheplan.logs.cache_status import CacheStatus
+from cacheplan.logs.cache_status import FETCHES, CacheStatus
 from cacheplan.logs.catalog import with_room
 
 # The bands of a copy's age, by the whole seconds at which each ends. A copy that is older than
@@ -18,7 +18,6 @@ _LEAST_MISSES = 10  # that come too soon, each in a second of its own
 _LEAST_HIT_SHARE = 0.9
 _LEAST_SHARE_OF_CONTENTS = 0.99  # that are mostly hits in a band
 _LEAST_TO_JUDGE = 5
-_FETCHES = CacheStatus.MISS, CacheStatus.EXPIRED, CacheStatus.REVALIDATED
 
 
 class AlwaysMissed:
@@ -45,7 +44,7 @@ class AlwaysMissed:
         requests = pl.DataFrame({"copy": copy, "time": rows["time"], "status": status})
         requests = requests.sort("time", maintain_order=True).sort("copy", maintain_order=True)
         copy, time, status = (column.to_numpy() for column in requests)
-        second, fetched = np.floor(time), np.isin(status, _FETCHES)
+        second, fetched = np.floor(time), np.isin(status, FETCHES)
         # The last fetch before each request. One in an earlier batch is not known.
         last = np.roll(np.maximum.accumulate(np.where(fetched, np.arange(len(copy)), 0)), 1)
         band = np.searchsorted(_BANDS, second - second[last])
