@@ -26,6 +26,13 @@ def test_rotated_files_are_told_from_live_ones(live, rotated, tmp_path):
     assert [file.name for file in files if is_rotated(file)] == rotated.split()
 
 
+def test_a_log_is_live_although_its_dated_copy_is_newer(tmp_path):
+    (log := tmp_path / "access.log").touch()
+    os.utime(log, (0, 0))
+    (tmp_path / "access.log-20260301").touch()
+    assert not is_rotated(log)
+
+
 def test_a_dated_file_that_the_undated_name_links_to_is_live(tmp_path):
     (today := tmp_path / "access.log-20260301").touch()
     (tmp_path / "access.log").symlink_to(today)

@@ -46,6 +46,8 @@ class LiveLogs:
         self.warnings: list[str] = []  # for the caller to take
         self.shows_own_requests = False  # by their User-Agent
         named = log_files(options.paths, self._warn)
+        # Of two names for one file, a link is kept, since it may go on to name the next file.
+        named.sort(key=Path.is_symlink)
         files = list({file.resolve(): file for file in named}.values())
         self._feed = feed = LogFeed(replace(options, paths=files), self.cell_names)
         self._area_numbers: list[int] = []  # by the feed's areas; -1 where no cell has a server

@@ -53,6 +53,8 @@ def is_rotated(path: Path) -> bool:
         return (path.parent / live).resolve() != path.resolve()  # a link may name today's file
     # Without an undated name, the server writes to the file of the latest date.
     undated = _DATE_IN_A_NAME.sub("", path.name)
+    if undated == path.name:
+        return False
     series = [name for name in names if _DATE_IN_A_NAME.sub("", name) == undated]
     return any(_changed_at(path.parent / name) > _changed_at(path) for name in series)
 
