@@ -108,7 +108,7 @@ def test_run_expires_the_copies_that_have_a_weight(
     by_name = {case.name: case for case in cases}
     hits = {name: varnish.get(c.target, {"Host": c.host}).hit for name, c in by_name.items()}
     assert hits == {name: not case.weight for name, case in by_name.items()}
-    assert reports[0].cells["a"].dropped == sum(not hit for hit in hits.values())
+    assert reports[0].cells["a"].expired == sum(not hit for hit in hits.values())
 
 
 def test_the_vcl_refreshes_the_copies_that_have_a_weight(policy, origin, launch):

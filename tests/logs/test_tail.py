@@ -6,6 +6,8 @@ from contextlib import closing
 
 import pytest
 
+from cacheplan.edge.live.demand import LiveLogs
+from cacheplan.logs import read_options_of
 from cacheplan.logs.open import tail as tail_module
 from cacheplan.logs.open.tail import Tail
 
@@ -120,3 +122,12 @@ def test_a_rotated_log_is_read_once(name, log):
         assert (followed.drained(), followed.tail.is_followed) == (b"1\n2\n", False)
         rotated.write_bytes(pack(b"3\n4\n5\n"))
         assert followed.drained() == b""
+
+
+def test_run_says_which_logs_it_reads_only_once(log):
+    log.with_name("access.log.443").touch()
+    with closing(LiveLogs(read_options_of(log.parent), {})) as logs:
+        assert sorted(logs.silences()) == [str(log), f"{log}.443"]
+        assert logs.warnings == [
+            f"rotated or compressed logs are read only once: {log}-20260101.gz"
+        ]
