@@ -226,6 +226,11 @@ def test_each_role_can_be_named_or_turned_off(write):
     assert {"did", "age", "lifetime"} & {*rows.columns} == {"did"}
 
 
+def test_units_in_the_headings_of_an_age_and_a_ttl(write):
+    log = write(["time,url,cache,age (ms),TTL [min]", "1,/a,MISS,0,2", "3,/a,HIT,1500,2"])
+    assert rows_of(log).select("age", "lifetime").rows() == [(0, 120), (1.5, 120)]
+
+
 def test_a_data_frame_with_typed_columns():
     frame = pl.DataFrame({"time": [1, 2], "url": "/a", "cache_hit": [False, True], "ttl": 60})
     assert rows_of(frame).select("did", "lifetime").rows() == [("MISS", 60), ("HIT", 60)]

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 import polars as pl
 
 from cacheplan.logs.cache_status import FALSE, FETCHES, TRUE, CacheStatus, status_of
-from cacheplan.logs.parse.heading_units import without_remark
+from cacheplan.logs.parse.heading_units import key_before_remark
 from cacheplan.logs.parse.usual_names import bare_key, keys_of
 
 Sample = Sequence[Sequence[str]]  # the values of each column, in the same rows
@@ -110,7 +110,7 @@ class _Finder:
         # A nested field goes by its last name too, and an answer's header by the header's.
         self._aliases = [
             {key, bare_key(name.rpartition(".")[2]), _OF_THE_ANSWER.sub("", key)}
-            | {bare_key(without_remark(name, "age") or name)}
+            | {key_before_remark(name, "age", ("age", "ttl"))}
             for name, key in zip(names, self._keys, strict=True)
         ]
         self._statuses: list[CacheStatus] = []

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from cacheplan.base import InputError, did_you_mean
 from cacheplan.logs.parse.cache_roles import CACHE_ROLES, VARIANTS, Sample, add_cache_roles
-from cacheplan.logs.parse.heading_units import without_remark
+from cacheplan.logs.parse.heading_units import key_before_remark
 from cacheplan.logs.parse.usual_names import (
     FORWARDED,
     PATHS,
@@ -166,7 +166,7 @@ def _roles(names: Sequence[str], keys: list[str], chosen: Mapping[str, str]) -> 
             found[role] = at
     for role in (role for role in USUAL_NAMES if role not in decided and role not in found):
         # Only where no heading is a usual name as it stands: `time (s)` may well be a duration.
-        plain = [bare_key(without_remark(name, role) or "") for name in names]
+        plain = [key_before_remark(name, role, USUAL[role]) for name in names]
         places = (plain.index(key) for key in USUAL[role] if key in plain)
         if (at := next((at for at in places if at not in found.values()), None)) is not None:
             found[role] = at

@@ -42,6 +42,7 @@ _SOUND_REQUEST = re.sub(r"\?P<\w+>", "?:", _REQUEST)
 _AROUND_THE_REQUEST = rf"^(?P<before>.*?){_GAP}(?:{_REQUEST})(?P<after>{_GAP}.*)$"
 _TIDY_REQUEST = r'"(?P<method>[A-Z]+) (?P<content>[!-~]+) HTTP/[0-9.]+"'
 _ODD_REQUEST = r'"?(?:(?P<method>[A-Za-z_-]+) +)?(?P<content>.*?)(?: +HTTP/[0-9.]+)?'
+_BARE_VALUE = "[!#-Z^-{}~]+"
 _USUAL_LINE = '192.0.2.1 - - [01/Jan/2000:00:00:00 +0000] "GET / HTTP/1.1" 200 1'
 
 _NEVER_DECORATED = "line", "text", "method", "content", "status", "size"
@@ -199,6 +200,13 @@ def _layout_of(guess: Guess, roles: dict[str, int]) -> _Layout:
         if not re.search(r'["(\[= ]', "".join(guess.fields[at].written))
     }
     bare = (bare - {guess.time}) | ({guess.time} if guess.fields[guess.time].starts("[") else set())
+    # Beyond the request, one alternative in the pattern would make it several times slower.
+    steady = {
+        at: shape
+        for at in range(guess.request + 1, last + 1)
+        if role_at.get(at) not in _NEVER_DECORATED and (shape := _steady_shape(guess.fields[at]))
+    }
+    steady.pop(guess.time, None)
 
     def request(pattern: str) -> str:
         for role in roles.keys() & {"method", "content"}:
@@ -216,7 +224,10 @@ def _layout_of(guess: Guess, roles: dict[str, int]) -> _Layout:
         if role in ("status", "size"):
             number = "[0-9]{3}" if role == "status" else "[0-9-]+"
             return group.format(number) if plain else rf'(?:\w+=)?["(]?{group.format(number)}[")]?'
-        return group.format("[!#-Z^-{}~]+" if plain else _FIELD)
+        if quick and at in steady:
+            before, value, after = steady[at]
+            return before + group.format(value) + after
+        return group.format(_BARE_VALUE if plain else _FIELD)
 
     def thorough(asked: str) -> str:
         parts = [
@@ -234,8 +245,20 @@ def _layout_of(guess: Guess, roles: dict[str, int]) -> _Layout:
         f"^{' '.join(quick)}(?: |$)",
         thorough(_REQUEST),
         (thorough(_ODD_REQUEST + '"'), thorough(_ODD_REQUEST)),
-        [role for role, at in roles.items() if at in bare],
+        [role for role, at in roles.items() if at in bare or at in steady],
     )
+
+
+def _steady_shape(field: Field) -> tuple[str, str, str] | None:
+    """Patterns for a field's key and opening mark, its value and its closing mark, if most fit."""
+    key = f"{field.key}=" if field.key and not re.search("(?i)max-?age", field.key) else ""
+    shapes = [(f'{key}"', r"[ !#-\[\]-~]*", '"'), (rf"{key}\[", "[ -Z^-~]*", r"\]")]
+    shapes += [(key, _BARE_VALUE, "")] if key else []
+    for shape in shapes:
+        fitting = list(filter(re.compile("".join(shape)).fullmatch, field.written))
+        if len(fitting) * 2 > len(field.written):
+            return shape
+    return None
 
 
 def _bare(fields: pl.DataFrame, plain: Sequence[str]) -> pl.DataFrame:

@@ -1,12 +1,14 @@
 """Units in a column's heading, as in `timestamp (ms)`, `size [kB]` or `size_mb`."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
+from functools import lru_cache
 
 import polars as pl
 
 from cacheplan.base import PER_SECOND, InputError, parse_duration, parse_size
+from cacheplan.tables import column_key
 
 _TIMES = ("time", "age", "ttl", "remaining_ttl")
 _SIZES = ("size", "object_size", "length")
@@ -24,16 +26,18 @@ _SPELLINGS = {
 _EPOCH_SECONDS = 9e8, 2.2e9  # from 1998 to 2039
 
 
-def without_remark(name: str, role: str) -> str | None:
-    """A heading without its unit or remark, if it has one that is understood for this role."""
-    if not (found := _REMARK.fullmatch(name)):
-        return None
+def key_before_remark(name: str, role: str, keys: Collection[str]) -> str:
+    """Which of `keys` a heading is, but for a unit or remark that is understood, if any."""
+    found = _REMARK.fullmatch(name)
+    if not found or (key := column_key(found[1] or found[3])) not in keys:
+        return ""
     in_brackets = found[2] is not None
     harmless = role in _TEXTS or (role == "time" and _PLAIN_TIME.search(found[2] or ""))
     understood = (in_brackets and harmless) or _unit_of(name, role)
-    return found[1] or found[3] if understood else None
+    return key if understood else ""
 
 
+@lru_cache(1 << 10)
 def _unit_of(name: str, role: str) -> tuple[str, float] | None:
     """The unit in a heading, and its seconds or bytes."""
     found = _REMARK.fullmatch(name)
