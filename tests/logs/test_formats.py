@@ -234,6 +234,8 @@ def test_lcs_counts_only_reads(version, layout, run, write, small_chunks):
         ("timestamp (ms),url,size (kB)", "0 7200000", "1.5"),
         ("Time [min];Object ID;Size [KiB]", "0 120", "1,46"),
         ("t (\N{MICRO SIGN}s),url,size_mb", "0 7200000000", "0.0015"),
+        ("Time (Ms),Url,Size (K B)", '0 "7,200,000"', "1.5"),
+        ("time (ms);url;size", "1.200 7.201.200,5", "1500"),
         ("time_ms,url,bytes", "0 7200000", "1500"),
         ("time (hours, from the start),url (path, query),size (kB, packed)", "0 2", "1.5"),
         ('"time (s, UTC)",url,"size (bytes, packed)"', "40000.5 47200.5", "1500"),

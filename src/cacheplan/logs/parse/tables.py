@@ -16,6 +16,7 @@ import polars as pl
 from cacheplan.logs.open.lines import Block, job_for, lines_of, without_comments
 from cacheplan.logs.open.wrappers import Wrapper, unwrapped
 from cacheplan.logs.parse.columns import SIZES, Columns, is_header, known_names
+from cacheplan.logs.parse.heading_units import unit_of
 from cacheplan.logs.source import Job
 from cacheplan.tables import (
     MOST_TITLE_ROWS,
@@ -37,6 +38,7 @@ _AS_WESTERN = "cacheplan-western"
 _WESTERN = "bytes that are not UTF-8 were read as Windows-1252"
 _MOST_LINES_IN_A_ROW = 20
 _ROWS_TO_JUDGE_BY = 200
+_WITH_DECIMAL_COMMA = r"^[1-9][0-9]{0,2}(?:\.[0-9]{3})*(?:,[0-9]+)?$"
 _STAND_IN = "\x1f"  # for a separator of several characters
 
 _DIRECTIVE = r"(?i)^\s*#Fields:(.*)"
@@ -162,9 +164,13 @@ class RowParser:
                 sound &= field.str.contains(f'(?s)^(?:{_QUOTED}|[^"].*|)$').fill_null(True)
         for role in fields.keys() & {*SIZES, "count"} if self.layout.decimal_mark == "," else ():
             fields[role] = fields[role].str.replace_all(r"\.([0-9]{3})\b", "${1}")
+        heading = self.layout.headings[self.roles["time"]]
+        if self.layout.decimal_mark == "," and unit_of(heading, "time"):
+            time = fields["time"]
+            plain = time.str.replace_all(".", "", literal=True).str.replace(",", ".")
+            fields["time"] = plain.zip_with(time.str.contains(_WITH_DECIMAL_COMMA), time)
         rows = lines.with_columns(**{role: pl.when(sound).then(f) for role, f in fields.items()})
         # Files joined end to end repeat their header.
-        heading = self.layout.headings[self.roles["time"]]
         return rows.filter(pl.col("time").ne_missing(heading)) if self.layout.header_line else rows
 
 

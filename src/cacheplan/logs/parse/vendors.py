@@ -36,7 +36,7 @@ _CAPTURED = r"(?:^\{{|\|)({})[|}}]"
 VENDORS = {
     "squid": LineFormat(
         r" *(?P<timestamp>[0-9]+(?:\.[0-9]+)?)[ \t]+(?P<elapsed>-?[0-9]+)[ \t]+$client_ip[ \t]+"
-        r"(?P<cache_status>[A-Z_:]+)/$status[ \t]+$bytes_sent[ \t]+$method[ \t]+$url",
+        r"(?P<result>[A-Z_:]+)/$status[ \t]+$bytes_sent[ \t]+$method[ \t]+$url",
         separator=" \t",
     ),
     "alb": LineFormat(r"(?P<type>[a-z][a-z0-9]*) " + _LOAD_BALANCER),
@@ -82,8 +82,7 @@ VENDORS = {
         separator="|",
     ),
     "nginx-proxy-manager": LineFormat(
-        r"\[$time_local\] (?:$upstream_cache_status $upstream_status )?$status - $method $scheme "
-        r"$http_host "
+        r"\[$time_local\] (?:$cache_status $upstream_status )?$status - $method $scheme $http_host "
         r'"$request_uri" \[Client (?P<client_ip>[^\]]+)\] \[Length $bytes_sent\]'
     ),
     "twitter": LineFormat(
