@@ -8,10 +8,11 @@ import pytest
 from tiny import random_network, random_problem
 
 from cacheplan import Problem, Staleness, evaluate, solve
+from cacheplan.base import format_rounded, format_share
 from cacheplan.model.plans import PLAN_COLUMNS, Stays, no_stays, stays_of
 from cacheplan.report import grid as grids
 from cacheplan.report.grid import NOT_HELD, Grid, timelines
-from cacheplan.report.labels import Labels, amount, percent, rough
+from cacheplan.report.labels import Labels, rough
 from cacheplan.report.service import MOST_BANDS, AgeBands, service_of
 from cacheplan.tables.python_rows import as_table
 
@@ -125,7 +126,7 @@ def test_labels_are_in_human_units():
     assert [clock.ages(4, 5), plain.ages(1, 3)] == ["60 to 75 min", "1 to 3 slots"]
     assert [clock.tick(1), clock.tick(40), plain.tick(40)] == ["14:15", "14 Mar", "40"]
     assert clock.when(2, 3) == "13 Mar 2027, 14:30 (slots 2 to 3)"
-    assert [amount(28_937_280), amount(419_581.3), rough(1_234)] == [
+    assert [format_rounded(28_937_280), format_rounded(419_581.3), rough(1_234)] == [
         "28.94 million",
         "419,581",
         "1,200",
@@ -134,5 +135,12 @@ def test_labels_are_in_human_units():
 
 def test_a_share_is_never_rounded_to_nothing_or_to_everything():
     shares = (0, 1e-9, 0.00042, 0.625, 0.99999, 1)
-    assert list(map(percent, shares)) == ["0%", "<0.001%", "0.042%", "62.5%", ">99.9%", "100%"]
-    assert percent(0.998, figures=2) == "99.8%"
+    assert [format_share(share, figures=3) for share in shares] == [
+        "0%",
+        "<0.001%",
+        "0.042%",
+        "62.5%",
+        ">99.9%",
+        "100%",
+    ]
+    assert format_share(0.998, figures=2) == "99.8%"

@@ -25,9 +25,11 @@ from .errors import warn_of_input as warn_of_input
 from .forking import fork_guarded as fork_guarded
 from .forking import refuse_after_fork as refuse_after_fork
 from .formatting import counted as counted
+from .formatting import format_amount as format_amount
 from .formatting import format_cost as format_cost
 from .formatting import format_duration as format_duration
 from .formatting import format_price as format_price
+from .formatting import format_rounded as format_rounded
 from .formatting import format_share as format_share
 from .formatting import format_size as format_size
 from .formatting import format_span as format_span
@@ -56,6 +58,7 @@ from .limits import MAX_SECONDS as MAX_SECONDS
 from .limits import MAX_SHEET_CELLS as MAX_SHEET_CELLS
 from .limits import MAX_SLOTS as MAX_SLOTS
 from .limits import MAX_WORKBOOK_BYTES as MAX_WORKBOOK_BYTES
+from .limits import UNLIMITED as UNLIMITED
 from .options import Option as Option
 from .options import check_keywords as check_keywords
 from .options import check_outputs as check_outputs

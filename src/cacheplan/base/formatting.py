@@ -4,16 +4,20 @@ import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+from cacheplan.base.limits import UNLIMITED
 from cacheplan.base.units import DAY, HOUR
 
 if TYPE_CHECKING:
     from cacheplan.base.arrays import Floats
 
 _ROUNDING = 1e-12
+_SCALES = (1e3, "", "k"), (1e6, "million", "M"), (1e9, "billion", "bn"), (1e12, "trillion", "tn")
 
 
 def format_size(size: float) -> str:
     """Bytes to three significant figures: `1.5 GB`."""
+    if size >= UNLIMITED:
+        return "unlimited"
     for unit in ("B", "kB", "MB", "GB", "TB"):
         if abs(size) < 999.5:
             return f"{size:.3g} {unit}"
@@ -21,8 +25,15 @@ def format_size(size: float) -> str:
     return f"{format_cost(size, 3)} PB"
 
 
+def format_amount(size: float, in_bytes: bool, noun: str = "content") -> str:
+    """A size in bytes; or, for logs without sizes, a count of `noun`, which may be empty."""
+    if in_bytes or size >= UNLIMITED:
+        return format_size(size)
+    return counted(size, noun) if noun else format_cost(size, 3)
+
+
 def format_duration(seconds: float) -> str:
-    """In the largest unit that reads well: `0.25 s`, `90 s`, `15 min`, `1 h`, `7 d`."""
+    """A duration in the largest unit that reads well: `0.25 s`, `90 s`, `15 min`, `1 h`, `7 d`."""
     for unit, length in (("d", DAY), ("h", HOUR), ("min", 60)):
         if seconds >= 2 * length or seconds == length:
             return f"{format_cost(seconds / length, 3)} {unit}"
@@ -30,7 +41,7 @@ def format_duration(seconds: float) -> str:
 
 
 def format_cost(cost: float, figures: int = 6) -> str:
-    """`10,813.7`: all whole digits, and decimals up to `figures` significant ones."""
+    """A number with all its whole digits, and decimals up to `figures` in all: `10,813.7`."""
     if not 1e-4 <= abs(cost) < 1e15:
         return f"{cost + 0.0:.{figures}g}"
     decimals = max(0, figures - 1 - math.floor(math.log10(abs(cost))))
@@ -44,27 +55,47 @@ def is_price_of_a_byte(price: float) -> bool:
 
 
 def format_price(price: float) -> str:
-    """`0.08/GB` for the price of a byte; any other price as the bare number."""
+    """The price of a byte as `0.08/GB`, and any other price as the bare number."""
     return f"{format_cost(price * 1e9)}/GB" if is_price_of_a_byte(price) else format_cost(price)
 
 
-def format_share(share: float | None, decimals: int = 1) -> str:
-    """`12.5%`, or `-` where there is no figure. Nearly all is `>99.9%`, and never `100.0%`."""
+def format_share(share: float | None, decimals: int = 1, *, figures: int | None = None) -> str:
+    """A share as `12.5%`, or a mark that there is none. Nearly all is `>99.9%`.
+
+    With `figures`, it has that many significant figures in place of fixed decimals, and a tiny
+    share is never rounded to nothing: `62%`, `0.03%`, `<0.001%`.
+    """
     if share is None:
-        return "-"
+        return "-" if figures is None else "n/a"
     step = 10.0 ** -(decimals + 2)
     if 1 - step / 2 <= share < 1 - _ROUNDING:
         return f">{1 - step:.{decimals}%}"
-    return f"{share:.{decimals}%}"
+    if figures is None:
+        return f"{share:.{decimals}%}"
+    if 0 < share < 1e-5:
+        return "<0.001%"
+    if 0.99 < share < 1:
+        figures = 3
+    return f"{format_cost(100 * share, figures if share >= 0.1 else 2)}%"
+
+
+def format_rounded(number: float, *, short: bool = False) -> str:
+    """A number to read at a glance: `419,581`, `28.94 million`; or, if `short`, `420k`, `28.9M`."""
+    for scale, word, letters in _SCALES:
+        if short and 0.9995 * scale <= abs(number) < 999.5 * scale:
+            return f"{number / scale:.3g}{letters}"
+        if word and not short and scale <= abs(number) < 1000 * scale:
+            return f"{format_cost(number / scale, 4)} {word}"
+    return f"{number:.3g}" if short else format_cost(number, 4)
 
 
 def counted(count: float, noun: str) -> str:
-    """`1 row`, `1,200 rows`."""
+    """A count with its noun: `1 row`, `1,200 rows`."""
     text = format_cost(count, 3)
     return f"{text} {noun}{'' if text == '1' else 's'}"
 
 
 def format_span(values: "Floats", written: Callable[[float], str]) -> str:
-    """`2 GB`, or `2 GB to 5 GB` where the values differ."""
+    """The range of `values`: `2 GB to 5 GB`, or just `2 GB` if all are alike."""
     ends = (values.min(), values.max()) if values.size else (0.0,)
     return " to ".join(dict.fromkeys(written(float(end)) for end in ends))

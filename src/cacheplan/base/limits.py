@@ -9,4 +9,6 @@ MAX_SHEET_CELLS = 20_000_000
 MAX_AGE = 1_000_000_000
 # Products of a count, a size and a price must stay far from overflow.
 MAX_NUMBER = 1e30
+# An unlimited capacity is kept as the largest number, so that all arithmetic stays finite.
+UNLIMITED = MAX_NUMBER
 MAX_SECONDS = 315_360_000  # ten years: the most for a slot, a lifetime or a horizon

@@ -7,13 +7,7 @@ from cacheplan.base import InputError, format_duration, format_share
 from cacheplan.cli import findings
 from cacheplan.cli.common import JsonOption, print_json, print_table, progress, warn
 from cacheplan.cli.findings import PolicyOutputOption, ReportOption, WarmUpOption
-from cacheplan.cli.options import (
-    LogsArgument,
-    ReadFlags,
-    SiteFlags,
-    option,
-    takes_groups,
-)
+from cacheplan.cli.options import LogsArgument, ReadFlags, SiteFlags, option, takes_groups
 from cacheplan.logs import ReadKeywords
 
 if TYPE_CHECKING:

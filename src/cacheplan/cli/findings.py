@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cacheplan.base import flag_of, format_size
+from cacheplan.base import flag_of, format_rounded
 from cacheplan.cli.common import note, print_table, printable
 from cacheplan.logs import ReadKeywords
 
@@ -104,25 +104,11 @@ def quoted(path: Path) -> str:
     return shlex.quote(str(path))
 
 
-def short_number(number: float) -> str:
-    """A number to three figures: `0.25`, `512`, `41.9k`, `1.2bn`."""
-    for suffix in ("", "k", "M", "bn", "tn"):
-        if abs(number) < 999.5:
-            return f"{number:.3g}{suffix}"
-        number /= 1000
-    return f"{number * 1e15:.2g}"
-
-
-def short_amount(size: float, in_bytes: bool) -> str:
-    """A size in bytes, or else a number of contents, to three figures."""
-    return format_size(size) if in_bytes else short_number(size)
-
-
 def change(amount: float, baseline: float) -> str:
     """How `amount` differs from `baseline`: `+3.1%`, or `x12` if it is many times as large."""
     if not baseline:
         return "-"
     share = amount / baseline - 1
     if share >= 9:
-        return f"x{short_number(share + 1)}"
+        return f"x{format_rounded(share + 1, short=True)}"
     return f"{share:+.1%}" if abs(share) >= 0.0005 else "0.0%"

@@ -47,8 +47,7 @@ def print_problem(imported: "Imported", output: Path, more: Iterable[tuple[str, 
 
 
 def _description(imported: "Imported") -> list[tuple[str, str]]:
-    from cacheplan.base import format_time
-    from cacheplan.scenario import format_amount
+    from cacheplan.base import format_amount, format_time
 
     config, arrays, limits = (
         imported.config,

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from cacheplan.base import format_duration
+from cacheplan.base import format_amount, format_duration
 from cacheplan.cli import findings
 from cacheplan.cli.common import JsonOption, print_json, print_table, progress
 from cacheplan.cli.findings import PolicyOutputOption, ReportOption, WarmUpOption, change
@@ -85,7 +85,7 @@ def _print_findings(tuning: "Tuning") -> None:
     by_size, today = tuning.rule.by == "size", tuning.traffic("current")
 
     def traffic(amount: float) -> tuple[str, str]:
-        return findings.short_amount(amount, by_size), change(amount, today)
+        return format_amount(amount, by_size, noun=""), change(amount, today)
 
     rows: list[tuple[str, ...]] = [
         ("", "origin", "against", "mean", "95th pct", "oldest"),

@@ -4,13 +4,12 @@ import asyncio
 import hashlib
 import time
 from collections.abc import Awaitable, Callable, Mapping
-from datetime import UTC, datetime
 from typing import Unpack
 
 import numpy as np
 import polars as pl
 
-from cacheplan.base import InputError, SlotClock, check_keywords
+from cacheplan.base import InputError, SlotClock, check_keywords, format_time
 from cacheplan.edge.edges import read_edges
 from cacheplan.edge.keys import ANY_SITE, Key, site_of
 from cacheplan.edge.options import MOST_CONNECTIONS, ConnectionKeywords, ConnectionOptions
@@ -138,7 +137,7 @@ def apply_plan(
     if slot is None:
         slot = _current_slot(targets, may_wait=follow)
         if slot < 0:
-            note(f"Waiting for slot 0, at {clock_time(_clock_of(targets).start)}")
+            note(f"Waiting for slot 0, at {format_time(_clock_of(targets).start)}")
     elif not 0 <= slot < targets.slots:
         raise InputError(f"--slot is {slot}; the problem has slots 0 to {targets.slots - 1}")
     controller = _Controller(
@@ -212,13 +211,9 @@ def _current_slot(targets: Targets, *, may_wait: bool) -> int:
     clock = _clock_of(targets)
     slot = clock.slot_at(time.time())
     if slot >= targets.slots:
-        end = clock_time(clock.start_of(targets.slots))
+        end = format_time(clock.start_of(targets.slots))
         raise InputError(f"the plan ended at {end}; give --slot N, or plan for a later start")
     if slot < 0 and not may_wait:
-        start = clock_time(clock.start)
+        start = format_time(clock.start)
         raise InputError(f"the plan starts at {start}; give --slot N, or --follow to wait")
     return slot
-
-
-def clock_time(seconds: float) -> str:
-    return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%d %H:%M:%S} UTC"

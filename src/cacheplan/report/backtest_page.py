@@ -5,10 +5,11 @@ from typing import Any
 import altair as alt
 import numpy as np
 
+from cacheplan.base import format_rounded, format_share
 from cacheplan.folders import write_text
 from cacheplan.report import charts, theme
 from cacheplan.report.document import check_page_output, render
-from cacheplan.report.labels import Labels, amount, percent
+from cacheplan.report.labels import Labels
 from cacheplan.studies import POLICY_TITLES, Backtest, duration_column, number_column, size_column
 from cacheplan.tables import StrPath
 
@@ -54,15 +55,15 @@ def _columns(backtest: Backtest) -> dict[str, list[str]]:
     return {
         f"Origin traffic{unit}": size_column([score.origin_size for score in scores], in_bytes),
         "Cost": number_column([score.cost for score in scores]),
-        "Hits, by request": [percent(score.hit_ratio) for score in scores],
-        "Hits, by size": [percent(score.size_hit_ratio) for score in scores],
+        "Hits, by request": [format_share(score.hit_ratio, figures=3) for score in scores],
+        "Hits, by size": [format_share(score.size_hit_ratio, figures=3) for score in scores],
         f"Peak backhaul{unit}": size_column([score.peak_backhaul for score in scores], in_bytes),
         "Mean age of a hit": duration_column(backtest.mean_ages),
     }
 
 
 def _text(backtest: Backtest, labels: Labels, figure: float) -> str:
-    return amount(figure) if backtest.measure == "cost" else labels.size(figure)
+    return format_rounded(figure) if backtest.measure == "cost" else labels.size(figure)
 
 
 def _axis(backtest: Backtest, labels: Labels, title: str) -> alt.Axis:

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import altair as alt
 import polars as pl
 
-from cacheplan.base import format_cost
+from cacheplan.base import format_cost, format_rounded, format_share
 from cacheplan.report import theme
-from cacheplan.report.labels import Labels, amount, percent
+from cacheplan.report.labels import Labels
 from cacheplan.studies import Resource
 
 COST_COLOURS = {"Staleness": theme.ORANGE, "Download": theme.GREY, "Update": theme.BLUE}
@@ -39,7 +39,7 @@ def cost_bars(
         for order, (kind, cost) in enumerate(zip(COST_COLOURS, split, strict=True))
     ]
     totals = [
-        {"plan": plan, "cost": sum(split), "text": amount(sum(split))}
+        {"plan": plan, "cost": sum(split), "text": format_rounded(sum(split))}
         for plan, split in costs.items()
     ]
     x = alt.X("cost:Q", axis=cost_axis(), scale=alt.Scale(nice=False))
@@ -66,7 +66,7 @@ def cost_bars(
 
 def share_bars(bars: Sequence[Bar], names_title: str | None, title: str) -> alt.TopLevelMixin:
     """Horizontal bars, each labelled with its share."""
-    rows = [{**bar._asdict(), "text": percent(bar.share)} for bar in bars]
+    rows = [{**bar._asdict(), "text": format_share(bar.share, figures=3)} for bar in bars]
     axis = alt.Axis(title=title, format="%", tickCount=4, labelFlush=False)
     base = _chart(rows).encode(
         x=alt.X("share:Q", axis=axis, scale=alt.Scale(nice=False)),

@@ -8,7 +8,7 @@ import re
 import subprocess
 import sys
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, partial
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,14 @@ import altair as alt
 import jinja2
 
 from cacheplan import __version__
-from cacheplan.base import InputError, counted, format_cost, format_duration
+from cacheplan.base import (
+    InputError,
+    counted,
+    format_cost,
+    format_duration,
+    format_rounded,
+    format_share,
+)
 from cacheplan.folders import check_writable
 from cacheplan.report import labels, theme
 from cacheplan.tables import StrPath
@@ -76,9 +83,10 @@ def _environment() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    filters = (labels.amount, counted, labels.percent, labels.ratio, labels.rough)
+    filters = (counted, labels.ratio, labels.rough)
     environment.filters.update({function.__name__: function for function in filters})
     environment.filters.update(number=format_cost, duration=format_duration)
+    environment.filters.update(amount=format_rounded, percent=partial(format_share, figures=3))
     return environment
 
 

@@ -10,9 +10,10 @@ from cacheplan.base import (
     DAY,
     clock_of,
     counted,
+    format_amount,
     format_cost,
     format_duration,
-    format_size,
+    format_rounded,
     parse_duration,
 )
 from cacheplan.model import Problem
@@ -41,7 +42,7 @@ class Labels:
         return cls(in_bytes, problem.slots, seconds, start if on_clock else None)
 
     def size(self, size: float) -> str:
-        return format_size(size) if self.in_bytes else format_cost(size, 3)
+        return format_amount(size, self.in_bytes, noun="")
 
     def size_expression(self, value: str) -> str:
         """A Vega expression that writes `value` as `size` does."""
@@ -121,30 +122,9 @@ class Labels:
         return f"{time:%H:%M:%S}" if (self.slot_seconds or 0) % 60 else f"{time:%H:%M}"
 
 
-def percent(share: float | None, figures: int = 3) -> str:
-    """A share as `62%`, `4.1%` or `0.03%`, never rounded to nothing or to everything."""
-    if share is None:
-        return "n/a"
-    if 0 < share < 1e-5:
-        return "<0.001%"
-    if 0.9995 <= share < 1:
-        return ">99.9%"
-    if 0.99 < share < 1:
-        figures = 3
-    return f"{format_cost(100 * share, figures if share >= 0.1 else 2)}%"
-
-
-def amount(cost: float) -> str:
-    """A cost to read at a glance: `9,512`, `419,581`, `28.9 million`."""
-    for unit, name in ((1e12, "trillion"), (1e9, "billion"), (1e6, "million")):
-        if unit <= abs(cost) < 1000 * unit:
-            return f"{format_cost(cost / unit, 4)} {name}"
-    return format_cost(cost, 4)
-
-
 def rough(estimate: float) -> str:
     """An estimate to two significant figures, which is all that it deserves."""
-    return amount(float(f"{estimate:.2g}"))
+    return format_rounded(float(f"{estimate:.2g}"))
 
 
 def ratio(part: float, whole: float) -> float | None:

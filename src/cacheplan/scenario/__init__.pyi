@@ -1,5 +1,4 @@
 from .ageing import with_ageing as with_ageing
-from .fleet import format_amount as format_amount
 from .importing import Imported as Imported
 from .importing import run_import as run_import
 from .options import Ageing as Ageing

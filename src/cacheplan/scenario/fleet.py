@@ -5,7 +5,12 @@ from collections.abc import Sequence
 from statistics import fmean
 from typing import NamedTuple
 
-from cacheplan.base import InputError, counted, did_you_mean, format_cost, format_size
+from cacheplan.base import (
+    InputError,
+    did_you_mean,
+    format_amount,
+    format_cost,
+)
 from cacheplan.logs import Extent
 from cacheplan.model import LimitsAndPrices
 from cacheplan.scenario.daily_calendar import Window
@@ -70,10 +75,6 @@ def resolve_fleet(
     differences = ({k: v for k, v in cell.items() if v != usual[k]} for cell in cells)
     own: dict[str, Overrides] = {c: d for c, d in zip(cell_names, differences, strict=True) if d}
     return Fleet(usual, own, calendar, bool(given & set(_PRICED)), assumed, warnings)
-
-
-def format_amount(size: float, in_bytes: bool) -> str:
-    return format_size(size) if in_bytes else counted(size, "content")
 
 
 def _fill_capacities(

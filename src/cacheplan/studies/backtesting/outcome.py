@@ -9,11 +9,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from cacheplan.base import DAY, Floats, as_datetime, format_cost, format_duration, format_share
+from cacheplan.base import (
+    DAY,
+    Floats,
+    as_datetime,
+    format_amount,
+    format_cost,
+    format_duration,
+    format_share,
+)
 from cacheplan.logs import Naming
 from cacheplan.policies import REACTIVE, PolicyFile
 from cacheplan.replay import Score
-from cacheplan.scenario import SiteConfig, format_amount, site_config_data
+from cacheplan.scenario import SiteConfig, site_config_data
 from cacheplan.studies.common import FEW_REQUESTS, Conclusion, Verdict, compared, saving
 
 # The built-in policies, in the order in which they are shown.

@@ -4,8 +4,7 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from cacheplan.base import format_duration, format_share
-from cacheplan.scenario import format_amount
+from cacheplan.base import format_amount, format_duration, format_share
 from cacheplan.studies.common import FEW_REQUESTS, Verdict, compared, saving
 from cacheplan.studies.tuning.outcome import Findings
 
