@@ -323,3 +323,18 @@ def test_copies_that_lapse_in_a_missed_slot_still_expire(live, nginx):
     nginx.get("/a")
     live.run("refresh-ahead", nginx, 2, miss_slots)
     assert not nginx.get("/a").hit
+
+
+@pytest.mark.parametrize("policy", ["plan", "refresh-ahead"])
+def test_a_policy_scored_without_sizes_counts_contents(policy, live, policies, bystander, tmp_path):
+    def actions(file):
+        live.log.write_text("")
+        live.now, live._policies = START + 1, {policy: file}
+        reports = live.run(policy, f"{bystander.address},http", 8, dry_run=True)
+        return [action for report in reports for action in report.summary()["actions"]]
+
+    sized = policies[policy].read_text()
+    assert "in_bytes" not in sized
+    scaled = sized.replace("_capacity = 5000", "_capacity = 50") + "in_bytes = false\n"
+    (tmp_path / "unsized.toml").write_text(scaled)
+    assert actions(tmp_path / "unsized.toml") == actions(policies[policy]) != []

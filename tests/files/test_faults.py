@@ -200,7 +200,10 @@ def test_a_writer_waits_for_a_reader(folder):
     with ThreadPoolExecutor() as pool, locking.read_lock(folder, "summary.json"):
         writer = pool.submit(write_result, NEW, folder)
         pool.shutdown(wait=False)
+        deadline = time.monotonic() + 30
         while not list(folder.glob(".*/turn")):
+            assert not writer.done(), writer.result()
+            assert time.monotonic() < deadline, "the writer never asked for its turn"
             time.sleep(0.01)
         time.sleep(0.1)
         assert before <= files(folder).items()

@@ -6,7 +6,7 @@ from dataclasses import replace
 import polars as pl
 import pytest
 
-from cacheplan import InputError, solve, write_result
+from cacheplan import InputError, InputWarning, solve, write_result
 from cacheplan.forecasting.from_logs import forecast, run_forecast
 
 MONDAY, HOUR = 1_799_625_600, 3600  # 2027-01-11T00:00:00Z
@@ -142,3 +142,14 @@ def test_a_plan_for_another_time_is_refused_or_doubted(yesterday, tmp_path):
     (tmp_path / "summary.json").write_text(json.dumps(yesterday.summary() | {"start": None}))
     with pytest.raises(InputError, match="does not say when its slots were"):
         made(held=tmp_path)
+
+
+def test_an_event_may_be_as_a_spreadsheet_shows_it():
+    plain = made({"requests": 1500, "duration": "6h"}).problem
+    assert made({"requests": "1,500", "duration": "6:00"}).problem.requests.equals(plain.requests)
+
+
+def test_a_size_that_has_lost_its_unit_gets_a_warning():
+    large = log().with_columns(size=50_000)
+    with pytest.warns(InputWarning, match="row 1: size 50 has no unit"):
+        forecast(large, cache="1MB", events=[LAUNCH | {"duration": "2h"}])

@@ -2,6 +2,7 @@
 
 import random
 import tomllib
+import warnings
 from dataclasses import replace
 from datetime import datetime, time, timedelta
 from zoneinfo import ZoneInfo
@@ -10,7 +11,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from cacheplan import InputError
+from cacheplan import InputError, InputWarning
 from cacheplan.base.arrays import no_ints
 from cacheplan.logs.catalog import Catalog, Extent
 from cacheplan.scenario.options import site_options_of
@@ -172,3 +173,38 @@ def test_site_settings_survive_a_toml_file():
     for key in data:
         with pytest.raises(InputError, match=f"^{key} "):
             site_config_from(data | {key: [-1]}, CELLS, 0)
+
+
+def test_the_unit_of_size_is_stored_only_where_it_is_not_bytes():
+    assert "in_bytes" not in site_config_data(settled(cache=100))
+    data = site_config_data(settled(replace(EXTENT, in_bytes=False), cache=100))
+    assert not site_config_from(data, CELLS, 0).in_bytes
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"cache": 10}, "--cache is 10 bytes, too little for a usual content of 50 kB"),
+        ({"backhaul": "500"}, "--backhaul is 500 bytes"),
+        ({"cells": [("north", 120), ("east", 60)]}, "cache_capacity in --cells is 60 bytes"),
+        ({"cells": [("north", 120), ("east", "60GB")]}, "row 1: cache_capacity 120 has no unit"),
+    ],
+)
+def test_a_capacity_that_has_lost_its_unit_gets_one_warning(options, message):
+    with pytest.warns(InputWarning, match=message) as caught:
+        settled(replace(EXTENT, usual_size=50_000), **options)
+    assert len(caught) == 1
+
+
+def test_a_small_capacity_may_be_meant():
+    with warnings.catch_warnings(action="error"):
+        settled(replace(EXTENT, usual_size=50_000), cache="10B", backhaul=0)
+        settled(replace(EXTENT, usual_size=50_000), cache=60_000)
+        settled(replace(EXTENT, in_bytes=False), cache=10)
+
+
+def test_an_unlimited_cell_stays_so_in_a_sample_and_in_a_file():
+    config = settled(replace(EXTENT, sample=0.1), cells=[("north", "unlimited")], cache="1GB")
+    stored = site_config_from(site_config_data(config), CELLS, MIDNIGHT)
+    assert problem_of(config).cells.row(0) == ("north", np.inf, np.inf)
+    assert problem_of(stored).cells.rows() == [("north", np.inf, np.inf), ("east", 1e9, 5e8)]

@@ -1,8 +1,8 @@
 import polars as pl
 import pytest
 
-from cacheplan import InputError
-from cacheplan.base import TimeStyle, format_time
+from cacheplan import InputError, InputWarning
+from cacheplan.base import TimeStyle, format_time, parse_time
 
 SPELLINGS = """
     1792936800 | 1792936800.4 | 1792936800,4 | 1792936800400 | 1792936800400000 | 1.7929368e18
@@ -87,3 +87,32 @@ def test_days_written_as_numbers_are_never_taken_for_seconds(text, style):
     with pytest.raises(InputError, match=f"--time-format {style}"):
         read(text)
     assert read(text, format=style)[0].startswith("2026-03-14")
+
+
+@pytest.mark.parametrize("mark", "/-.")
+def test_a_year_of_two_digits_is_never_guessed_to_be_first_or_last(mark):
+    days = [f"26/03/0{day} 10:00:00".replace("/", mark) for day in (1, 2, 3)]
+    for sample in (days, days[:1]):
+        with pytest.raises(InputError, match="year first or last; say which with --time-format"):
+            read(*sample)
+    pattern = "%y/%m/%d %H:%M:%S".replace("/", mark)
+    assert read(*days, format=pattern)[2] == "2026-03-03T10:00:00Z"
+
+
+def test_a_year_of_two_digits_is_last_where_the_dates_show_it():
+    assert read("25/03/26 10:00", "26/03/26 10:00")[0] == "2026-03-25T10:00:00Z"
+    assert read("03/25/26 10:00") == ["2026-03-25T10:00:00Z"]
+    assert read("25/03/98 10:00") == ["1998-03-25T10:00:00Z"]
+
+
+def test_one_time_from_an_option():
+    def since(text):
+        return format_time(parse_time(text, "--since", "+01:00"))
+
+    with pytest.warns(InputWarning, match="--since 2026 is read as 2026-01-01"):
+        assert since("2026") == "2025-12-31T23:00:00Z"
+    assert since("2026-03") == since("20260301") == since("1 Mar 2026") == "2026-02-28T23:00:00Z"
+    assert since("25/10/2026 15:00") == since("1792936800") == "2026-10-25T14:00:00Z"
+    assert [parse_time(text, "--since", None) for text in ("2000", "2026.0")] == [2000, 2026]
+    with pytest.raises(InputError, match="which may have the day or the month first; write"):
+        since("1/12/2027")

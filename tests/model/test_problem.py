@@ -1,7 +1,9 @@
 """Building a problem in Python, and showing a result in a notebook."""
 
+import pickle
 from collections import namedtuple
 from datetime import datetime
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,7 +11,7 @@ import polars as pl
 import pytest
 from tiny import random_network
 
-from cacheplan import InputError, Problem, Result, Staleness, evaluate
+from cacheplan import InputError, Problem, Result, Staleness, evaluate, read_problem, read_result
 from cacheplan.model import validation
 
 COLUMNS = ["content", "slot", "deadline", "cells", "count"]
@@ -124,3 +126,70 @@ def test_replace_changes_only_what_it_is_given():
         problem.replace(slots=1)
     with pytest.raises(TypeError, match="did you mean 'cloud_price'"):
         problem.replace(cloud_prize=1)
+
+
+@pytest.mark.parametrize(("defined", "used"), [(int, float), (float, int)])
+def test_whole_number_ids_may_be_floats_in_one_table_and_not_in_another(defined, used):
+    problem = build(
+        cells=[(defined(1), 5, 5), (defined(2), 5, 5)],
+        contents={"content": np.array([7, 10**12], defined), "size": [1, 2]},
+        requests=pd.DataFrame({"content": [used(10**12)], "slot": [0], "cells": [used(2)]}),
+        initial=[(used(1), used(7), 1)],
+    )
+    assert problem.requests.select("content", "cells").row(0) == (
+        problem.contents["content"][1],
+        problem.cells["cell"][1],
+    )
+    assert evaluate(problem, [(used(2), used(10**12), 0, 0)]).hits == 1
+    with pytest.raises(InputError, match=r"unknown content '7\.5'"):
+        problem.replace(requests=[(7.5, 0, 0, 1)])
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: build(staleness=np.exp),
+        lambda: build(staleness={"default": lambda age: age}),
+        lambda: Staleness(np.exp),
+        lambda: Staleness("table", costs=np.exp),
+    ],
+)
+def test_a_function_as_staleness_is_shown_the_table(make):
+    with pytest.raises(InputError, match=r'cannot be a function; .*Staleness\("table", costs='):
+        make()
+
+
+# The classes that a pickle from release 1.1 names, and the attributes that it holds for each.
+PICKLED = {
+    "problem Problem": """slots cloud_price update_price staleness start slot_seconds is_forecast
+        arrays""",
+    "arrays Arrays": """cell_names cache_capacity backhaul_capacity content_names size profile
+        area_start area_cells request_content request_slot request_deadline request_area
+        request_count initial_cell initial_content initial_age update_price cloud_price calendar
+        release_slot""",
+    "terms Calendar": "shape cell slot last_slot values changes",
+    "terms Terms": "cache_capacity backhaul_capacity update_price cloud_price",
+    "staleness Staleness": "kind scale rate base slope costs max_age",
+    "evaluation Evaluation": """staleness download update no_cache_cost no_cache_download requests
+        hits requested_size hit_size total_age request_checksum cache_load backhaul_load cells
+        cache_capacity backhaul_capacity""",
+    "result Result": """network method status plan evaluation lower_bound seconds prices
+        multipliers bound_from_search""",
+}
+
+
+def test_a_pickle_from_an_earlier_release_finds_its_classes_and_attributes():
+    folder = Path(__file__).parents[1] / "files" / "format2"
+    problem = read_problem(folder / "problem")
+    result = read_result(folder / "result", problem)
+    calendar, profile = problem.arrays.calendar, next(iter(problem.staleness.values()))
+    parts = problem, problem.arrays, calendar, calendar.values, profile, result.evaluation, result
+    for part, (name, attributes) in zip(parts, PICKLED.items(), strict=True):
+        reference = "ccacheplan.model.{}\n{}\n.".format(*name.split())
+        assert pickle.loads(reference.encode()) is type(part)
+        if isinstance(part, tuple):
+            assert list(part._fields) == attributes.split()
+            continue
+        # An attribute that was added since must have a default on its class.
+        needed = {key for key in vars(part) if not hasattr(type(part), key)}
+        assert needed <= set(attributes.split()) <= set(vars(part))

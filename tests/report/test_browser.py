@@ -154,3 +154,13 @@ def test_a_limit_that_varies_is_drawn_and_told_slot_by_slot(visit, tmp_path):
     assert limits == ["0", "5", "8"]
     assert "Limit: up to 8" in page.locator("#backhaul-use").inner_text()
     assert "Fetches are allowed in 2 of 3 slots." in page.locator("#limits").inner_text()
+
+
+def test_an_unlimited_capacity_has_no_line(visit, tmp_path):
+    problem = read_problem(EXAMPLE)
+    cells = problem.cells.with_columns(cache_capacity=float("inf"))
+    page = visit(write_page(tmp_path, problem.replace(cells=cells))[0])
+    assert "Limit" not in page.locator("#cache-use").text_content()
+    assert "Limit" in page.locator("#backhaul-use").text_content()
+    shown = tooltip(page, page.locator("#cache-use .mark-rect path").nth(3))
+    assert shown["Cache"].endswith("of unlimited")

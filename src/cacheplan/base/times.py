@@ -53,6 +53,7 @@ _ZONE = r"\s*(?P<zone>[A-Z]{1,4})?(?:(?P<east>[+-][0-9]{1,2}):?(?P<east_minutes>
 _REST = rf"(?:(?:[T:_]|,?\s+){_CLOCK})?{_ZONE}(?: [A-Z]{{3,4}})?$"
 _WEEKDAY = r"^(?:\pL+\.?,? )?"
 _YEAR_LAST = r"^(?P<{}>[0-9]{{1,2}})[/.-](?P<{}>[0-9]{{1,2}})[/.-](?P<year>[0-9]{{4}}|[0-9]{{2}})"
+_SHORT_FIELD_FIRST = r"^[0-9]{1,2}[/.-][0-9]{1,2}[/.-]"  # dates whose order may be in doubt
 _PATTERNS = (
     r"^(?P<year>[0-9]{4})[/.-](?P<month>[0-9]{1,2})[/.-](?P<day>[0-9]{1,2})" + _REST,
     _WEEKDAY + r"(?P<day>[0-9]{1,2})\.?[/ -]+(?P<month>\pL+|[0-9]+月)\.?[/ -]"
@@ -92,7 +93,7 @@ class TimeStyle:
             return self
         sample = sample.drop_nulls().cast(pl.String).str.strip_chars()
         _refuse_days_as_numbers(sample, source)
-        if not sample.str.contains(r"^[0-9]{1,2}[/.-][0-9]{1,2}[/.-]").any():
+        if not sample.str.contains(_SHORT_FIELD_FIRST).any():
             return self
         sample = sample.unique(maintain_order=True)
         dates = sample.str.extract_groups(_YEAR_LAST.format("a", "b") + _REST).struct.unnest()
@@ -289,7 +290,7 @@ def read_written_times(text: pl.Series, zone: str) -> pl.Series:
     text = text.str.strip_chars()
     text = text.str.replace(r"^((?:19|20)\d\d)([01]\d)([0-3]\d)$", "$1-$2-$3")
     text = text.str.replace(r"^((?:19|20)\d\d-[01]\d)$", "$1-01")
-    dates = text.filter(text.str.contains(r"[^0-9.,]|\..*\."))
+    dates = text.filter(text.str.contains(_SHORT_FIELD_FIRST))
     return TimeStyle(zone=zone).fitted_to(dates, text.name).read(text)[0]
 
 

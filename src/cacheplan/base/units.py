@@ -16,7 +16,7 @@ from numbers import Real
 from typing import TYPE_CHECKING, NamedTuple
 
 from cacheplan.base.errors import InputError, warn_of_input
-from cacheplan.base.limits import MAX_NUMBER, MAX_SECONDS
+from cacheplan.base.limits import MAX_NUMBER, MAX_SECONDS, UNLIMITED
 
 if TYPE_CHECKING:
     import polars as pl
@@ -152,6 +152,11 @@ PRICE = AmountKind(read_prices, "a price such as 0.08/GB, or a bare number per u
 SIZE_OR_RATE = AmountKind(
     read_sizes_or_rates, "a size such as 1.5GB, or a rate such as 1Gbps or 50MB/s"
 )
+
+
+def scaled_capacity(capacity: float, factor: float) -> float:
+    """`capacity` times `factor`, except that an unlimited one stays as it is."""
+    return capacity if capacity >= UNLIMITED else capacity * factor
 
 
 def unreadable(name: str, given: object, kind: AmountKind) -> str:

@@ -12,7 +12,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from cacheplan.base import MAX_CELLS, MAX_ROWS, InputError, clock_of, warn_of_input
+import polars as pl
+
+from cacheplan.base import MAX_CELLS, MAX_ROWS, SIZE, UNLIMITED, InputError, clock_of, warn_of_input
 from cacheplan.folders.atomic import (
     atomic_folder,
     check_writable,
@@ -163,12 +165,12 @@ def write_problem(
         parquet = len(problem.arrays.request_count) > MOST_CSV_REQUESTS
     with atomic_folder(folder, check_problem_output, SETTINGS) as scratch:
         write_text(settings_text(problem), scratch / SETTINGS)
-        write_csv(problem.cells, scratch / "cells.csv")
+        write_csv(_finite(problem.cells), scratch / "cells.csv")
         write_csv(problem.contents, scratch / "contents.csv")
         if len(problem.arrays.initial_age):
             write_csv(problem.initial, scratch / "initial.csv")
         if problem.arrays.calendar:
-            write_csv(problem.calendar, scratch / "calendar.csv")
+            write_csv(_finite(problem.calendar), scratch / "calendar.csv")
         if parquet:
             with (scratch / "requests.parquet").open("wb") as file:
                 problem.requests.write_parquet(file)
@@ -203,6 +205,11 @@ def check_problem_output(folder: StrPath) -> list[str]:
             raise _hand_made(folder, "its problem was written or edited by hand")
         refuse_to_overwrite(folder, [SETTINGS, PROVENANCE, *tables], replaceable)
     return replaceable
+
+
+def _finite(table: pl.DataFrame) -> pl.DataFrame:
+    """An unlimited capacity is written as the largest number, which every release reads."""
+    return table.with_columns(pl.col(pl.Float64).clip(upper_bound=UNLIMITED))
 
 
 def _hand_made(folder: Path, fault: str) -> InputError:
@@ -276,7 +283,9 @@ def _without_total(table: Table, name: str, amount: str) -> Table:
     """Refuse a spreadsheet's last row of sums, which would pass for one more cell or content."""
     last = len(table) - 1
     if last > 0 and re.search(r"(?i)\b(totals?|sum|summe|gesamt)\b", table.names(name)[last]):
-        amounts = table.numbers(amount, units=True)
-        if amounts[last] and math.isclose(amounts[last], amounts[:last].sum(), rel_tol=1e-6):
+        amounts = table.amounts(amount, SIZE, unlimited=True)[0]
+        if 0 < amounts[last] < UNLIMITED and math.isclose(
+            amounts[last], amounts[:last].sum(), rel_tol=1e-6
+        ):
             table.fail(last, f"this row is the total of those above, not a {name}; remove it")
     return table

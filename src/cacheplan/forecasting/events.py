@@ -136,6 +136,18 @@ def horizon_warnings(events: Events, coming: SiteConfig) -> list[str]:
     return warnings
 
 
+def size_warnings(events: Events, usual_size: float) -> list[str]:
+    """Warn of a bare `40` that is tiny beside the logs' contents, in a table without any unit."""
+    rows = np.flatnonzero((events.size > 0) & (events.size < min(usual_size / 10, 10_000)))
+    if events.in_bytes or not len(rows):
+        return []
+    size = events.size[rows[0]]
+    return [
+        f"{events.table.place(int(rows[0]))}: size {size:g} has no unit, and is read as bytes; "
+        f"write {size:g}GB, say, or {size:g}B"
+    ]
+
+
 def reach_warnings(problem: Problem, events: Events) -> list[str]:
     """A launch that no plan can serve is most likely a slip in the settings: say which."""
     arrays, limits = problem.arrays, problem.limits_and_prices

@@ -28,6 +28,7 @@ from cacheplan.forecasting.events import (
     horizon_warnings,
     reach_warnings,
     read_events,
+    size_warnings,
     slots_to_cover,
 )
 from cacheplan.forecasting.forecaster import Forecaster
@@ -231,6 +232,7 @@ def run_forecast(
     )
     problem = with_ageing(problem, ageing, extent.usual_size, trace.catalog.host, notes)
     if events:
+        warnings += size_warnings(events, extent.usual_size)
         warnings += reach_warnings(problem, events)
     notes.warnings += (*config.warnings, *warnings)
     assert problem.start

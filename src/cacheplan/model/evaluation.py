@@ -20,7 +20,7 @@ from cacheplan.model.plans import (
     stays_of,
 )
 from cacheplan.model.problem import Problem, cloud_prices, staleness_cost
-from cacheplan.model.terms import compact
+from cacheplan.model.terms import compact, with_infinity
 from cacheplan.tables import Rows, Table, as_table
 
 CLOUD = -1
@@ -77,15 +77,17 @@ class Evaluation:
         """The size held and the size fetched, beside the capacities: a row a cell and slot."""
         shape = self.cache_load.shape
         cell, slot = np.indices(shape, np.int32).reshape(2, -1)
+        cache, backhaul = (
+            with_infinity(np.broadcast_to(capacity, shape)).ravel()
+            for capacity in (self.cache_capacity, self.backhaul_capacity)
+        )
         return self.cells[cell].select(
             "cell",
             pl.Series("slot", slot),
             pl.Series("cache_load", self.cache_load.ravel()),
-            pl.Series("cache_capacity", np.broadcast_to(self.cache_capacity, shape).flatten()),
+            pl.Series("cache_capacity", cache),
             pl.Series("backhaul_load", self.backhaul_load.ravel()),
-            pl.Series(
-                "backhaul_capacity", np.broadcast_to(self.backhaul_capacity, shape).flatten()
-            ),
+            pl.Series("backhaul_capacity", backhaul),
         )
 
     def __repr__(self) -> str:

@@ -10,7 +10,7 @@ import polars as pl
 from cacheplan.base import MAX_AGE, Flags, Floats, Ints, InvalidPlan, Longs, no_ints
 from cacheplan.model.problem import Problem
 from cacheplan.model.terms import compact
-from cacheplan.tables import Table, positions_in
+from cacheplan.tables import Table, positions_of_ids
 
 PLAN_COLUMNS = ("cell", "content", "fetch_slot", "last_slot")
 
@@ -37,8 +37,8 @@ def stays_of(problem: Problem, plan: Table) -> Stays:
     """The rows of a plan, unchecked against the problem's rules. Unknown names become -1."""
     plan = replace(plan, clock=problem.clock)
     return Stays(
-        positions_in(plan.names("cell"), problem.arrays.cell_names),
-        positions_in(plan.names("content"), problem.arrays.content_names),
+        positions_of_ids(plan.names("cell"), problem.arrays.cell_names),
+        positions_of_ids(plan.names("content"), problem.arrays.content_names),
         plan.slots("fetch_slot", -MAX_AGE, MAX_AGE),
         plan.slots("last_slot", -MAX_AGE, MAX_AGE),
     )

@@ -29,8 +29,8 @@ from cacheplan.base import (
 )
 from cacheplan.model import validation
 from cacheplan.model.arrays import Arrays
-from cacheplan.model.staleness import Staleness
-from cacheplan.model.terms import LimitsAndPrices, compact, overlaid
+from cacheplan.model.staleness import FUNCTION_AS_STALENESS, Staleness
+from cacheplan.model.terms import LimitsAndPrices, compact, overlaid, with_infinity
 from cacheplan.tables import Rows, Table, as_table
 
 _CANDIDATES_AT_ONCE = 1 << 21
@@ -50,8 +50,8 @@ class Problem:
 
     `staleness` is one profile for all contents, or several by name. `start` and `slot_seconds`
     tie the slots to the clock, and let any slot be written as a time. Prices take units
-    (`"0.08/GB"`), and backhaul a rate (`"1Gbps"`). `is_forecast` says that the requests are
-    expected ones, which a report then points out.
+    (`"0.08/GB"`), and backhaul a rate (`"1Gbps"`). A capacity may be `math.inf` or `"unlimited"`.
+    `is_forecast` says that the requests are expected ones, which a report then points out.
     """
 
     def __init__(
@@ -84,7 +84,10 @@ class Problem:
         self.is_forecast = bool(is_forecast)
 
         def table(rows: Rows, name: str, columns: tuple[str, ...]) -> Table:
-            return replace(as_table(rows, name, columns), clock=self.clock)
+            # In the calendar, None leaves a capacity as it is.
+            capacities = validation.CAPACITIES if name == "cells" else ()
+            read = as_table(rows, name, columns, none_is_unlimited=capacities)
+            return replace(read, clock=self.clock)
 
         network = validation.network_arrays(
             self.slots,
@@ -249,9 +252,11 @@ def cloud_prices(problem: Problem, rows: slice | Longs = slice(None)) -> Floats:
 
 
 def _frame(names: tuple[str, ...], *columns: Any) -> pl.DataFrame:
-    """Columns that are None are left out, and NaN is an empty field."""
+    """A data frame without the columns that are None. NaN is empty, and no limit is `inf`."""
     named = zip(names, columns, strict=True)
     given = {name: column for name, column in named if column is not None}
+    for name in given.keys() & validation.CAPACITIES:
+        given[name] = with_infinity(given[name])
     return pl.DataFrame(given, nan_to_null=True)
 
 
@@ -266,6 +271,8 @@ def _checked_price(name: str, price: float | str) -> float:
 def _checked_profiles(given: Staleness | Mapping[str, Staleness]) -> dict[str, Staleness]:
     if isinstance(given, Staleness):
         return {"default": given}
+    if any(map(callable, given.values() if isinstance(given, Mapping) else [given])):
+        raise InputError(FUNCTION_AS_STALENESS)
     if not isinstance(given, Mapping) or not all(isinstance(p, Staleness) for p in given.values()):
         raise InputError('staleness must be a Staleness("exp"), say, or a dict of them by name')
     if not given:

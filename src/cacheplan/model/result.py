@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from cacheplan.base import Flags
+from cacheplan.base import UNLIMITED, Flags
 from cacheplan.model.evaluation import Evaluation
 from cacheplan.model.fingerprint import fingerprint_of
 from cacheplan.model.problem import Problem
@@ -46,8 +46,12 @@ def limit_use(evaluation: Evaluation, limit: str, prices: pl.DataFrame | None = 
     binds &= present | ~present.any(axis=1, keepdims=True)
     if not present.any():
         return LimitUse(binds, None, None, True)
-    peak = np.divide(load, capacity, out=np.zeros_like(load), where=present).max()
-    return LimitUse(binds, float(load.mean() / capacity.mean()), float(peak), not present.all())
+    limited = np.broadcast_to(capacity < UNLIMITED, load.shape)
+    capacity = np.broadcast_to(capacity, load.shape)
+    offered = capacity.sum(where=limited)
+    mean = load.sum(where=limited) / offered if offered else 0.0
+    peak = np.divide(load, capacity, out=np.zeros_like(load), where=present & limited).max()
+    return LimitUse(binds, float(mean), float(peak), not present.all())
 
 
 def _mark_priced(binds: Flags, priced: pl.DataFrame, cell_names: pl.Series) -> None:

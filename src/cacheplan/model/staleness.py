@@ -23,6 +23,10 @@ PARAMETERS: dict[str, dict[str, Any]] = {
     "table": {"costs": None},
     "none": {},
 }
+FUNCTION_AS_STALENESS = (
+    "staleness cannot be a function; list the function's values as a table, from age 0 to the "
+    'oldest that may serve: Staleness("table", costs=[f(age) for age in range(24)])'
+)
 _LARGEST_EXPONENT = 700
 
 
@@ -48,6 +52,8 @@ class Staleness:
     max_age: int | None = None
 
     def __post_init__(self) -> None:
+        if callable(self.kind) or callable(self.costs):
+            raise InputError(FUNCTION_AS_STALENESS)
         if not isinstance(self.kind, str) or self.kind not in PARAMETERS:
             hint = did_you_mean(str(self.kind), PARAMETERS)
             raise InputError(f"kind is {self.kind!r}{hint}; use exp, linear, table or none")

@@ -1,4 +1,7 @@
-"""Capacities and prices, which may differ by cell and by slot."""
+"""Capacities and prices, which may differ by cell and by slot.
+
+A pickled problem names this module and its classes, so they must stay importable from here.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cacheplan.base import Floats, Ints, last_covering, spread
+from cacheplan.base import UNLIMITED, Floats, Ints, last_covering, spread
 
 ALL_CELLS = -1
 
@@ -18,6 +21,9 @@ class LimitsAndPrices(NamedTuple):
     backhaul_capacity: Floats
     update_price: Floats
     cloud_price: Floats
+
+
+Terms = LimitsAndPrices  # the name by which some pickled problems know it
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,3 +76,8 @@ def overlaid(usual: Floats | float, changes: Floats) -> Floats:
 def compact(values: Floats) -> Floats:
     """A broadcast `values` without its repeats: each axis that does not vary has length 1."""
     return values[tuple(slice(None) if stride else slice(1) for stride in values.strides)]
+
+
+def with_infinity(capacities: Floats) -> Floats:
+    """Capacities as users see them, with `inf` where there is no limit."""
+    return np.where(capacities >= UNLIMITED, np.inf, capacities)

@@ -13,6 +13,7 @@ from cacheplan.base import (
     PRICE,
     SIZE,
     SIZE_OR_RATE,
+    UNLIMITED,
     Flags,
     Floats,
     InputError,
@@ -22,8 +23,9 @@ from cacheplan.base import (
 )
 from cacheplan.model.arrays import Arrays, pack_areas
 from cacheplan.model.terms import ALL_CELLS, Calendar, LimitsAndPrices
-from cacheplan.tables import Table, positions_in, unknown_name
+from cacheplan.tables import Table, positions_in, positions_of_ids, unknown_name
 
+CAPACITIES = LimitsAndPrices._fields[:2]
 CELL_COLUMNS = ("cell", *LimitsAndPrices._fields)
 CONTENT_COLUMNS = ("content", "size", "staleness", "release_slot")
 CALENDAR_COLUMNS = ("cell", "slot", "last_slot", *LimitsAndPrices._fields)
@@ -69,7 +71,7 @@ def network_arrays(
         release_slot = contents.slots("release_slot", 0, MAX_AGE, default=0, not_before=True)
     return Arrays(
         cell_names=cell_names,
-        cache_capacity=cells.numbers("cache_capacity", units=True),
+        cache_capacity=_per_slot(cells, "cache_capacity", None, default=None),
         backhaul_capacity=_per_slot(cells, "backhaul_capacity", slot_seconds, default=None),
         content_names=content_names,
         size=contents.numbers("size", units=True),
@@ -95,7 +97,9 @@ def read_limit_or_price(
     table: Table, name: str, default: float | None = 0.0
 ) -> tuple[Floats, Flags]:
     """Capacities or prices, NaN where empty; and which are prices with a unit, or rates."""
-    values, has_unit = table.amounts(name, _AMOUNT_KINDS[name], default)
+    values, has_unit = table.amounts(
+        name, _AMOUNT_KINDS[name], default, unlimited=name in CAPACITIES
+    )
     return np.where(table.filled(name), values, np.nan), has_unit
 
 
@@ -107,7 +111,7 @@ def _per_slot(
         if not slot_seconds:
             hint = "give the problem slot_seconds, or write the size that fits in a slot"
             table.fail(int(has_unit.argmax()), f"{name} is a rate; {hint}")
-        values[has_unit] *= slot_seconds
+        values[has_unit] = np.minimum(values[has_unit] * slot_seconds, UNLIMITED)
     return values
 
 
@@ -211,8 +215,11 @@ class Areas:
 
     def _cell(self, name: str) -> int:
         name = name if name in self.position_of_cell else name.strip()
-        if name not in self.position_of_cell:
+        if name in self.position_of_cell:
+            return self.position_of_cell[name]
+        if (cell := int(positions_of_ids(pl.Series([name]), self.cell_names)[0])) < 0:
             is_list = not name or any(mark in name for mark in ",; ")
             hint = " (write several cells as north|east)" if is_list else ""
             raise InputError(unknown_name("cell", name, self.cell_names) + hint)
-        return self.position_of_cell[name]
+        self.position_of_cell[name] = cell
+        return cell

@@ -11,7 +11,7 @@ import altair as alt
 import numpy as np
 from numpy.typing import NDArray
 
-from cacheplan.base import Floats
+from cacheplan.base import UNLIMITED, Floats
 from cacheplan.model import Evaluation, Problem
 from cacheplan.report import theme
 from cacheplan.report.charts import time_axis
@@ -21,6 +21,7 @@ from cacheplan.report.service import AgeBands
 from cacheplan.studies import Resource
 
 _LONGEST_NAME = 300  # so that 5,000 signed URLs cannot swell the page
+_IS_LIMITED = f"datum.limit < {UNLIMITED / 2}"  # the margin allows for rounding
 _WHEN = alt.Tooltip("when:N", title="When")
 
 
@@ -108,6 +109,7 @@ def cell_use(
         tooltip=_load_tooltip(resource),
     )
     style: dict[str, Any] = {"color": theme.VERMILION, "strokeWidth": 1.5}
+    base = base.transform_filter(_IS_LIMITED)
     limit = base.transform_filter("datum.column === 0").encode(y="limit:Q")
     line = limit.mark_rule(strokeDash=[5, 3], **style)
     text = "'Limit: ' + datum.limitText"
@@ -174,7 +176,7 @@ def _loads(resource: Resource, labels: Labels) -> alt.Chart:
         when="whens[datum.column]",
         limit=f"{limits}[min(datum.column, length({limits}) - 1)]",
         share=f"datum.limit ? datum.{resource} / datum.limit : 0",
-        limitText=labels.size_expression("datum.limit"),
+        limitText=f"{_IS_LIMITED} ? {labels.size_expression('datum.limit')} : 'unlimited'",
         use=f"{labels.size_expression(f'datum.{resource}')} + ' of ' + datum.limitText",
     )
 

@@ -6,10 +6,14 @@ from statistics import fmean
 from typing import NamedTuple
 
 from cacheplan.base import (
+    UNLIMITED,
     InputError,
     did_you_mean,
     format_amount,
     format_cost,
+    format_size,
+    scaled_capacity,
+    warn_of_input,
 )
 from cacheplan.logs import Extent
 from cacheplan.model import LimitsAndPrices
@@ -22,6 +26,7 @@ _PAPER_PRICES = {"cloud_price": 11.0, "update_price": 1.0}
 _PRICED = {"cloud_price": "a miss", "update_price": "a planned fetch"}
 _ABSURD_PRICE_OF_A_GB = 1e6
 _MOST_CELLS_NAMED = 5
+_LARGEST_DOUBTFUL_CAPACITY = 100_000  # bytes; a larger number has hardly lost a unit
 
 
 class Fleet(NamedTuple):
@@ -49,8 +54,11 @@ def resolve_fleet(
         sized = dict(limits)
         if BACKHAUL_RATE in sized:
             sized["backhaul_capacity"] = sized.pop(BACKHAUL_RATE) * slot
-        return {k: v if k in _PRICED else v * extent.sample for k, v in sized.items()}
+        return {
+            k: v if k in _PRICED else scaled_capacity(v, extent.sample) for k, v in sized.items()
+        }
 
+    _warn_of_tiny_capacities(options, extent)
     common = in_a_slot(options.for_every_cell)
     listed = {cell: in_a_slot(options.fleet.get(cell, {})) for cell in cell_names}
     calendar = tuple(
@@ -71,7 +79,8 @@ def resolve_fleet(
     for name in LimitsAndPrices._fields:
         pairs = zip(cells, listed.values(), strict=True)
         values = [cell[name] for cell, own in pairs if name not in own] or [c[name] for c in cells]
-        usual[name] = values[0] if len(set(values)) == 1 else fmean(values)
+        limited = [value for value in values if value < UNLIMITED]
+        usual[name] = values[0] if len(set(values)) == 1 else fmean(limited)
     differences = ({k: v for k, v in cell.items() if v != usual[k]} for cell in cells)
     own: dict[str, Overrides] = {c: d for c, d in zip(cell_names, differences, strict=True) if d}
     return Fleet(usual, own, calendar, bool(given & set(_PRICED)), assumed, warnings)
@@ -93,7 +102,8 @@ def _fill_capacities(
             cell["cache_capacity"] = cache
     if lacking := [cell for cell in cells if "backhaul_capacity" not in cell]:
         halves = {
-            cell.setdefault("backhaul_capacity", cell["cache_capacity"] / 2) for cell in lacking
+            cell.setdefault("backhaul_capacity", scaled_capacity(cell["cache_capacity"], 0.5))
+            for cell in lacking
         }
         who = "Each cell" + (" without a backhaul in --cells" if len(lacking) < len(cells) else "")
         amount = "half its cache a slot"
@@ -160,3 +170,22 @@ def _absurd_prices(options: SiteOptions, extent: Extent) -> list[str]:
         for place, price in options.bare_prices.items()
         if extent.in_bytes and price * 1e9 >= _ABSURD_PRICE_OF_A_GB
     ]
+
+
+def _warn_of_tiny_capacities(options: SiteOptions, extent: Extent) -> None:
+    """Warn of a bare `10` in a log of bytes, where a usual content would not fit in it."""
+    if not extent.in_bytes:
+        return
+    flags = {"--cache": options.cache, "--backhaul": options.backhaul}
+    bare = {flag: amount.value for flag, amount in flags.items() if amount and not amount.unit}
+    # A table that has units elsewhere was checked as it was read.
+    if options.cell_table and not options.cell_table.units.in_bytes:
+        for name in LimitsAndPrices._fields[:2]:
+            values = [row[name] for row in options.fleet.values() if row.get(name)]
+            bare[f"{name} in --cells"] = min(values, default=0)
+    for place, value in bare.items():
+        if 0 < value < min(extent.usual_size, _LARGEST_DOUBTFUL_CAPACITY):
+            warn_of_input(
+                f"{place} is {value:g} bytes, too little for a usual content of "
+                f"{format_size(extent.usual_size)}; add a unit, as in {value:g}GB"
+            )

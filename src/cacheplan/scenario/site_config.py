@@ -22,6 +22,7 @@ from cacheplan.base import (
     did_you_mean,
     format_duration,
     format_time,
+    scaled_capacity,
 )
 from cacheplan.logs import Catalog, Extent
 from cacheplan.model import LimitsAndPrices, Problem, Staleness, pack_areas, with_arrays
@@ -94,6 +95,7 @@ class SiteConfig:
     calendar: tuple[Window, ...] = ()  # a later window wins
     timezone: str = "UTC"  # of the calendar
     prices_given: bool = False
+    in_bytes: bool = True  # False if the logs gave no sizes, so that every content counts as 1
     sample: float = 1.0  # the share of the contents, and so of each capacity, that is kept
     assumed: tuple[str, ...] = field(default=(), compare=False)  # a sentence for each default taken
     warnings: tuple[str, ...] = field(default=(), compare=False)
@@ -216,6 +218,7 @@ def resolve_defaults(
         calendar=fleet.calendar,
         timezone=options.timezone,
         prices_given=fleet.prices_given,
+        in_bytes=extent.in_bytes,
         sample=extent.sample,
         assumed=tuple(assumed),
         warnings=(*fleet.warnings, *check_windows(fleet.calendar, options.timezone, start, slot)),
@@ -265,18 +268,23 @@ def _max_age(options: SiteOptions, slot: float, assumed: list[str]) -> int | Non
 
 
 _REQUIRED = ("slot_seconds", *LimitsAndPrices._fields)
-_OPTIONAL = ("max_age", "fleet", "calendar", "timezone", "prices_given")
+_OPTIONAL = ("max_age", "fleet", "calendar", "timezone", "prices_given", "in_bytes")
 
 
 def site_config_data(config: SiteConfig) -> dict[str, Any]:
     """What holds beyond the logs: no horizon, and capacities as they were before sampling."""
 
-    def at_full_scale(limits: Mapping[str, Any]) -> dict[str, Any]:
-        capacities = {name for name in limits if name.endswith("_capacity")}
-        return {**limits, **{n: float(f"{limits[n] / config.sample:.15g}") for n in capacities}}
+    def at_full_scale(values: Mapping[str, Any]) -> dict[str, Any]:
+        capacities = {
+            name: float(f"{scaled_capacity(value, 1 / config.sample):.15g}")
+            for name, value in values.items()
+            if name.endswith("_capacity")
+        }
+        return {**values, **capacities}
 
     data = at_full_scale(config.summary())
     data["prices_given"] = config.prices_given
+    data["in_bytes"] = None if config.in_bytes else False
     data["fleet"] = {cell: at_full_scale(limits) for cell, limits in data["fleet"].items()}
     data["calendar"] = list(map(at_full_scale, data["calendar"]))
     return {key: data[key] for key in (*_REQUIRED, *_OPTIONAL) if data[key] not in (None, {}, [])}
@@ -314,6 +322,7 @@ def site_config_from(
         calendar=calendar,
         timezone=checked_zone(str(table.value("timezone", "UTC")), "timezone"),
         prices_given=table.flag("prices_given", False),
+        in_bytes=table.flag("in_bytes", True),
         warnings=tuple(
             f"the settings for cell {cell!r}{did_you_mean(cell, cell_names)} have no effect: "
             "there is no such cell"

@@ -20,6 +20,7 @@ from .reading import table_files as table_files
 from .reading import table_from as table_from
 from .table import Table as Table
 from .table import positions_in as positions_in
+from .table import positions_of_ids as positions_of_ids
 from .table import unknown_name as unknown_name
 from .toml_text import TomlTable as TomlTable
 from .toml_text import errors_with_line as errors_with_line

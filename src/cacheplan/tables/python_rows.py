@@ -13,6 +13,8 @@ from cacheplan.tables.table import Table
 # A data frame (Polars or pandas), a dict of columns, or a list of dicts or of tuples.
 Rows = Any
 
+_LEFT_OUT = object()  # a field that a row does not have, as against one that is None
+
 
 def columns_of(rows: Any, source: str, columns: Sequence[str]) -> dict[str, Any]:
     if isinstance(rows, pl.DataFrame):
@@ -38,7 +40,7 @@ def columns_of(rows: Any, source: str, columns: Sequence[str]) -> dict[str, Any]
             row = dict(zip(columns, row, strict=False))
         records.append(row)
     names = dict.fromkeys(name for record in records for name in record)
-    return {str(name): [record.get(name) for record in records] for name in names}
+    return {str(name): [record.get(name, _LEFT_OUT) for record in records] for name in names}
 
 
 def _is_collection(value: object) -> bool:
@@ -63,13 +65,19 @@ def series_of(name: str, values: Any) -> pl.Series:
 
 
 def _as_text(value: Any) -> str | None:
-    if value is None:
+    if value is None or value is _LEFT_OUT:
         return None
     return "|".join(map(str, value)) if _is_collection(value) else str(value)
 
 
-def as_table(rows: Rows, source: str, columns: Sequence[str]) -> Table:
-    """`rows` as a table. Tuples follow the order of `columns`."""
+def as_table(
+    rows: Rows, source: str, columns: Sequence[str], *, none_is_unlimited: Sequence[str] = ()
+) -> Table:
+    """`rows` as a table. Tuples follow the order of `columns`.
+
+    In the columns `none_is_unlimited`, a None that the caller wrote means no limit. A gap in a data
+    frame, or a field that a row leaves out, is more likely a slip, and stays empty.
+    """
     if isinstance(rows, Table):
         return rows
     given = columns_of(rows.collect() if isinstance(rows, pl.LazyFrame) else rows, source, columns)
@@ -81,6 +89,9 @@ def as_table(rows: Rows, source: str, columns: Sequence[str]) -> Table:
     headings = list(given)
     found = match_columns(headings, (), columns, source)
     warn_of_ignored(source, unmatched(headings, found), [c for c in columns if c not in found])
+    for name in found.keys() & none_is_unlimited:
+        if isinstance(values := given[headings[found[name]]], list | tuple):
+            given[headings[found[name]]] = ["inf" if value is None else value for value in values]
     names = {place: name for name, place in found.items()}
     # Other columns stay, empty, only so that an error can list them.
     series = [

@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from datetime import date
 from typing import NoReturn
 
 import numpy as np
@@ -13,6 +15,8 @@ from cacheplan.base import (
     NUMBER,
     PRICE,
     SIZE,
+    SIZE_OR_RATE,
+    UNLIMITED,
     AmbiguousTime,
     AmountKind,
     Flags,
@@ -28,14 +32,18 @@ from cacheplan.base import (
     parse_duration,
     read_written_times,
     unreadable,
+    warn_of_input,
 )
 from cacheplan.tables.headings import no_column
 
 _MOST_NAMES_TO_SUGGEST_FROM = 5_000
 _LIKE_A_TIME = r"[0-9][-/:][0-9]|[0-9]\.[0-9]+\.[0-9]{4}|\pL{3}.*[0-9]{4}"
+_UNLIMITED_WORD = r"(?i)^\s*(unlimited|infinite|\u221e)\s*$"
+# A bare size below the first, and so many times smaller than those with units, has lost its own.
+_LARGEST_DOUBTFUL_SIZE, _DOUBTFUL_RATIO = 100_000, 100
 _TIME_EXAMPLE = "a time such as 2026-12-25 18:00"
 # A workbook holds a duration as a date and a time, counted from the last day of 1899.
-_WORKBOOK_DURATION = re.compile(r"(?:1899-12-3[01]|1900-01-([0-3][0-9])) ([0-9:.]+)")
+_WORKBOOK_DURATION = re.compile(r"(1899-12-3[01]|190[0-9]-[01][0-9]-[0-3][0-9]) ([0-9:.]+)")
 
 
 def numbered(unit: str, numbers: Longs | range) -> Callable[[int], str]:
@@ -107,7 +115,7 @@ class Table:
     def positions(self, column: str, known: pl.Series | pl.Enum) -> Ints:
         """Where each name of `column` stands in `known`. An `Enum` is indexed only once."""
         names = self.names(column)
-        found = positions_in(names, known)
+        found = positions_of_ids(names, known)
         self.reject(found < 0, lambda row: unknown_name(column, names[row], known))
         return found
 
@@ -118,10 +126,20 @@ class Table:
         return self.amounts(column, SIZE if units else NUMBER, default)[0]
 
     def amounts(
-        self, column: str, kind: AmountKind, default: float | Ints | None = None
+        self,
+        column: str,
+        kind: AmountKind,
+        default: float | Ints | None = None,
+        *,
+        unlimited: bool = False,
     ) -> tuple[Floats, Flags]:
-        """`numbers` of any kind, and which of them are a price with a unit, or a rate."""
-        values, has_unit = self._floats(column, default, kind)
+        """Amounts of any kind, and which of them are a price with a unit, or a rate.
+
+        With `unlimited`, that word and infinity are read as `UNLIMITED`.
+        """
+        values, has_unit = self._floats(column, default, kind, unlimited)
+        if unlimited:
+            values[values == np.inf] = UNLIMITED
         self.reject(
             ~((values >= 0) & (values <= MAX_NUMBER)),
             lambda row: (
@@ -253,17 +271,20 @@ class Table:
         )
 
     def _floats(
-        self, column: str, default: float | Ints | None, kind: AmountKind
+        self, column: str, default: float | Ints | None, kind: AmountKind, unlimited: bool = False
     ) -> tuple[Floats, Flags]:
         values = self.column(column, optional=default is not None)
         has_unit = np.zeros(len(values), np.bool_)
         if not _is_numeric(values):
-            values, _, marked = self._parse(self._text(values), kind)
+            text = self._text(values)
+            text = text.str.replace(_UNLIMITED_WORD, "inf") if unlimited else text
+            values, _, marked = self._parse(text, kind)
             has_unit = has_unit if marked is None else marked.to_numpy()
         values = values.cast(pl.Float64)
         if default is not None and values.has_nulls():
             return np.where(values.is_null().to_numpy(), default, values.to_numpy()), has_unit
-        self.reject(values.is_null(), lambda _: f"{column} is empty; fill it in")
+        hint = "fill it in, or write unlimited" if unlimited else "fill it in"
+        self.reject(values.is_null(), lambda _: f"{column} is empty; {hint}")
         return np.array(values.to_numpy(), np.float64), has_unit
 
     def _parse(self, text: pl.Series, kind: AmountKind) -> ParsedNumbers:
@@ -282,7 +303,24 @@ class Table:
                     "give all prices in one currency"
                 ),
             )
+        if kind in (SIZE, SIZE_OR_RATE):
+            self._warn_of_missing_unit(text, parsed.values)
         return parsed
+
+    def _warn_of_missing_unit(self, text: pl.Series, sizes: pl.Series) -> None:
+        """Warn of a bare `40` among sizes such as `60GB`: it is read as 40 bytes."""
+        has_unit = text.str.contains("[bB]").fill_null(False)
+        if not has_unit.any():
+            return
+        usual = float(np.median(sizes.filter(has_unit).to_numpy()))
+        most = min(_LARGEST_DOUBTFUL_SIZE, usual / _DOUBTFUL_RATIO)
+        if len(rows := (~has_unit & (sizes > 0) & (sizes <= most)).arg_true()):
+            more = f" and {len(rows) - 1:,} more" if len(rows) > 1 else ""
+            written = text[rows[0]].strip()
+            warn_of_input(
+                f"{self.place(rows[0])}{more}: {text.name} {written} has no unit, though other "
+                f"rows do, and is read as bytes; write {written}GB, say, or {written}B"
+            )
 
     def _text(self, values: pl.Series) -> pl.Series:
         try:
@@ -295,7 +333,10 @@ class Table:
 
 def _duration(text: str, name: str, long: bool) -> float:
     if found := _WORKBOOK_DURATION.fullmatch(text):
-        text = f"{found[1] or 0} days {found[2]}"
+        with suppress(ValueError):
+            days = (date.fromisoformat(found[1]) - date(1899, 12, 31)).days
+            # Spreadsheets count a 29 February 1900, which the calendar lacks.
+            text = f"{max(days, 0) + (days >= 60)} days {found[2]}"
     elif long and re.fullmatch(r"[0-9]+:[0-5][0-9]", text):
         text += ":00"
     elif long and text.replace(".", "").isdigit():
@@ -316,7 +357,24 @@ def positions_in(names: pl.Series, known: pl.Series | pl.Enum) -> Ints:
     return np.array(found.to_series().to_numpy(), np.int32)
 
 
+def positions_of_ids(names: pl.Series, known: pl.Series | pl.Enum) -> Ints:
+    """`positions_in`, where `7.0` and `7` also stand for each other.
+
+    A data frame turns a column of whole-number ids into floats once it has had a gap.
+    """
+    found = positions_in(names, known)
+    if len(missing := np.flatnonzero(found < 0)):
+        found[missing] = positions_in(_other_spelling(names.gather(missing)), known)
+    return found
+
+
+def _other_spelling(ids: pl.Series) -> pl.Series:
+    """`7` for `7.0`, and `7.0` for `7`; null for a name that is no whole number."""
+    return ids.str.extract(r"^(-?[0-9]+)\.0$").fill_null(ids.str.extract(r"^(-?[0-9]+)$") + ".0")
+
+
 def unknown_name(kind: str, name: str, known: pl.Series | pl.Enum) -> str:
+    """The message for a name that is not among the `known` ones, with any near miss."""
     names = known.categories if isinstance(known, pl.Enum) else known
     hint = did_you_mean(name, names.head(_MOST_NAMES_TO_SUGGEST_FROM))
     return f"unknown {kind} {name!r}{hint}; correct it, or add it to the problem"

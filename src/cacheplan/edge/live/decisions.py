@@ -114,10 +114,15 @@ class Decisions:
         self.acted_until = -math.inf  # for the caller to set
         self._demand, self._state, self._site = demand, state, site
         self._life = longest_life(policy)
-        self._default_size = default_size
-        self._usual_size = default_size or (policy.rules[0].usual_size if policy.rules else 1.0)
+        config = live_config(policy, demand.cell_names, 0.0)
+        # A policy that was scored on logs without sizes has its capacities in contents.
+        self._counts_contents = not config.in_bytes
+        self._default_size = 1.0 if self._counts_contents else default_size
+        self._usual_size = self._default_size or (
+            policy.rules[0].usual_size if policy.rules else 1.0
+        )
         self._pins = policy.policy == "plan"
-        slot_seconds = live_config(policy, demand.cell_names, 0.0).slot_seconds
+        slot_seconds = config.slot_seconds
         # For how many slots a content that is not held is remembered. Only a forecast needs that.
         forecasts = policy.policy in ("plan", "hybrid")
         self._memory = min(HISTORY_SLOTS, math.ceil(WEEK / slot_seconds)) if forecasts else 0
@@ -218,6 +223,7 @@ class Decisions:
         )
 
     def _numbers(self, names: pl.Series, sizes: Floats) -> Ints:
+        sizes = np.ones(len(names)) if self._counts_contents else sizes
         numbers = self._contents.note(names, sizes, self._caches.slot)
         self._simulation.site.catalog = self._catalog()
         return numbers
