@@ -30,7 +30,7 @@ EXTENT = Extent(MIDNIGHT, MIDNIGHT + 4 * DAY - 1, 0, footprint=1e10)
 CELLS = ["north", "east"]
 
 
-def settled(extent=EXTENT, **options):
+def resolved(extent=EXTENT, **options):
     return resolve_defaults(site_options_of(**options), extent, CELLS)
 
 
@@ -57,7 +57,7 @@ def test_a_fleet_reaches_the_problem(run, write):
 
 
 def test_capacities_alone_leave_the_problem_in_format_1():
-    config = settled(cells=[("north", 10), ("east", 30)])
+    config = resolved(cells=[("north", 10), ("east", 30)])
     assert problem_of(config).format == 1
     assert (config.cache_capacity, config.prices_given) == (20, False)
     assert not any("--cache" in sentence for sentence in config.assumed)
@@ -66,22 +66,22 @@ def test_capacities_alone_leave_the_problem_in_format_1():
 def test_a_sample_shrinks_every_capacity_and_no_price():
     calendar = [{"from": "0:00", "to": "1:00", "backhaul_capacity": "8bps", "update_price": 4}]
     options = {"cells": [("north", 100)], "cache": 40, "calendar": calendar}
-    terms = settled(replace(EXTENT, sample=0.5), **options).limits_and_prices(0)
+    terms = resolved(replace(EXTENT, sample=0.5), **options).limits_and_prices(0)
     assert np.array(terms).tolist() == [[50, 20], [1800, 1800], [4, 4], [11, 11]]
 
 
 def test_a_missing_price_follows_one_with_a_unit():
-    terms = settled(cells={"cell": CELLS, "cloud_price": ["0.08/GB", "1/TB"]}).limits_and_prices(0)
+    terms = resolved(cells={"cell": CELLS, "cloud_price": ["0.08/GB", "1/TB"]}).limits_and_prices(0)
     assert terms.update_price.tolist() == terms.cloud_price.tolist() == [8e-11, 1e-12]
-    assert settled(cloud_price=3).update_price == 1
+    assert resolved(cloud_price=3).update_price == 1
 
 
 def test_only_a_typed_bare_price_of_bytes_gets_a_warning():
-    assert "a GB costs 80,000,000" in settled(cloud_price="0.08").warnings[0]
-    assert "update_price in cells" in settled(cells=[("east", 1, 1, 0.02)]).warnings[0]
-    assert not settled().warnings
-    assert not settled(cloud_price=8e-11, update_price="0.02/GB").warnings
-    assert not settled(replace(EXTENT, in_bytes=False), cloud_price=11).warnings
+    assert "a GB costs 80,000,000" in resolved(cloud_price="0.08").warnings[0]
+    assert "update_price in cells" in resolved(cells=[("east", 1, 1, 0.02)]).warnings[0]
+    assert not resolved().warnings
+    assert not resolved(cloud_price=8e-11, update_price="0.02/GB").warnings
+    assert not resolved(replace(EXTENT, in_bytes=False), cloud_price=11).warnings
 
 
 @pytest.mark.parametrize(
@@ -95,7 +95,7 @@ def test_only_a_typed_bare_price_of_bytes_gets_a_warning():
 )
 def test_a_fill_window_follows_the_local_clock(window, zone, open_hours):
     backhaul = problem_of(
-        settled(fill_window=window, timezone=zone)
+        resolved(fill_window=window, timezone=zone)
     ).limits_and_prices.backhaul_capacity
     assert (np.flatnonzero(backhaul[0]) % 24).tolist() == open_hours
 
@@ -109,7 +109,7 @@ def test_terms_and_problems_equal_a_plain_reading_of_the_calendar(seed):
         start, end = (time(half // 2, half % 2 * 30) for half in rng.sample(range(48), 2))
         cell = rng.choice([None, *CELLS])
         calendar.append({"cell": cell, "from": start, "to": end, "update_price": price})
-    config = settled(calendar=calendar, timezone=zone, slot=timedelta(minutes=30))
+    config = resolved(calendar=calendar, timezone=zone, slot=timedelta(minutes=30))
     later = rng.choice([0, 7 * 48 + 5, 210 * 48, 218 * 48, 1234 * 48])
     coming = replace(config, start=MIDNIGHT + later * 1800, slots=150)
     in_problem = problem_of(coming).limits_and_prices.update_price
@@ -127,10 +127,10 @@ def test_terms_and_problems_equal_a_plain_reading_of_the_calendar(seed):
 
 def test_the_default_slot_fits_the_calendar():
     year = replace(EXTENT, last=MIDNIGHT + 90 * DAY)
-    assert settled(year, fill_window="2-6").slot_seconds == HOUR
-    in_india = settled(fill_window="2-6", timezone="Asia/Kolkata")
+    assert resolved(year, fill_window="2-6").slot_seconds == HOUR
+    in_india = resolved(fill_window="2-6", timezone="Asia/Kolkata")
     assert (in_india.slot_seconds, in_india.warnings) == (900, ())
-    assert "06:30 falls inside a slot" in settled(fill_window="2-6:30", slot="1h").warnings[0]
+    assert "06:30 falls inside a slot" in resolved(fill_window="2-6:30", slot="1h").warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -153,7 +153,7 @@ def test_the_default_slot_fits_the_calendar():
 )
 def test_a_bad_option_is_named(options, message):
     with pytest.raises(InputError, match=message):
-        settled(**options)
+        resolved(**options)
 
 
 def test_site_settings_survive_a_toml_file():
@@ -166,9 +166,9 @@ def test_site_settings_survive_a_toml_file():
         "cloud_price": "0.08/GB",
         "max_age": "none",
     }
-    sampled = settled(replace(EXTENT, sample=0.1), **options)
+    sampled = resolved(replace(EXTENT, sample=0.1), **options)
     data = tomllib.loads(f"data = {toml_value(site_config_data(sampled))}")["data"]
-    assert site_config_from(data, CELLS, MIDNIGHT) == replace(settled(**options), slots=1)
+    assert site_config_from(data, CELLS, MIDNIGHT) == replace(resolved(**options), slots=1)
     assert "'east'" in site_config_from(data, ["north"], 0).warnings[0]
     for key in data:
         with pytest.raises(InputError, match=f"^{key} "):
@@ -176,8 +176,8 @@ def test_site_settings_survive_a_toml_file():
 
 
 def test_the_unit_of_size_is_stored_only_where_it_is_not_bytes():
-    assert "in_bytes" not in site_config_data(settled(cache=100))
-    data = site_config_data(settled(replace(EXTENT, in_bytes=False), cache=100))
+    assert "in_bytes" not in site_config_data(resolved(cache=100))
+    data = site_config_data(resolved(replace(EXTENT, in_bytes=False), cache=100))
     assert not site_config_from(data, CELLS, 0).in_bytes
 
 
@@ -192,19 +192,19 @@ def test_the_unit_of_size_is_stored_only_where_it_is_not_bytes():
 )
 def test_a_capacity_that_has_lost_its_unit_gets_one_warning(options, message):
     with pytest.warns(InputWarning, match=message) as caught:
-        settled(replace(EXTENT, usual_size=50_000), **options)
+        resolved(replace(EXTENT, usual_size=50_000), **options)
     assert len(caught) == 1
 
 
 def test_a_small_capacity_may_be_meant():
     with warnings.catch_warnings(action="error"):
-        settled(replace(EXTENT, usual_size=50_000), cache="10B", backhaul=0)
-        settled(replace(EXTENT, usual_size=50_000), cache=60_000)
-        settled(replace(EXTENT, in_bytes=False), cache=10)
+        resolved(replace(EXTENT, usual_size=50_000), cache="10B", backhaul=0)
+        resolved(replace(EXTENT, usual_size=50_000), cache=60_000)
+        resolved(replace(EXTENT, in_bytes=False), cache=10)
 
 
 def test_an_unlimited_cell_stays_so_in_a_sample_and_in_a_file():
-    config = settled(replace(EXTENT, sample=0.1), cells=[("north", "unlimited")], cache="1GB")
+    config = resolved(replace(EXTENT, sample=0.1), cells=[("north", "unlimited")], cache="1GB")
     stored = site_config_from(site_config_data(config), CELLS, MIDNIGHT)
     assert problem_of(config).cells.row(0) == ("north", np.inf, np.inf)
     assert problem_of(stored).cells.rows() == [("north", np.inf, np.inf), ("east", 1e9, 5e8)]

@@ -96,6 +96,7 @@ from .units import parse_amount as parse_amount
 from .units import parse_duration as parse_duration
 from .units import parse_share as parse_share
 from .units import parse_size as parse_size
+from .units import parse_table_duration as parse_table_duration
 from .units import read_logged_sizes as read_logged_sizes
 from .units import scaled_capacity as scaled_capacity
 from .units import unreadable as unreadable

@@ -16,23 +16,27 @@ Flags = NDArray[np.bool_]
 
 
 def no_ints() -> Ints:
+    """An empty array of `Ints`."""
     return np.zeros(0, np.int32)
 
 
 def pair_keys(content: Ints, area: Ints) -> Longs:
+    """One sortable number for each pair of a content and an area."""
     return content.astype(np.int64) << 32 | area
 
 
 def split_keys(keys: Longs) -> tuple[Ints, Ints]:
+    """The contents and the areas that `pair_keys` packed."""
     return (keys >> 32).astype(np.int32), keys.astype(np.int32)
 
 
 def pieces(length: int) -> Iterator[slice]:
-    """To work through a long array without a temporary copy of it."""
+    """Slices that cover a long array, to work through it without a temporary copy."""
     return (slice(at, at + ITEMS_AT_ONCE) for at in range(0, length, ITEMS_AT_ONCE))
 
 
 def occurrences(numbers: Ints) -> Floats:
+    """How often each number from 0 to the largest occurs."""
     counts = np.zeros(numbers.max(initial=-1) + 1)
     for piece in pieces(len(numbers)):
         np.add.at(counts, numbers[piece], 1.0)
@@ -42,7 +46,7 @@ def occurrences(numbers: Ints) -> Floats:
 def spread(
     start: NDArray[Any] | int, stop: NDArray[Any]
 ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    """`(k, value)` for each k, and each value in `range(start[k], stop[k])`."""
+    """Flatten ranges: `(k, value)` for each k, and each value in `range(start[k], stop[k])`."""
     stop = stop.astype(np.int64)
     length = np.maximum(stop - start, 0)
     owner = np.repeat(np.arange(len(length)), length)
@@ -97,7 +101,7 @@ def _levels(first: NDArray[Any], last: NDArray[Any]) -> NDArray[np.int32]:
 
 
 def reduce_runs(operation: np.ufunc, table: NDArray[Any], starts: NDArray[Any]) -> NDArray[Any]:
-    """One column for each run of columns. Runs of one are the usual case, and need no work."""
+    """Reduce each run of columns to one column. The runs begin at `starts`."""
     return table if len(starts) == table.shape[1] else operation.reduceat(table, starts, axis=1)
 
 

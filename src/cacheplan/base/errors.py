@@ -7,7 +7,7 @@ from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """Bad input. The message says where it is and how to mend it."""
+    """Bad input. The message says where it is and how to correct it."""
 
 
 class InputWarning(UserWarning):
@@ -32,7 +32,7 @@ class NoPlanFound(RuntimeError):
 
 
 def warn_of_input(message: str) -> None:
-    """The warning points at the caller's own line, however deep in the library it arises."""
+    """Raise an `InputWarning` that points at the caller's own line, outside the library."""
     level, frame = 1, sys._getframe()
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("cacheplan."):
         level, frame = level + 1, frame.f_back

@@ -18,7 +18,10 @@ _ROOM = 10_000_000  # bytes: more than a folder of kernels takes
 
 @cache
 def cache_folder(sources: Path) -> Path:
-    """One folder per version of all of `sources`: Numba alone misses an edit to a callee."""
+    """The folder for the compiled kernels of this version of `sources`.
+
+    Its name depends on all of the sources, since Numba alone misses an edit to a callee.
+    """
     digest = hashlib.sha256(f"{sources} {sys.version} {version('numba')}".encode())
     for source in (*sorted(sources.rglob("*.py")), Path(__file__).with_name("jit.py")):
         digest.update(source.read_bytes())
@@ -64,7 +67,7 @@ def _homes(sources: Path) -> Iterator[Path]:
 
 
 def _private_temporary_folder() -> Path | None:
-    """The cache holds code that we run, so nobody else may be able to write to it."""
+    """A temporary folder that only this user can write to, since it will hold code that we run."""
     if sys.platform == "win32":
         return Path(tempfile.gettempdir())  # Each user has their own.
     folder = Path(tempfile.gettempdir(), f"cacheplan-{os.getuid()}")

@@ -148,7 +148,7 @@ class TimeStyle:
         return text.replace_strict(distinct, seconds, default=None), zoneless
 
     def _from_standard(self, text: pl.Series) -> tuple[pl.Series, bool] | None:
-        """The quick way, if all of `text` is in one of the formats that servers write."""
+        """Read `text` quickly if all of it is in one of the formats that servers write."""
         first = text.drop_nulls()[:1]
         for pattern in _STANDARD:
             if first.str.to_datetime(pattern, strict=False).count():
@@ -197,7 +197,7 @@ class TimeStyle:
 
 
 def _refuse_days_as_numbers(sample: pl.Series, source: object) -> None:
-    """Read as seconds, such dates would squeeze months into minutes."""
+    """Refuse numbers that may be dates. Read as seconds, they would squeeze months into minutes."""
     numbers = sample.head(_TIMES_TO_JUDGE_BY).str.replace(",", ".").cast(pl.Float64, strict=False)
     if not numbers.count():
         return
@@ -212,7 +212,7 @@ def _refuse_days_as_numbers(sample: pl.Series, source: object) -> None:
 
 
 def _refuse_two_digit_years(sample: pl.Series, dates: pl.DataFrame, source: object) -> None:
-    """`26/03/01` is in 2026 or in 2001, unless the first field changes more often than the last.
+    """Refuse dates such as `26/03/01`, unless the first field changes more often than the last.
 
     `dates` has the three fields of each text in `sample`, as `a`, `b` and `year`.
     """

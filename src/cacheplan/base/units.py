@@ -10,7 +10,8 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Callable, Mapping
-from datetime import timedelta
+from contextlib import suppress
+from datetime import date, timedelta
 from decimal import Decimal
 from numbers import Real
 from typing import TYPE_CHECKING, NamedTuple
@@ -59,6 +60,8 @@ _RATE = (
 _QUANTITY = re.compile(r"((?:\d+,\d+|\d+\.?\d*|\.\d+)(?:e[+-]?\d{1,3})?)\s*([a-z%]*)\s*")
 # `6:00:00` from a spreadsheet, and `1 day, 6:00:00` from Python or pandas.
 _STOPWATCH = re.compile(r"(?:(\d{1,9}) days?,? )?(\d{1,9}):([0-5]\d):([0-5]\d(?:\.\d+)?)")
+# A workbook holds a duration as a date and a time, counted from the last day of 1899.
+_WORKBOOK_DURATION = re.compile(r"(1899-12-3[01]|190[0-9]-[01][0-9]-[0-3][0-9]) ([0-9:.]+)")
 
 
 class ParsedNumbers(NamedTuple):
@@ -243,6 +246,20 @@ def parse_duration(
     if positive and not _SHORTEST_SECONDS <= seconds <= MAX_SECONDS:
         raise InputError(f"{name} is {text!r}; give a duration from 1ms to 3650d")
     return seconds
+
+
+def parse_table_duration(text: str, name: str, *, long: bool) -> float:
+    """`parse_duration`, and the forms of a spreadsheet. `Table.durations` explains `long`."""
+    if found := _WORKBOOK_DURATION.fullmatch(text):
+        with suppress(ValueError):
+            days = (date.fromisoformat(found[1]) - date(1899, 12, 31)).days
+            # Spreadsheets count a 29 February 1900, which the calendar lacks.
+            text = f"{max(days, 0) + (days >= 60)} days {found[2]}"
+    elif long and re.fullmatch(r"[0-9]+:[0-5][0-9]", text):
+        text += ":00"
+    elif long and text.replace(".", "").isdigit():
+        raise InputError(f"{name} is {text!r}; add a unit, as in {text}h or {text}m")
+    return parse_duration(text, name, positive=long)
 
 
 def checked_number(name: str, value: object) -> float:

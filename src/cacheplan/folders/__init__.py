@@ -1,4 +1,4 @@
-"""Tables as people save them, and problem and result folders."""
+"""Read and write problem folders and result folders. Every write is atomic."""
 
 import lazy_loader
 

@@ -49,7 +49,7 @@ def check_writable(path: StrPath, *, folder: bool = False) -> None:
 
 @contextmanager
 def atomic_file(path: StrPath) -> Iterator[Path]:
-    """A scratch path to write, which takes the place of `path` if the block succeeds."""
+    """Give a scratch path to write, which takes the place of `path` if the block succeeds."""
     check_writable(path)
     is_stream, target = _is_stream(Path(path)), Path(path).resolve()
     home = Path(tempfile.gettempdir()) if is_stream else target.parent
@@ -71,11 +71,11 @@ def atomic_folder(
     replaceable: Callable[[StrPath], Collection[str]],
     last: str = "",
 ) -> Iterator[Path]:
-    """A scratch folder to fill, whose files move into `folder` together if the block succeeds.
+    """Give a scratch folder, whose files move into `folder` together if the block succeeds.
 
     `replaceable(folder)` names the files that an earlier run wrote, or raises to refuse the write.
     They are replaced, or removed if not written again. Any other file is left alone, and is an
-    error if in the way. The file `last` vouches for the others: see `turns.reading`.
+    error if in the way. The file `last` vouches for the others: see `read_lock`.
     """
     check_writable(folder, folder=True)
     replaceable(folder)
@@ -113,6 +113,7 @@ def check_ending(path: Path, ending: bytes) -> None:
 
 
 def refuse_to_overwrite(folder: Path, names: Collection[str], replaceable: Collection[str]) -> None:
+    """Fail if any of `names` is in `folder` and is not `replaceable`."""
     for name in sorted(names):
         path = folder / name
         if path.is_dir() or (os.path.lexists(path) and name not in replaceable):
@@ -123,16 +124,18 @@ def refuse_to_overwrite(folder: Path, names: Collection[str], replaceable: Colle
 
 
 def write_text(text: str, path: StrPath) -> None:
+    """Write UTF-8 text atomically."""
     with atomic_file(path) as scratch:
         scratch.write_text(text, encoding="utf-8", newline="\n")
 
 
 def write_json(figures: Any, path: StrPath) -> None:
+    """Write indented JSON atomically."""
     write_text(json.dumps(figures, indent=2, allow_nan=False) + "\n", path)
 
 
 def write_csv(frame: pl.DataFrame, path: StrPath) -> None:
-    """UTF-8 CSV in which no text is a formula, and which `read_table` reads back unchanged."""
+    """Write UTF-8 CSV atomically. No text is a formula, and `read_table` reads it back as is."""
     with atomic_file(path) as scratch, scratch.open("wb") as file:
         pl.DataFrame([_for_csv(column) for column in frame]).write_csv(file)
 
@@ -146,12 +149,15 @@ def _for_csv(column: pl.Series) -> pl.Series:
 
 
 def _is_stream(path: Path) -> bool:
-    """A device or a pipe, which a rename would destroy."""
+    """Whether `path` is a device or a pipe, which a rename would destroy."""
     return path.exists() and not path.is_file() and not path.is_dir()
 
 
 def _prepare(scratch: Path, target: Path) -> None:
-    """Some file systems report a full disk only now; and a rename may outlive unsynced data."""
+    """Flush `scratch` to disk, and give it the permissions of the file that it replaces.
+
+    Some file systems report a full disk only now, and a rename may outlive unsynced data.
+    """
     with scratch.open("r+b") as file:
         os.fsync(file.fileno())
     with suppress(FileNotFoundError):

@@ -1,4 +1,7 @@
-"""The hidden folder in which a write is prepared, and from which a killed one is recovered.
+"""Locks and staging, by which readers and writers of a folder each see one whole version of it.
+
+The system lets go of a lock when its process dies. A write is prepared in a hidden folder, its
+stage, from which it is recovered if the writer is killed:
 
     .cacheplan-<random>/
         lock        held for as long as the writer lives
@@ -77,6 +80,8 @@ _NAME = re.compile(r"\.cacheplan-[0-9a-f]{12}(\.\w+)?")
 
 
 class Stage:
+    """The hidden folder in which one write is prepared."""
+
     def __init__(self, path: Path) -> None:
         self.path, self._folder = path, path.parent
         self.lock, self.new, self.turn = path / "lock", path / "new", path / "turn"
@@ -107,6 +112,7 @@ class Stage:
 
 @contextmanager
 def stage_in(folder: Path) -> Iterator[Stage]:
+    """Make and lock a new stage in `folder`, and remove it afterwards."""
     clear_dead_stages(folder)
     while True:
         stage = Stage(folder / f".cacheplan-{secrets.token_hex(6)}")
@@ -128,9 +134,10 @@ def stage_in(folder: Path) -> Iterator[Stage]:
 
 
 def clear_dead_stages(folder: Path) -> None:
+    """Finish or undo the writes of processes that died, and remove their stages."""
     for stage in stages_in(folder):
         with suppress(OSError):
-            if stage.path.is_file():  # as version 1.0 left them
+            if stage.path.is_file():  # Some releases left a file, and no folder.
                 stage.path.unlink()
                 continue
             with try_lock(stage.lock) as is_dead:
@@ -142,6 +149,7 @@ def clear_dead_stages(folder: Path) -> None:
 
 
 def stages_in(folder: Path) -> list[Stage]:
+    """The stages in `folder`, of living writers and of dead ones."""
     with suppress(OSError):
         paths = [folder / name for name in _names(folder) if _NAME.fullmatch(name)]
         return [Stage(path) for path in paths if not path.is_symlink()]
@@ -153,7 +161,7 @@ def _names(folder: Path) -> list[str]:
 
 
 def _move(names: Iterable[str], source: Path, target: Path) -> None:
-    """Never over another file: after a kill, the user may have put their own there."""
+    """Move files, but never over another: after a kill, the user may have put their own there."""
     for name in names:
         if os.path.lexists(source / name) and not os.path.lexists(target / name):
             (source / name).rename(target / name)
@@ -170,7 +178,7 @@ _entered: ContextVar[frozenset[Path]] = ContextVar("entered", default=frozenset(
 
 @contextmanager
 def read_lock(folder: Path, last: str) -> Iterator[None]:
-    """Within the block, the files of `folder` are those of one write. Blocks may nest.
+    """Hold writers off, so that the block sees the files of one write. Blocks may nest.
 
     `last` names the file that every write to this kind of folder puts in place last.
     """
@@ -196,7 +204,7 @@ def read_lock(folder: Path, last: str) -> Iterator[None]:
 
 @contextmanager
 def write_lock(stage: Stage) -> Iterator[None]:
-    """The turn of `stage` to change its folder. It lasts until the stage is settled."""
+    """Wait for the turn of `stage` to change its folder. The turn ends with `finish_or_undo`."""
     folder = stage.path.parent
     for _ in _waiting_for(folder):
         # Of two writers that claim the turn at once, at least one sees the other and steps back.
@@ -213,6 +221,7 @@ def write_lock(stage: Stage) -> Iterator[None]:
 
 
 def version_of(file: Path) -> tuple[int, int] | None:
+    """A value that changes whenever `file` is replaced or written; None if it is missing."""
     try:
         status = file.stat()
     except OSError:
@@ -221,6 +230,7 @@ def version_of(file: Path) -> tuple[int, int] | None:
 
 
 def check_unchanged(file: Path, version: tuple[int, int] | None) -> None:
+    """Fail if `file` is no longer at `version`, as `version_of` gave it."""
     if version_of(file) != version:
         raise InputError(f"{file.parent} was rewritten while it was being read; try again")
 
@@ -237,7 +247,7 @@ def _has_writer(folder: Path, besides: Stage | None = None) -> bool:
 
 
 def _waiting_for(folder: Path) -> Iterator[float]:
-    """The seconds waited so far, before each try."""
+    """Pace a series of tries, and give the seconds waited before each. It fails at a limit."""
     began = time.monotonic()
     while (waited := time.monotonic() - began) < _WRITER_SECONDS:
         yield waited

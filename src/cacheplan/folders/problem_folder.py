@@ -41,7 +41,7 @@ from cacheplan.tables import (
     StrPath,
     Table,
     find_table,
-    is_slip,
+    is_misspelling,
     read_blocks,
     read_table,
     table_files,
@@ -51,10 +51,13 @@ PROVENANCE = "written.json"
 
 
 class Provenance(NamedTuple):
+    """The record in `written.json` of which files are as we wrote them, and may be replaced."""
+
     sha256: dict[str, str]  # by file name
     is_forecast: bool
 
-    def vouches_for(self, file: Path) -> bool:
+    def is_unchanged(self, file: Path) -> bool:
+        """Whether `file` is unchanged since we wrote it."""
         return file.name in self.sha256 and self.sha256[file.name] == _digest(file)
 
 
@@ -65,7 +68,7 @@ def write_provenance(folder: Path, *, is_forecast: bool) -> None:
 
 
 def read_provenance(folder: Path) -> Provenance | None:
-    """None if the folder has no such file of ours: a problem is whole without it."""
+    """Read the folder's `written.json`, or give None: a problem is whole without it."""
     with suppress(OSError, ValueError, KeyError, TypeError, RecursionError):
         record = json.loads((folder / PROVENANCE).read_bytes())
         return Provenance(dict(record["sha256"]), record["is_forecast"] is True)
@@ -104,7 +107,7 @@ _WRITTEN_IN_FORMAT_1 = (
 
 
 def read_problem(folder: StrPath) -> Problem:
-    """Read and check a problem folder. `InputError` names the file, the line and the mend."""
+    """Read and check a problem folder. An `InputError` names the file, the line and the remedy."""
     with read_lock(Path(folder), SETTINGS):
         network = read_network(folder)
         arrays = with_requests(network.arrays, network.slots, request_blocks(folder))
@@ -112,7 +115,7 @@ def read_problem(folder: StrPath) -> Problem:
 
 
 def as_problem(problem: Problem | StrPath) -> Problem:
-    """For the calls that take a problem or its folder."""
+    """`problem` itself, or the problem that is read from the folder that it names."""
     if isinstance(problem, Problem):
         return problem
     if not isinstance(problem, str | os.PathLike):
@@ -121,6 +124,7 @@ def as_problem(problem: Problem | StrPath) -> Problem:
 
 
 def request_blocks(folder: StrPath, most_rows: int = MAX_ROWS) -> Iterator[Table]:
+    """Read a problem folder's requests in blocks of rows, unchecked."""
     settings = read_settings(Path(folder, SETTINGS))
     clock = clock_of(settings.get("start"), settings.get("slot_seconds"))
     blocks = read_blocks(*_locate(Path(folder), "requests"), most_rows=most_rows)
@@ -128,7 +132,7 @@ def request_blocks(folder: StrPath, most_rows: int = MAX_ROWS) -> Iterator[Table
 
 
 def read_network(folder: StrPath) -> Problem:
-    """Everything but the requests."""
+    """Read a problem folder without its requests."""
     folder = Path(folder)
     with read_lock(folder, SETTINGS):
         if not folder.is_dir():
@@ -177,7 +181,7 @@ def write_problem(
         else:
             write_csv(problem.requests, scratch / "requests.csv")
         write_provenance(scratch, is_forecast=problem.is_forecast)
-        kept = _back_up_unvouched(Path(folder), scratch)
+        kept = _back_up_unrecorded(Path(folder), scratch)
     if kept:
         warn_of_input(
             f"{folder} had no {PROVENANCE} to show whether it was edited by hand, so its old "
@@ -196,7 +200,7 @@ def check_problem_output(folder: StrPath) -> list[str]:
         present = [name for name in (SETTINGS, *tables) if (folder / name).is_file()]
         replaceable = []
         if provenance := read_provenance(folder):
-            if edited := [name for name in present if not provenance.vouches_for(folder / name)]:
+            if edited := [name for name in present if not provenance.is_unchanged(folder / name)]:
                 raise _hand_made(folder, f"{', '.join(edited)} was edited or added by hand")
             replaceable = [*present, PROVENANCE]
         elif is_as_written(folder / SETTINGS):
@@ -208,7 +212,7 @@ def check_problem_output(folder: StrPath) -> list[str]:
 
 
 def _finite(table: pl.DataFrame) -> pl.DataFrame:
-    """An unlimited capacity is written as the largest number, which every release reads."""
+    """`table` with each unlimited capacity as the largest number, which every release reads."""
     return table.with_columns(pl.col(pl.Float64).clip(upper_bound=UNLIMITED))
 
 
@@ -220,8 +224,8 @@ def _hand_made(folder: Path, fault: str) -> InputError:
     )
 
 
-def _back_up_unvouched(folder: Path, scratch: Path) -> bool:
-    """Version 1.0 kept no record of its files, so an edit to one of them would not show."""
+def _back_up_unrecorded(folder: Path, scratch: Path) -> bool:
+    """Keep copies of a folder's files if no `written.json` shows whether they were edited."""
     with read_lock(folder, SETTINGS):
         if read_provenance(folder):
             return False
@@ -271,11 +275,11 @@ def _read_optional(folder: Path, name: str) -> Table | None:
 
 
 def _near_misses(folder: Path, name: str) -> Iterator[Path]:
-    """An optional table whose name is nearly right would be missed in silence."""
+    """The files whose name is nearly that of an optional table, and so would go unread."""
     exact = table_files(folder, name)
     for path in sorted(set(folder.iterdir()) - set(exact)):
         stem, _, extension = path.name.lower().partition(".")
-        if is_slip(stem, name) and f".{extension}" in (*EXTENSIONS, *_NEAR_EXTENSIONS):
+        if is_misspelling(stem, name) and f".{extension}" in (*EXTENSIONS, *_NEAR_EXTENSIONS):
             yield path
 
 

@@ -168,7 +168,7 @@ def _is_about(summary: dict[str, Any], problem: Problem) -> bool:
 
 
 def _has_certificate(folder: Path) -> bool:
-    """Anyone's folder may hold a plan, and a summary of their own beside it."""
+    """Whether the folder's summary claims a certificate. It may be anyone's `summary.json`."""
     try:
         return json.loads((folder / SUMMARY).read_bytes())["bound_from_search"] is not None
     except (OSError, KeyError, TypeError, ValueError, RecursionError):
@@ -266,6 +266,7 @@ def evaluate(problem: Problem | StrPath, plan: Result | StrPath | Rows) -> Evalu
 
 
 def plan_table(plan: Result | StrPath | Rows) -> Table:
+    """A plan as a table, from a result, its folder, a file or rows in Python."""
     if isinstance(plan, str | PathLike):
         return read_plan(plan)
     return as_table(plan.plan if isinstance(plan, Result) else plan, "plan", PLAN_COLUMNS)

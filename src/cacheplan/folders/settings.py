@@ -79,6 +79,7 @@ def is_as_written(path: Path) -> bool:
 
 
 def check_format(found: object, newest: int = 1) -> None:
+    """Fail unless `found` is a format number from 1 to `newest`."""
     if type(found) is int and found > newest:
         raise InputError(
             f"format {found} is newer than this version reads ({newest}); upgrade cacheplan"
@@ -89,6 +90,7 @@ def check_format(found: object, newest: int = 1) -> None:
 
 
 def settings_text(problem: Problem) -> str:
+    """The text of `problem.toml` for this problem."""
     lines = toml_lines(format=problem.format, slots=problem.slots)
     for key in ("cloud_price", "update_price"):
         price = getattr(problem, key)

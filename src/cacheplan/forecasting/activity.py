@@ -16,11 +16,13 @@ _TINY = 1e-12
 
 
 def half_lives(slot_seconds: float) -> Floats:
-    """In slots: four memories, from the last slot or two up to ten days."""
+    """The half-lives, in slots, of the four fading counts: from a slot or two up to ten days."""
     return np.geomspace(1.5, max(10 * DAY / slot_seconds, 24), 4)
 
 
 class Activity:
+    """Forecasts the total demand in each area, from its recent level and its daily rhythm."""
+
     def __init__(self, slot_seconds: float) -> None:
         self._day = DAY / slot_seconds
         self._fade = 0.5 ** (1 / half_lives(slot_seconds))
@@ -43,13 +45,13 @@ class Activity:
         self._pending.appendleft(self._guesses(LEADS))
 
     def forecast(self, slots: int) -> Floats:
-        """By slot from the next one, and area."""
+        """The expected level in each area, by slot from the next one, then by area."""
         guesses = self._pending[0][:slots] if slots <= LEADS else self._guesses(slots)
         blend = self._blend[np.minimum(np.arange(slots), LEADS - 1)]
         return np.asarray(np.einsum("sag,sg->sa", guesses, blend))
 
     def _learn(self, level: Floats) -> None:
-        """Least squares without negative weights, by multiplicative updates."""
+        """Refit the blend by least squares without negative weights, in multiplicative updates."""
         self._gram *= self._fade[-1]
         self._moment *= self._fade[-1]
         for lead, guesses in enumerate(self._pending):
@@ -64,7 +66,7 @@ class Activity:
             self._blend *= (self._moment + pull * _FIRST_BLEND) / fitted
 
     def _guesses(self, slots: int) -> Floats:
-        """By slot, area and guess."""
+        """Each simple guess at the coming levels, by slot, area and guess."""
         mean = self._sums / self._slots[:, None]
         latest, usual = mean[0], mean[-1]
         share = (mean + 1e-3 * usual) / ((mean + 1e-3 * usual).sum(1, keepdims=True) + _TINY)

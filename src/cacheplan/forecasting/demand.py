@@ -17,6 +17,8 @@ _MOST_ITEMS_AT_ONCE = 4_000_000
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DemandQuery:
+    """Which part of a forecast is wanted: the horizon, and what a copy must serve to pay."""
+
     leads: Longs  # the slots from now at which each step starts
     activity: Floats  # by step and area
     paying_steps: int  # a fetch must pay within the first so many
@@ -31,6 +33,8 @@ class DemandQuery:
 
 
 class ExpectedDemand(NamedTuple):
+    """The answer to a `DemandQuery`."""
+
     requests: Requests  # `slot` is the step
     cut_short: bool  # whether `most_rows` left out demand that could pay
 
@@ -38,7 +42,10 @@ class ExpectedDemand(NamedTuple):
 def paying_demand(
     forecaster: Forecaster, areas: list[tuple[int, ...]], query: DemandQuery
 ) -> ExpectedDemand:
-    """Go down the ranking, in ever larger parts, until a part has nothing worth fetching."""
+    """The expected requests for those contents that could pay for a fetch.
+
+    It goes down the ranking, in ever larger parts, until a part has nothing worth fetching.
+    """
     parts = [Requests(no_ints(), no_ints(), no_ints(), np.zeros(0))]
     if not len(forecaster.ranking):
         return ExpectedDemand(parts[0], False)
@@ -71,7 +78,7 @@ def paying_demand(
 
 
 def _break_even(query: DemandQuery, contents: Ints, cells: Ints) -> Floats:
-    """By content and cell."""
+    """The requests that a copy must serve to pay for itself, by content and cell."""
     needed = np.full((len(contents), len(cells)), query.break_even)
     here = np.isin(query.held_content, contents) & np.isin(query.held_cell, cells)
     order = np.argsort(contents)
@@ -81,7 +88,7 @@ def _break_even(query: DemandQuery, contents: Ints, cells: Ints) -> Floats:
 
 
 class _Reach:
-    """Moves tables by content between areas and the cells that they touch."""
+    """Converts tables by content and area to tables by content and cell, and back."""
 
     def __init__(self, areas: list[tuple[int, ...]]) -> None:
         bounds, members = pack_areas(areas)

@@ -33,7 +33,7 @@ _NOTABLE_SHARE = 0.05
 
 
 class Events(NamedTuple):
-    """One item a row of the table. Times are in epoch seconds."""
+    """The events table as columns. Times are in epoch seconds."""
 
     table: Table
     content: pl.Series
@@ -45,16 +45,20 @@ class Events(NamedTuple):
 
     @property
     def in_bytes(self) -> bool:
+        """Whether some size is written with a unit."""
         return self.table.names("size", "").str.contains("[bB]").any()
 
 
 class Expected(NamedTuple):
+    """The demand that events add to a forecast."""
+
     catalog: Catalog  # the given one, with any new contents and areas at its end
     requests: Requests
     release_slot: Ints  # by content
 
 
 def read_events(source: StrPath | Rows, zone: str) -> Events:
+    """Read and check the events table. `zone` is for times that name none."""
     table = table_from(source, "events", _REQUIRED, _OPTIONAL)
     if len(table) > MOST_EVENTS:
         raise InputError(f"{table.source}: {len(table):,} events; the limit is {MOST_EVENTS:,}")
@@ -106,6 +110,7 @@ def expected_demand(
 
 
 def slots_to_cover(events: Events, coming: SiteConfig) -> int:
+    """How many slots it takes to reach the end of the last event."""
     end = coming.clock.positions(events.end)
     events.table.reject(
         end > MAX_SLOTS,
@@ -118,7 +123,7 @@ def slots_to_cover(events: Events, coming: SiteConfig) -> int:
 
 
 def horizon_warnings(events: Events, coming: SiteConfig) -> list[str]:
-    """One for the events that the horizon's start cuts, and one for its end."""
+    """A warning for the events that the horizon's start cuts, and one for its end."""
     begin, end = coming.clock.positions(events.start), coming.clock.positions(events.end)
     last = coming.start + coming.slots * coming.slot_seconds
     warnings = []
@@ -149,7 +154,7 @@ def size_warnings(events: Events, usual_size: float) -> list[str]:
 
 
 def reach_warnings(problem: Problem, events: Events) -> list[str]:
-    """A launch that no plan can serve is most likely a slip in the settings: say which."""
+    """A warning for each event that no plan can serve, which names the setting at fault."""
     arrays, limits = problem.arrays, problem.limits_and_prices
     room = np.minimum(limits.cache_capacity, limits.backhaul_capacity).max(axis=0)
     profiles = list(problem.staleness.values())

@@ -25,12 +25,16 @@ _LONGEST_STEP = 2.0  # of any example's logarithm, in one Newton step
 
 
 class Examples(NamedTuple):
+    """Training data for a `Regression`."""
+
     features: Floats  # by example and feature
     seen: Floats
     exposure: Floats  # `exposure * exp(features @ weights)` is the expectation of `seen`
 
 
 class Regression:
+    """A Poisson regression with a Gaussian prior, refitted as examples arrive."""
+
     def __init__(self, prior: Floats) -> None:
         self.weights = prior.copy()
         self._prior = prior
@@ -72,12 +76,15 @@ _MISS_ACTIVITY_POWER = 0.6  # a rush brings many new contents, and fewer misses 
 
 
 class _Snapshot(NamedTuple):
+    """What was known of some contents at the end of a slot, to learn from in later slots."""
+
     contents: Ints
     features: Features
     remaining: Ints
 
 
 def nothing_held(contents: Ints, areas: int) -> Ints:
+    """The `RemainingLifetime` of caches that are empty."""
     return np.zeros((len(contents), areas), np.int32)
 
 
@@ -124,7 +131,9 @@ class Forecaster:
         self.activity.observe(activity)
         self.ranking = self.history.ranking()
         if len(self.ranking) or self._snapshots:
-            watched = _spread(self.ranking, max(16, _WATCHED_PAIRS // self.history.areas))
+            watched = _sample_of_ranking(
+                self.ranking, max(16, _WATCHED_PAIRS // self.history.areas)
+            )
             features = self.history.features(watched)
             self._snapshots.appendleft(
                 _Snapshot(watched, features, remaining(watched, len(activity)))
@@ -132,6 +141,7 @@ class Forecaster:
         return activity
 
     def forget(self, contents: Ints) -> None:
+        """Drop all that is known of `contents`, so that their numbers can be used again."""
         self.size[contents[contents < len(self.size)]] = np.nan
         self.history.forget(contents)
         self.ranking = self.history.ranking()
@@ -143,11 +153,14 @@ class Forecaster:
         activity: Floats,
         remaining: RemainingLifetime = nothing_held,
     ) -> Singles:
-        """By step, content and area. Step i starts `leads[i]` slots on, and has `activity[i]`."""
+        """The expected demand by step, content and area.
+
+        Step i starts `leads[i]` slots from now, and has `activity[i]`.
+        """
         features = self.history.features(contents)
         covered = remaining(contents, self.history.areas)
         far, near = self._regression.weights.astype(np.float32).reshape(2, -1)
-        of_far, of_near = _weighed(features, far), _weighed(features, near)
+        of_far, of_near = _weighted_sum(features, far), _weighted_sum(features, near)
         ceiling = self.history.ceiling(contents).astype(np.float32)[:, None]
         nearness = _nearness(leads).astype(np.float32)
         slots = np.diff(leads, append=np.inf).astype(np.float32)
@@ -168,16 +181,16 @@ class Forecaster:
         for lead in self._random.permutation(len(self._snapshots))[:_LEADS_A_SLOT].tolist():
             snapshot = self._snapshots[lead]
             if len(snapshot.contents):
-                came = _laid_out(snapshot, pairs, seen)
+                came = _as_table(snapshot, pairs, seen)
                 self._regression.add(self._sample(snapshot, lead, came, activity[: came.shape[1]]))
 
     def _sample(self, snapshot: _Snapshot, lead: int, came: Floats, activity: Floats) -> Examples:
-        """A few examples, weighted to stand for all. Most pairs are never asked for."""
+        """Draw a few examples, weighted to stand for all, as most pairs are never asked for."""
         far, near = self._regression.weights.reshape(2, -1)
         nearness = float(_nearness(np.array(lead)))
         weights = (far + nearness * near).astype(np.float32)
         held = snapshot.remaining > lead
-        exponent = _weighed(snapshot.features, weights) + held * weights[-2]
+        exponent = _weighted_sum(snapshot.features, weights) + held * weights[-2]
         expected = np.exp(np.minimum(exponent, 30)) * activity
         # Bursts make large counts erratic, and they would drown the contents on the margin.
         trust = 1 / (1 + expected)
@@ -201,23 +214,23 @@ def _nearness(leads: Longs) -> Floats:
     return 1 / (1 + leads / 2)
 
 
-def _weighed(features: Features, weights: Singles) -> Singles:
-    """By content and area, without the term for a held copy."""
+def _weighted_sum(features: Features, weights: Singles) -> Singles:
+    """The weighted sum of the features by content and area, without that of a held copy."""
     split = len(CONTENT_PRIOR)
     of_content = features.of_content @ weights[:split] + weights[-1]
     return np.asarray(of_content[:, None] + np.tensordot(weights[split:-2], features.of_area, 1))
 
 
-def _spread(ranking: Ints, most: int) -> Ints:
-    """The first of `ranking`, then ever fewer of the rest; ascending."""
+def _sample_of_ranking(ranking: Ints, most: int) -> Ints:
+    """A sample of `ranking`, sorted: all of its first contents, and ever fewer of the rest."""
     if len(ranking) > most:
         tail = np.geomspace(most // 2, len(ranking) - 1, most // 2).astype(np.int64)
         ranking = ranking[np.union1d(np.arange(most // 2), tail)]
     return np.sort(ranking)
 
 
-def _laid_out(snapshot: _Snapshot, pairs: Longs, seen: Floats) -> Floats:
-    """`seen` by the snapshot's contents and areas."""
+def _as_table(snapshot: _Snapshot, pairs: Longs, seen: Floats) -> Floats:
+    """`seen`, which is by pair, as a table by the snapshot's contents and areas."""
     content, area = split_keys(pairs)
     table: Floats = np.zeros(snapshot.remaining.shape)
     row = np.searchsorted(snapshot.contents, content).clip(max=len(table) - 1)

@@ -1,4 +1,4 @@
-"""What `cacheplan forecast` does."""
+"""`cacheplan forecast`: from access logs to a problem for the coming slots."""
 
 import math
 from dataclasses import replace
@@ -56,11 +56,14 @@ _NO_COPIES = pl.DataFrame(schema={"cell": pl.String, "content": pl.String, "age"
 
 
 class Forecast(NamedTuple):
+    """A problem of expected requests, and the held_warnings that arose in making it."""
+
     problem: Problem
     warnings: list[str]
 
 
 def horizon_slots(seconds: float, config: SiteConfig) -> int:
+    """The number of slots in a horizon of `seconds`, checked against the limit."""
     slots = math.ceil(seconds / config.slot_seconds - 1e-9)
     if slots > MAX_SLOTS:
         raise InputError(
@@ -80,7 +83,7 @@ def forecast_problem(
     events: Events | None = None,
     earlier: EarlierPlan | None = None,
 ) -> Forecast:
-    """The next `slots` after the logs end, or after `until` if they were cut there."""
+    """Forecast the `slots` after the logs end, or after `until` if they were cut there."""
     warnings = []
     length = config.slot_seconds
     if until is not None and until > trace.extent.last + max(DAY, length):
@@ -104,8 +107,8 @@ def forecast_problem(
             f"{name!r} is in the logs already, yet --events gives it a later release, before which "
             "nothing fetches it; if it can be fetched now, leave release empty and give start"
         )
-    held, doubts = held_copies(earlier, coming) if earlier else (_NO_COPIES, [])
-    warnings += doubts
+    held, held_warnings = held_copies(earlier, coming) if earlier else (_NO_COPIES, [])
+    warnings += held_warnings
     held_content = positions_in(held["content"], known.catalog.content_names)
     # A copy from before a content's release is of an older version.
     current = (held_content >= 0) & (known.release_slot[held_content] == 0)
@@ -152,7 +155,7 @@ def _check_size(past: int, coming: int, areas: int, slot_seconds: float) -> None
 def _known_demand(
     events: Events | None, trace: Trace, catalog: Catalog, coming: SiteConfig
 ) -> Expected:
-    """`catalog` is the trace's in another order."""
+    """The demand of the events, if any. `catalog` is the trace's in another order."""
     if events is None:
         nothing = Requests(no_ints(), no_ints(), no_ints(), np.zeros(0))
         return Expected(catalog, nothing, np.zeros(len(catalog.size), np.int32))
@@ -162,13 +165,13 @@ def _known_demand(
 
 
 def _fewest_requests_to_pay(coming: SiteConfig) -> float:
-    """With the cheapest fetch and the dearest miss, so that nothing that could pay is left out."""
+    """The requests that a copy must serve to pay, at the cheapest fetch and the dearest miss."""
     limits = coming.network(coming.cell_names, coming.slot_times()).limits_and_prices
     return requests_to_pay(float(limits.update_price.min()), float(limits.cloud_price.max()))
 
 
 def _problem(coming: SiteConfig, known: Expected, learnt: Requests, held: pl.DataFrame) -> Problem:
-    """Only the contents that are asked for, in order of name, and counts of readable length."""
+    """Build the problem from the contents in demand, in order of name, with rounded counts."""
     catalog = known.catalog
     scale = 10.0 ** (_DIGITS - 1 - np.floor(np.log10(learnt.weight))).clip(0, 9)
     learnt = learnt._replace(weight=np.round(learnt.weight * scale) / scale)
@@ -213,6 +216,7 @@ def run_forecast(
     held: Result | StrPath | None,
     progress: Progress = silent,
 ) -> Imported:
+    """`forecast`, with the settings and the accounting that the command prints."""
     read_options, site_options, ageing = problem_options(source, options)
     read_options.spare_inputs(events=events)
     seconds = None if horizon is None else parse_duration(horizon, "--horizon", positive=True)
@@ -222,7 +226,7 @@ def run_forecast(
         raise InputError("--sample shrinks the caches but not --events; leave one of them out")
 
     trace = read_trace(read_options, progress)
-    notes, extent = trace.accounting, trace.extent
+    accounting, extent = trace.accounting, trace.extent
     if events and not extent.in_bytes and events.in_bytes:
         raise InputError("the logs give no sizes, but --events does; add --default-size")
     config = resolve_defaults(site_options, extent, trace.catalog.cell_names)
@@ -230,11 +234,11 @@ def run_forecast(
     problem, warnings = forecast_problem(
         trace, config, slots, read_options.until, progress, events=events, earlier=earlier
     )
-    problem = with_ageing(problem, ageing, extent.usual_size, trace.catalog.host, notes)
+    problem = with_ageing(problem, ageing, extent.usual_size, trace.catalog.host, accounting)
     if events:
         warnings += size_warnings(events, extent.usual_size)
         warnings += reach_warnings(problem, events)
-    notes.warnings += (*config.warnings, *warnings)
+    accounting.warnings += (*config.warnings, *warnings)
     assert problem.start
     coming = replace(config, start=problem.start.timestamp(), slots=problem.slots)
-    return Imported(problem, coming, notes, extent.in_bytes)
+    return Imported(problem, coming, accounting, extent.in_bytes)

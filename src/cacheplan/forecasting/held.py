@@ -20,6 +20,8 @@ _ROUNDING = 1e-9
 
 
 class EarlierPlan(NamedTuple):
+    """A plan from an earlier run, with the times of its slots."""
+
     stays: pl.DataFrame  # cell, content, fetch_slot, last_slot
     start: float  # epoch seconds
     slot_seconds: float
@@ -27,6 +29,7 @@ class EarlierPlan(NamedTuple):
 
 
 def read_earlier_plan(source: Result | StrPath) -> EarlierPlan:
+    """Read the plan that `--held` names: a result, or its folder."""
     if isinstance(source, Result):
         return _on_the_clock(source.plan, source.summary(), "held")
     if not (isinstance(source, str | PathLike) and Path(source, SUMMARY).is_file()):
@@ -52,7 +55,10 @@ def _on_the_clock(stays: pl.DataFrame, summary: Any, name: str) -> EarlierPlan:
 
 
 def held_copies(earlier: EarlierPlan, coming: SiteConfig) -> tuple[pl.DataFrame, list[str]]:
-    """`cell, content, age` of what the plan holds just before `coming` starts; and warnings."""
+    """The copies that the plan holds just before `coming` starts, and warnings about them.
+
+    The copies are a table of `cell, content, age`.
+    """
     elapsed = coming.start - earlier.start
     if elapsed < 0:
         raise InputError(
@@ -69,10 +75,10 @@ def held_copies(earlier: EarlierPlan, coming: SiteConfig) -> tuple[pl.DataFrame,
     age = (elapsed - pl.col("fetch_slot") * float(earlier.slot_seconds)) / coming.slot_seconds
     held = earlier.stays.filter(pl.col("fetch_slot") <= slot, pl.col("last_slot") >= slot)
     known = pl.col("cell").is_in(coming.cell_names)
-    if len(strangers := held.filter(~known)["cell"].unique(maintain_order=True)):
+    if len(unknown := held.filter(~known)["cell"].unique(maintain_order=True)):
         warnings.append(
-            f"--held: the logs lack {len(strangers):,} of that plan's cells, such as "
-            f"{strangers[0]!r}; their copies are left out"
+            f"--held: the logs lack {len(unknown):,} of that plan's cells, such as "
+            f"{unknown[0]!r}; their copies are left out"
         )
     age = (age - _ROUNDING).ceil().clip(1, MAX_AGE).cast(pl.Int32)
     return held.filter(known).select("cell", "content", age=age), warnings

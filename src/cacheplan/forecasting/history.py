@@ -24,14 +24,17 @@ _VISITS, _SILENCE, _COLUMNS = 12, 13, 14
 
 
 class Features(NamedTuple):
-    """Logarithms, so that a weighted sum of them is a product of factors."""
+    """The inputs of the regression. They are logarithms, so its sum is a product of factors."""
 
     of_content: Singles  # by content and feature
     of_area: Singles  # by feature, content and area: NumPy is slow along a short last axis
 
 
 class History:
-    """Each fading count has a column for each of the four memories, shortest first."""
+    """Fading counts of past demand, by content and by area.
+
+    Each count has a column for each of the four `half_lives`, shortest first.
+    """
 
     def __init__(self, slot_seconds: float) -> None:
         self._fade = 0.5 ** (1 / half_lives(slot_seconds))
@@ -66,7 +69,7 @@ class History:
         self._slots = self._slots * self._fade[-1] + 1
         self._slot += 1
         if len(self._contents) > MOST_CONTENTS or len(self._pairs) > MOST_PAIRS:
-            self._forget_least_wanted()
+            self._forget_least_popular()
 
     def forget(self, contents: Ints) -> None:
         self._keep(~np.isin(self._contents, contents))
@@ -80,8 +83,8 @@ class History:
         self._counts = np.insert(self._counts, place[new], blank, axis=0)
         return np.searchsorted(self._contents, contents)
 
-    def _forget_least_wanted(self) -> None:
-        order = np.argsort(-self._wantedness(), kind="stable")[: int(_SHARE_KEPT * MOST_CONTENTS)]
+    def _forget_least_popular(self) -> None:
+        order = np.argsort(-self._popularity(), kind="stable")[: int(_SHARE_KEPT * MOST_CONTENTS)]
         first, stop = self._pair_runs(self._contents)
         kept = np.zeros(len(self._contents), np.bool_)
         kept[order] = np.cumsum((stop - first)[order]) <= _SHARE_KEPT * MOST_PAIRS
@@ -106,20 +109,20 @@ class History:
 
     def ranking(self) -> Ints:
         """The contents still remembered, roughly from the most wanted to the least."""
-        weight = self._wantedness()
+        weight = self._popularity()
         alive = np.flatnonzero(weight > _FORGOTTEN)
         return self._contents[alive[np.argsort(-weight[alive], kind="stable")]]
 
-    def _wantedness(self) -> Floats:
+    def _popularity(self) -> Floats:
         lasting = np.sqrt(self._counts[:, _AMOUNT] * self._counts[:, _SLOTS_ASKED])
         return np.asarray(lasting @ [0.0, 1.5, 0.0, 1.0])
 
     def ceiling(self, contents: Ints) -> Floats:
-        """No slot is expected to bring more than all that is remembered."""
+        """The most that each content is expected to bring in a slot: all that is remembered."""
         return self._counts[np.searchsorted(self._contents, contents), _AMOUNT][:, -1]
 
     def features(self, contents: Ints) -> Features:
-        """Ratios of what was seen to what the long memory expected, shrunk towards 1."""
+        """The features of `contents`: mostly ratios of recent to usual demand, shrunk towards 1."""
         counts = self._counts[np.searchsorted(self._contents, contents)]
         amount, slots, exposure = (counts[:, part] for part in (_AMOUNT, _SLOTS_ASKED, _EXPOSURE))
         own = self._by_area(contents)

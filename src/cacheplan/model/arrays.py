@@ -12,7 +12,10 @@ from cacheplan.model.terms import Calendar
 
 @dataclass(frozen=True, eq=False)
 class Arrays:
-    """An *area* is a distinct set of candidate cells; requests refer to it by position."""
+    """A problem's tables as arrays.
+
+    An *area* is a distinct set of candidate cells; requests refer to it by position.
+    """
 
     cell_names: pl.Series
     cache_capacity: (

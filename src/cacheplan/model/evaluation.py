@@ -52,6 +52,7 @@ class Evaluation:
 
     @property
     def cost(self) -> float:
+        """The sum of the staleness, download and update costs."""
         return self.staleness + self.download + self.update
 
     @property
@@ -61,15 +62,17 @@ class Evaluation:
 
     @property
     def hit_ratio(self) -> float | None:
+        """The share of the requests that caches serve."""
         return self.hits / self.requests if self.requests else None
 
     @property
     def size_hit_ratio(self) -> float | None:
+        """The share of the requested size that caches serve."""
         return self.hit_size / self.requested_size if self.requested_size else None
 
     @property
     def mean_age(self) -> float | None:
-        """In slots, over the requests that caches serve."""
+        """The mean age, in slots, of the copies that serve the hits."""
         return self.total_age / self.hits if self.hits else None
 
     @property
@@ -98,6 +101,7 @@ class Evaluation:
         )
 
     def summary(self) -> dict[str, float | None]:
+        """The costs and the figures of service, by name."""
         costs = "cost", "staleness", "download", "update"
         service = "hit_ratio", "size_hit_ratio", "mean_age", "no_cache_cost"
         return {name: getattr(self, name) for name in (*costs, *service)}
@@ -110,6 +114,7 @@ def evaluate(problem: Problem, plan: Rows) -> Evaluation:
 
 
 def evaluate_stays(problem: Problem, stays: Stays, source: Table | None = None) -> Evaluation:
+    """Score a plan that is held as arrays. Errors name the rows of `source`, if it is given."""
     found = Violations()
     sound = check_stays(problem, stays, source, found)
     held, fetched = loads(problem, stays.take(sound))

@@ -26,7 +26,10 @@ _ROWS_AT_ONCE = 1 << 15
 
 
 def fingerprint_of(network: Problem, checksum: int) -> str:
-    """`checksum` stands for the requests, which `network` need not hold."""
+    """A hash of all that a problem's costs depend on.
+
+    `checksum` stands for the requests, which `network` need not hold.
+    """
     arrays = network.arrays
     cells, contents = _by_name(arrays.cell_names), _by_name(arrays.content_names)
     profiles = [_profile_bytes(profile) for profile in network.staleness.values()]
@@ -56,7 +59,7 @@ def fingerprint_of(network: Problem, checksum: int) -> str:
 
 
 def request_checksum(arrays: Arrays) -> int:
-    """A sum of one word a row, so the checksums of the parts of a table add up to the whole's."""
+    """A hash of the requests. It is a sum over rows, so those of a table's parts add up to it."""
     cell = _mixed(_ranks(_by_name(arrays.cell_names)) + np.uint64(1))
     running = np.append(np.uint64(0), np.cumsum(cell[arrays.area_cells]))
     area = np.diff(running[arrays.area_start])
@@ -93,7 +96,7 @@ def _ranks(order: Longs) -> Words:
 
 
 def _doubles(values: ArrayLike) -> bytes:
-    """Adding zero turns -0 into 0."""
+    """`values` as little-endian doubles. Adding zero turns -0 into 0."""
     return (np.asarray(values, np.float64) + 0.0).astype("<f8").tobytes()
 
 

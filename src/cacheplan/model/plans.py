@@ -1,4 +1,4 @@
-"""A plan as arrays: one item a stay, with names replaced by positions."""
+"""A plan as arrays of stays, and the rules that it must keep."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -16,6 +16,8 @@ PLAN_COLUMNS = ("cell", "content", "fetch_slot", "last_slot")
 
 
 class Stays(NamedTuple):
+    """A plan as columns, with an item for each stay, and names replaced by positions."""
+
     cell: Ints
     content: Ints
     fetch_slot: Ints  # minus the age in slot 0, for an initial copy
@@ -26,10 +28,12 @@ class Stays(NamedTuple):
 
 
 def no_stays() -> Stays:
+    """The empty plan."""
     return Stays(no_ints(), no_ints(), no_ints(), no_ints())
 
 
 def join_stays(parts: Iterable[Stays]) -> Stays:
+    """Several plans as one."""
     return Stays(*map(np.concatenate, zip(no_stays(), *parts, strict=True)))
 
 
@@ -62,28 +66,31 @@ MOST_LISTED = 100
 
 
 class Violations:
-    """Counts every broken rule, and words the first few."""
+    """Counts every broken rule, and keeps a message for the first few."""
 
     def __init__(self) -> None:
         self.listed: list[str] = []
         self.count = 0
 
     def add(self, broken: Flags, describe: Callable[[int], str]) -> None:
+        """Record a violation wherever `broken` holds. `describe` words one, given its place."""
         places = np.flatnonzero(broken)
         self.count += len(places)
         self.listed += map(describe, places[: MOST_LISTED - len(self.listed)].tolist())
 
     def raise_any(self) -> None:
+        """Raise `InvalidPlan` if any rule was broken."""
         if self.count:
             raise InvalidPlan(self.listed, self.count)
 
 
 def copy_key(problem: Problem, cell: Ints, content: Ints) -> Longs:
+    """One number for each pair of a cell and a content, which sorts by content, then cell."""
     return content.astype(np.int64) * len(problem.arrays.cell_names) + cell
 
 
 def stay_key(problem: Problem, cell: Ints, content: Ints, slot: Ints) -> Longs:
-    """Orders by content, cell and slot."""
+    """One number for each stay, which sorts by content, cell and slot."""
     return copy_key(problem, cell, content) * problem.slots + np.maximum(slot, 0)
 
 
@@ -176,6 +183,7 @@ def loads(problem: Problem, stays: Stays) -> tuple[Floats, Floats]:
 
 
 def check_capacities(problem: Problem, held: Floats, fetched: Floats, found: Violations) -> None:
+    """Record each cell and slot whose load is over its cache or backhaul capacity."""
     arrays, limits = problem.arrays, problem.limits_and_prices
 
     def check(load: Floats, capacity: Floats, verb: str, limit: str) -> None:

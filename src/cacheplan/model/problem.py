@@ -123,6 +123,7 @@ class Problem:
 
     @property
     def clock(self) -> SlotClock | None:
+        """The times of the slots, if the problem has `start` and `slot_seconds`."""
         return clock_of(self.start, self.slot_seconds)
 
     @property
@@ -152,12 +153,14 @@ class Problem:
 
     @property
     def cells(self) -> pl.DataFrame:
+        """The table of cells, as a data frame."""
         arrays = self.arrays
         columns = arrays.cell_names, arrays.cache_capacity, arrays.backhaul_capacity
         return _frame(validation.CELL_COLUMNS, *columns, arrays.update_price, arrays.cloud_price)
 
     @property
     def contents(self) -> pl.DataFrame:
+        """The table of contents, as a data frame."""
         arrays = self.arrays
         profiles = pl.Series(list(self.staleness), dtype=pl.String)
         columns = arrays.content_names, arrays.size, profiles.gather(arrays.profile)
@@ -165,6 +168,7 @@ class Problem:
 
     @property
     def requests(self) -> pl.DataFrame:
+        """The table of requests, as a data frame."""
         arrays = self.arrays
         members = arrays.cell_names.gather(arrays.area_cells).to_list()
         areas = ["|".join(members[a:b]) for a, b in pairwise(arrays.area_start.tolist())]
@@ -179,6 +183,7 @@ class Problem:
 
     @property
     def initial(self) -> pl.DataFrame:
+        """The table of the copies that are held at the start, as a data frame."""
         arrays = self.arrays
         columns = (
             arrays.cell_names.gather(arrays.initial_cell),
@@ -189,6 +194,7 @@ class Problem:
 
     @property
     def calendar(self) -> pl.DataFrame:
+        """The table of capacities and prices by slot, as a data frame."""
         calendar = self.arrays.calendar
         if calendar is None:
             types = pl.String, pl.Int32, pl.Int32, *[pl.Float64] * len(LimitsAndPrices._fields)
@@ -206,7 +212,7 @@ class Problem:
 
 
 def with_arrays(problem: Problem, arrays: Arrays) -> Problem:
-    """`problem`'s settings over other tables, which the caller vouches for."""
+    """A copy of `problem` with other tables, which are not checked."""
     changed = copy(problem)
     changed.arrays = arrays
     return changed

@@ -1,4 +1,4 @@
-"""What a solve returns."""
+"""What a solve returns, and which capacities hold its plan back."""
 
 from dataclasses import dataclass
 from html import escape
@@ -20,6 +20,8 @@ LIMITS = ("cache", "backhaul")
 
 
 class LimitUse(NamedTuple):
+    """How a plan uses one kind of capacity, cache or backhaul."""
+
     binds: Flags  # by cell, then slot
     mean_use: float | None  # shares of the capacity; None where there is none
     peak_use: float | None
@@ -27,11 +29,12 @@ class LimitUse(NamedTuple):
 
     @property
     def binding_share(self) -> float:
+        """The share of all cells and slots in which the limit binds."""
         return float(self.binds.sum() / max(self.binds.size, 1))
 
 
 def limit_use(evaluation: Evaluation, limit: str, prices: pl.DataFrame | None = None) -> LimitUse:
-    """A limit binds where it is nearly full, or has a dual price.
+    """Measure the use of a limit. It binds where it is nearly full, or has a dual price.
 
     The price catches what the load hides: a cache of 3 is full with one content of size 2. A slot
     that the calendar closes does not bind, since no purchase would open it.
@@ -119,10 +122,12 @@ class Result:
 
     @property
     def cost(self) -> float:
+        """The total cost of the plan."""
         return self.evaluation.cost
 
     @property
     def gap(self) -> float | None:
+        """How far the cost may be above the best possible, as a share of the lower bound."""
         return relative_gap(self.cost, self.lower_bound)
 
     @property

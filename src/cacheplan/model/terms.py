@@ -15,7 +15,10 @@ ALL_CELLS = -1
 
 
 class LimitsAndPrices(NamedTuple):
-    """A problem's are indexed by cell, then slot. One slot's are indexed by cell."""
+    """The two capacities and the two prices.
+
+    Those of a problem are indexed by cell, then slot. Those of one slot are indexed by cell.
+    """
 
     cache_capacity: Floats
     backhaul_capacity: Floats
@@ -28,7 +31,7 @@ Terms = LimitsAndPrices  # the name by which some pickled problems know it
 
 @dataclass(frozen=True, eq=False)
 class Calendar:
-    """Rows that each set some limits for a run of slots. A later row wins."""
+    """Rows that each set some capacities or prices for a run of slots. A later row wins."""
 
     shape: tuple[int, int]  # cells, slots
     cell: Ints  # or `ALL_CELLS`
@@ -38,11 +41,11 @@ class Calendar:
 
     @cached_property
     def changes(self) -> LimitsAndPrices:
-        """Each values's value where a row sets it, else NaN, in a shape that broadcasts."""
+        """Each capacity and price where a row sets it, else NaN, in a shape that broadcasts."""
         return LimitsAndPrices(*map(self._changes, self.values))
 
     def scaled(self, name: str, scale: float | Floats) -> "Calendar":
-        """With one values multiplied by `scale`: one number, or one for each cell."""
+        """A calendar with column `name` multiplied by `scale`: one number, or one for each cell."""
         row, cell = np.arange(len(self.cell)), self.cell
         if isinstance(scale, np.ndarray):
             row, own = spread(cell.clip(0), np.where(cell == ALL_CELLS, self.shape[0], cell + 1))
@@ -74,7 +77,7 @@ def overlaid(usual: Floats | float, changes: Floats) -> Floats:
 
 
 def compact(values: Floats) -> Floats:
-    """A broadcast `values` without its repeats: each axis that does not vary has length 1."""
+    """A broadcast array without its repeats: each axis that does not vary has length 1."""
     return values[tuple(slice(None) if stride else slice(1) for stride in values.strides)]
 
 

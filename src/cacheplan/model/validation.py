@@ -45,7 +45,7 @@ def network_arrays(
     initial: Table,
     calendar: Table,
 ) -> Arrays:
-    """Everything but the requests."""
+    """Check all of a problem's tables but the requests, and turn them into arrays."""
     if len(cells) > MAX_CELLS or len(cells) * slots > MAX_CELL_SLOTS:
         raise InputError(
             f"{cells.source}: {len(cells):,} cells over {slots:,} slots; the limits are "
@@ -96,7 +96,7 @@ def network_arrays(
 def read_limit_or_price(
     table: Table, name: str, default: float | None = 0.0
 ) -> tuple[Floats, Flags]:
-    """Capacities or prices, NaN where empty; and which are prices with a unit, or rates."""
+    """Read a column of capacities or prices, NaN where empty, and mark rates and unit prices."""
     values, has_unit = table.amounts(
         name, _AMOUNT_KINDS[name], default, unlimited=name in CAPACITIES
     )
@@ -196,6 +196,7 @@ class Areas:
         }
 
     def positions(self, requests: Table) -> Ints:
+        """The area of each row's `cells`. New areas are added."""
         if isinstance(requests.column("cells").dtype, pl.List | pl.Array):
             lists = requests.column("cells").cast(pl.List(pl.String), strict=False)
             requests = replace(requests, frame=requests.frame.with_columns(lists.list.join("|")))

@@ -17,13 +17,16 @@ _STALENESS_UNITS_IN_A_MISS = 11
 
 
 def with_ageing(
-    problem: Problem, ageing: Ageing, usual_size: float, host: str | None, notes: Accounting
+    problem: Problem, ageing: Ageing, usual_size: float, host: str | None, accounting: Accounting
 ) -> Problem:
-    """`problem`, whose one profile has only a maximum age, with the profiles of `ageing`."""
+    """`problem` with the staleness profiles that `ageing` asks for.
+
+    The given problem has one profile, which holds only a maximum age.
+    """
     if ageing == Ageing():
         return problem
     slot = problem.slot_seconds or 1.0
-    cost, rate = _cost_and_rate(problem, ageing.growth, usual_size, notes)
+    cost, rate = _cost_and_rate(problem, ageing.growth, usual_size, accounting)
     usual_max_age = problem.staleness["default"].max_age
 
     def profile(weight: float, max_age: int | None) -> Staleness:
@@ -36,7 +39,7 @@ def with_ageing(
     names = problem.arrays.content_names
     found = first_match(ageing.rules, names, host)
     for warning in unused_rules(ageing.rules, found, names, host):
-        notes.warn(warning)
+        accounting.warn(warning)
     profiles, uncached = {}, []
     for number, rule in enumerate(ageing.rules):
         life = rule.longest_age if ageing.growth and rule.longest_age is not None else rule.ttl
@@ -44,12 +47,12 @@ def with_ageing(
         profiles[f"rule{number + 1}"] = profile(rule.weight, max_age and max(max_age, 0))
         if max_age is not None and max_age < 0 and (found == number).any():
             uncached.append(number)
-            notes.warn(
+            accounting.warn(
                 f"the rule {rule.pattern!r} allows less than a slot of {format_duration(slot)}, so "
                 "its contents are never fetched" + ("; give a shorter --slot" if life else "")
             )
     if not ageing.growth and any(r.weight != 1 or r.longest_age for r in ageing.rules):
-        notes.assume("Age costs nothing, so only the rules' ttl counts (--staleness).")
+        accounting.assume("Age costs nothing, so only the rules' ttl counts (--staleness).")
     profiles["default"] = profile(1, usual_max_age)
 
     # No profile forbids serving a fresh copy, so such contents are released after the horizon.
@@ -62,7 +65,7 @@ def with_ageing(
 
 
 def _cost_and_rate(
-    problem: Problem, growth: Growth | None, usual_size: float, notes: Accounting
+    problem: Problem, growth: Growth | None, usual_size: float, accounting: Accounting
 ) -> tuple[float, float]:
     """The cost of `growth`, and how many of its periods a slot lasts."""
     slot = problem.slot_seconds or 1.0
@@ -74,7 +77,7 @@ def _cost_and_rate(
     units = _STALENESS_UNITS_IN_A_MISS
     slots = units if growth.kind == "linear" else math.log(units + 1)
     formula = "age" if growth.kind == "linear" else "e^age"
-    notes.assume(
+    accounting.assume(
         f"A request pays {format_cost(cost)} * {formula}, with the age in slots: after "
         f"{counted(slots, 'slot')}, a copy of a usual size is as dear as a miss (--staleness)."
     )

@@ -32,7 +32,10 @@ _ANY_DATE = 1_700_000_000  # clocks change by whole hours, or at least by quarte
 
 
 class Window(NamedTuple):
-    """From `start` up to `end`, in seconds after midnight. It may run past midnight."""
+    """A part of each day, with the capacities and prices that hold in it.
+
+    It lasts from `start` up to `end`, in seconds after midnight, and may run past midnight.
+    """
 
     start: int
     end: int
@@ -44,9 +47,11 @@ class Window(NamedTuple):
         return (self.end - self.start) % DAY or DAY
 
     def covers(self, time_of_day: Floats) -> Flags:
+        """Marks the times of day that lie in this window."""
         return (time_of_day - self.start) % DAY < self.seconds
 
     def data(self) -> dict[str, Any]:
+        """This window as plain data, for JSON or TOML."""
         cell = {} if self.cell is None else {"cell": self.cell}
         return {**cell, "from": _written(self.start), "to": _written(self.end), **self.overrides}
 
@@ -57,6 +62,7 @@ class Window(NamedTuple):
 def window_of(
     start: object, end: object, overrides: Mapping[str, float], cell: str | None
 ) -> Window:
+    """A window between two times of day as people write them, such as `02:00` or `6pm`."""
     first, last = _time_of_day(start, "from"), _time_of_day(end, "to")
     if first % DAY == last % DAY and last - first != DAY:
         raise InputError(f"from and to are both {end}; write 00:00 and 24:00 for the whole day")
@@ -64,7 +70,7 @@ def window_of(
 
 
 def outside_fill_window(given: str | Sequence[object], flag: str) -> Window:
-    """The rest of the day, in which no cell fetches."""
+    """The part of the day outside `--fill-window`, in which no cell fetches."""
     ends = re.split(r"\s*(?:[-\u2013]|\bto\b)\s*", given) if isinstance(given, str) else given
     try:
         start, end = ends
@@ -84,13 +90,13 @@ def times_of_day(times: Iterable[float], zone: str) -> Floats:
 
 
 def local_time(time: float, zone: str) -> datetime:
-    """With the zone's offset at that time, as a TOML file can hold it."""
+    """Epoch seconds as a time at the zone's fixed offset of that moment, which TOML can hold."""
     offset = datetime.fromtimestamp(time, _place(zone)).utcoffset() or timedelta()
     return datetime.fromtimestamp(time, timezone(offset - offset % timedelta(minutes=1)))
 
 
 def longest_slot(windows: Sequence[Window], zone: str) -> float:
-    """For a default slot to start where the windows do: an hour, or else a quarter of one."""
+    """The longest default slot that starts where the windows do: an hour, or a quarter of one."""
     if not windows:
         return np.inf
     east = times_of_day([_ANY_DATE], zone)[0] - _ANY_DATE

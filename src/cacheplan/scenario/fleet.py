@@ -30,8 +30,10 @@ _LARGEST_DOUBTFUL_CAPACITY = 100_000  # bytes; a larger number has hardly lost a
 
 
 class Fleet(NamedTuple):
+    """The capacities and prices of all cells, once defaults are filled in."""
+
     usual: dict[str, float]  # what most cells take; the mean, where every cell has its own
-    own: dict[str, Overrides]  # by cell: its limits that differ from those
+    own: dict[str, Overrides]  # by cell: its values that differ from those
     calendar: tuple[Window, ...]
     prices_given: bool
     assumed: list[str]
@@ -41,6 +43,7 @@ class Fleet(NamedTuple):
 def resolve_fleet(
     options: SiteOptions, extent: Extent, cell_names: Sequence[str], slot: float
 ) -> Fleet:
+    """Work out each cell's capacities and prices, for slots of `slot` seconds."""
     if (options.in_bytes or options.priced_by_byte) and not extent.in_bytes:
         what, plain = ("capacity in bytes", "a number of contents")
         if not options.in_bytes:
@@ -121,7 +124,10 @@ def _default_cache(extent: Extent) -> tuple[float, str]:
 
 
 def _fill_prices(cells: list[dict[str, float]], priced_by_byte: bool) -> list[str]:
-    """Beside a price in money the paper's would be absurd, so a missing one copies the other."""
+    """Give each cell the prices that it lacks, and say which were assumed.
+
+    Beside a price in money the paper's would be absurd, so a missing one copies the other.
+    """
     assumed = []
     for name, other in zip(_PRICED, reversed(_PRICED), strict=True):
         lacking = [cell for cell in cells if name not in cell]

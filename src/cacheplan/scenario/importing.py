@@ -1,4 +1,8 @@
-"""Logs to a problem, in memory that follows the distinct (content, slot, area) groups."""
+"""`cacheplan import`: from access logs to a problem for the time that they cover.
+
+Requests are counted as they stream past, so memory grows only with the distinct groups of
+content, slot and area.
+"""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -74,19 +78,23 @@ class _Tally:
 
 
 class Groups:
-    """Slots are numbered from `origin`, and can be made longer by a whole factor at any time."""
+    """Request counts by slot, content and area.
+
+    Slots are numbered from `origin`, and can be made longer by a whole factor at any time.
+    """
 
     def __init__(self, slot_seconds: float, origin: float) -> None:
         self.clock = SlotClock(origin, slot_seconds)
         self._tallies: dict[int, _Tally] = {}
 
     def slots_in_use_with(self, time: Floats) -> int:
+        """How many slots would have requests, once these times are added."""
         return len(
             self._tallies.keys() | set(pl.Series(self.clock.slots_at(time)).unique().to_list())
         )
 
     def add(self, time: Floats, content: Ints, area: Ints, weight: Longs | None) -> None:
-        """`weight` is how many requests each item stands for; None if all are 1."""
+        """Count requests. `weight` is how many each item stands for, or None if all are 1."""
         slots = self.clock.slots_at(time)
         order = np.argsort(slots, kind="stable")
         slots, keys = slots[order], pair_keys(content, area)[order]
@@ -99,6 +107,7 @@ class Groups:
             )
 
     def lengthen(self, slot_seconds: float) -> None:
+        """Merge the slots into longer ones, whose length is a multiple of theirs."""
         factor = round(slot_seconds / self.clock.slot_seconds)
         self.clock = self.clock._replace(slot_seconds=slot_seconds)
         shorter, self._tallies = self._tallies, {}
@@ -108,7 +117,10 @@ class Groups:
                 longer.merge(*tally.counted())
 
     def drain(self, first: int, last: int) -> tuple[Ints, Ints, Ints, Floats]:
-        """The slot (from `first`; -1 outside `first` to `last`), content, area and count."""
+        """Give up the counts, as columns of slot, content, area and count.
+
+        Slots are numbered from `first`, and are -1 outside `first` to `last`.
+        """
         total = sum(len(tally.counted()[0]) for tally in self._tallies.values())
         slots, content, area = (np.empty(total, np.int32) for _ in range(3))
         count, end = np.empty(total), 0
@@ -125,6 +137,8 @@ _MANY_REQUEST_ROWS = 5_000_000
 
 @dataclass(frozen=True, eq=False)
 class Imported:
+    """A problem made from logs, with the settings and the accounting behind it."""
+
     problem: Problem
     config: SiteConfig
     accounting: Accounting
@@ -132,10 +146,11 @@ class Imported:
 
     @property
     def assumed(self) -> list[str]:
+        """A sentence for each default that was taken."""
         return [*self.config.assumed, *self.accounting.assumed]
 
     def with_warnings(self) -> Problem:
-        """For Python callers, who see no summary."""
+        """Raise the warnings, for a Python caller who sees no summary, and give the problem."""
         for warning in self.accounting.warnings:
             warn_of_input(warning)
         return self.problem
@@ -153,6 +168,7 @@ def import_logs(source: LogSource, **options: Unpack[ProblemKeywords]) -> Proble
 def run_import(
     source: LogSource, options: ProblemKeywords, progress: Progress = silent
 ) -> Imported:
+    """`import_logs`, with the settings and the accounting that the command prints."""
     read_options, site_options, ageing = problem_options(source, options)
     stream = LogStream(read_options, progress)
     origin = read_options.since or 0.0
@@ -187,7 +203,7 @@ def _counted(stream: LogStream, lengths: list[float], origin: float) -> Groups:
     longer = lengths[1:]
     for batch in stream.batches():
         in_use = groups.slots_in_use_with(batch.time)
-        # The margins leave room for wild times, which will not count in the end.
+        # The margins leave room for outlying times, which will not count in the end.
         while longer and in_use > (MOST_DEFAULT_SLOTS * 1.2 if longer[0] > HOUR else 150):
             groups.lengthen(longer.pop(0))
             in_use = groups.slots_in_use_with(batch.time)

@@ -1,4 +1,8 @@
-"""What a log cannot tell: the slot length, capacities, prices and maximum age."""
+"""What a log cannot tell: the slot length, capacities, prices and maximum age.
+
+`resolve_defaults` completes the user's options as a `SiteConfig`, which builds problems, drives
+replays, and is stored in policy files.
+"""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -47,7 +51,7 @@ MOST_DEFAULT_SLOTS = 750  # a month of hours
 
 
 def slot_choices(options: SiteOptions) -> list[float]:
-    """The slot lengths that `settle` may end with, shortest first."""
+    """The slot lengths that `resolve_defaults` may end with, shortest first."""
     if options.slot:
         return [options.slot]
     longest = min(options.max_age or math.inf, longest_slot(options.calendar, options.timezone))
@@ -55,7 +59,7 @@ def slot_choices(options: SiteOptions) -> list[float]:
 
 
 def default_slot(options: SiteOptions, first: float, last: float, origin: float) -> float:
-    """An hour, unless that gives too few slots to plan in or too many to solve quickly."""
+    """The default slot length: an hour, unless that gives too few slots or too many."""
     choices = slot_choices(options)
     slots = {slot: (last - origin) // slot - (first - origin) // slot + 1 for slot in choices}
     fitting = [slot for slot in choices if slots[slot] <= MOST_DEFAULT_SLOTS] or choices[-1:]
@@ -64,6 +68,7 @@ def default_slot(options: SiteOptions, first: float, last: float, origin: float)
 
 
 def check_slots(slots: int, slot_seconds: float) -> None:
+    """Fail if the logs need more slots than a problem may have."""
     if slots > MAX_SLOTS:
         raise InputError(
             f"the logs need at least {slots:,} slots of {format_duration(slot_seconds)}, and the "
@@ -72,7 +77,7 @@ def check_slots(slots: int, slot_seconds: float) -> None:
 
 
 def slots_served(seconds: float, slot: float) -> int:
-    """A copy fetched as a slot starts is served until the end of the last slot that fits."""
+    """How many whole slots a copy serves, if it is fetched as one starts and lives `seconds`."""
     return math.floor(seconds / slot + 1e-9)
 
 
@@ -81,10 +86,12 @@ _MAX_AGE = 6 * HOUR
 
 @dataclass(frozen=True)
 class SiteConfig:
+    """The slots of a site, and the capacities and prices of its cells, with no gaps left."""
+
     slot_seconds: float
     start: float  # of slot 0, in epoch seconds
     slots: int  # enough to cover the logs
-    # These four hold where `fleet` and `calendar` say nothing: `limits` has what holds in a slot.
+    # These four hold where `fleet` and `calendar` say nothing: see `limits_and_prices`.
     cache_capacity: float
     backhaul_capacity: float  # in a slot
     cloud_price: float
@@ -109,7 +116,7 @@ class SiteConfig:
         return times_of_day(self.start + np.arange(self.slots) * self.slot_seconds, self.timezone)
 
     def limits_and_prices(self, slot: int) -> LimitsAndPrices:
-        """Read-only arrays in the order of `cell_names`. Any slot will do, however late."""
+        """The capacities and prices in any slot, as read-only arrays ordered like `cell_names`."""
         edges, limits = self._day
         part = 0
         if self.calendar:
@@ -119,7 +126,7 @@ class SiteConfig:
 
     @cached_property
     def _day(self) -> tuple[Floats, LimitsAndPrices]:
-        """The times of day at which limits change, and the limits by those times, then by cell."""
+        """The times of day at which values change, and the values by those times, then by cell."""
         edges = np.unique([0.0, *(edge for window in self.calendar for edge in window[:2])])
         limits = LimitsAndPrices(
             *(
@@ -150,6 +157,7 @@ class SiteConfig:
         )
 
     def summary(self) -> dict[str, Any]:
+        """The settings as plain data, for JSON."""
         return {
             "slot_seconds": self.slot_seconds,
             "start": format_time(self.start),
@@ -170,7 +178,7 @@ class Requests(NamedTuple):
     weight: Floats  # the count, which may be fractional
 
     def in_order(self) -> "Requests":
-        """By content, slot and area, with rows that agree in all three merged."""
+        """The rows sorted by content, slot and area, with those that agree in all three merged."""
         slots, areas = int(self.slot.max(initial=0)) + 1, int(self.area.max(initial=0)) + 1
         keys = (self.content.astype(np.int64) * slots + self.slot) * areas + self.area
         order = np.argsort(keys)
@@ -226,7 +234,7 @@ def resolve_defaults(
 
 
 def build_problem(config: SiteConfig, catalog: Catalog, requests: Requests) -> Problem:
-    """For another horizon, first `dataclasses.replace` the config' `start` and `slots`."""
+    """The problem of these requests, over the slots from `config.start`."""
     check_slots(config.slots, config.slot_seconds)
     network = config.network(
         catalog.cell_names,
@@ -272,7 +280,7 @@ _OPTIONAL = ("max_age", "fleet", "calendar", "timezone", "prices_given", "in_byt
 
 
 def site_config_data(config: SiteConfig) -> dict[str, Any]:
-    """What holds beyond the logs: no horizon, and capacities as they were before sampling."""
+    """The settings as plain data for a policy file: no horizon, and capacities before sampling."""
 
     def at_full_scale(values: Mapping[str, Any]) -> dict[str, Any]:
         capacities = {

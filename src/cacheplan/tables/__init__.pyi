@@ -7,7 +7,7 @@ from .headings import Layout as Layout
 from .headings import column_key as column_key
 from .headings import count_known as count_known
 from .headings import find_layout as find_layout
-from .headings import is_slip as is_slip
+from .headings import is_misspelling as is_misspelling
 from .python_rows import Rows as Rows
 from .python_rows import as_table as as_table
 from .python_rows import series_of as series_of

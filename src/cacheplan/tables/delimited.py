@@ -20,6 +20,12 @@ _PLAIN_NUMBER = r"^-[0-9]+(\.[0-9]+)?$"
 
 
 def escape_formulas(text: pl.Series) -> pl.Series:
+    """Add the apostrophes that keep text intact in a CSV file.
+
+    A spreadsheet runs text that starts with `=`, `+`, `-` or `@`, and our reader trims spaces. So
+    such a start gains an apostrophe before it, and a final space gains one after it. Text that
+    already looks escaped gains one too, which makes `unescape_formulas` an exact inverse.
+    """
     before = text.str.contains(f"^{_RISKY_START}") & ~text.str.contains(_PLAIN_NUMBER)
     after = text.str.contains(f"{_RISKY_END}$")
     if before.any():
@@ -28,6 +34,7 @@ def escape_formulas(text: pl.Series) -> pl.Series:
 
 
 def unescape_formulas(text: pl.Series) -> pl.Series:
+    """Take off the apostrophes that `escape_formulas` adds."""
     if text.str.starts_with("'").any():
         text = text.str.replace(f"^'({_RISKY_START})", "${1}")
     if text.str.ends_with("'").any():
@@ -42,6 +49,7 @@ _CODE_FENCE = b"```"
 def delimited_blocks(
     chunks: Iterable[bytes], source: str, required: Sequence[str], optional: Sequence[str]
 ) -> Iterator[Table]:
+    """Read the wanted columns from the bytes of a delimited file, as one table a block."""
     blocks = utf8_blocks(chunks, source)
     first = next(blocks, b"")
     layout = find_layout(first[:_HEAD_BYTES].decode(errors="ignore"), (*required, *optional))
@@ -67,11 +75,13 @@ def delimited_blocks(
 
 
 def no_header(source: str, required: Sequence[str], *, empty: bool) -> InputError:
+    """The error for a file in which no row names the wanted columns."""
     fault = "the file is empty" if empty else "no row names the columns"
     return InputError(f"{source}, line 1: {fault}; start with the header {','.join(required)}")
 
 
 def without_empty_rows(table: Table) -> Table:
+    """`table` without the rows that have no value at all."""
     if not all(column.has_nulls() for column in table.frame):
         return table
     filled = table.frame.select(pl.any_horizontal(pl.all().is_not_null())).to_series()
@@ -79,7 +89,7 @@ def without_empty_rows(table: Table) -> Table:
 
 
 def _parse_regular(block: bytes, layout: Layout, columns: dict[str, int]) -> pl.DataFrame | None:
-    """None unless each line is one row that fits the header, with whole fields in any quotes."""
+    """Parse a block with Polars, or give None unless each line is one well-formed row."""
     if b"\r" in block:
         block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if b'"' in block:
@@ -107,7 +117,7 @@ def _parse_any(
     line: int,
     source: str,
 ) -> tuple[pl.DataFrame, Longs, int]:
-    """The rows, the line that each starts on, and the last line read. Follows on from `line`."""
+    """Parse any block that follows `line`: its rows, their first lines, and the last line read."""
     waiting = deque(block.splitlines(keepends=True))
 
     def lines() -> Iterator[str]:

@@ -37,7 +37,7 @@ def detect_encoding(head: bytes) -> str:
 
 
 def count_lines(text: bytes) -> int:
-    """Line ends of all three kinds."""
+    """The number of line ends, in the style of Unix, Windows or the old Mac."""
     ends = text.count(b"\n")
     return ends + text.count(b"\r") - text.count(b"\r\n") if b"\r" in text else ends
 
@@ -48,7 +48,7 @@ def utf8_blocks(chunks: Iterable[bytes], source: str) -> Iterator[bytes]:
     head = next(chunks, b"")
     encoding: str | None = detect_encoding(head[:4096])
     if encoding in ("utf-8", "cp1252"):
-        encoding = None  # settled by the first block that is not plain ASCII
+        encoding = None  # decided by the first block that is not plain ASCII
         chunks = chain([head], chunks)
     elif encoding == "utf-8-sig":
         encoding, chunks = "utf-8", chain([head.removeprefix(codecs.BOM_UTF8)], chunks)

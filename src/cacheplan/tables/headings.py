@@ -1,4 +1,4 @@
-"""Match a table's headings to the columns that are wanted."""
+"""Find a table's header, match its headings to the wanted columns, and warn of the others."""
 
 import csv
 import io
@@ -16,7 +16,7 @@ _MOST_HEADINGS_SHOWN = 12
 
 
 class Alias(str):
-    """One of many names that a column may go by. Most are absent, so a near miss is no slip."""
+    """An optional column name for which a near miss among the headings is not an error."""
 
 
 def column_key(heading: str) -> str:
@@ -43,7 +43,7 @@ def match_columns(
             positions[name] = places[0]
         elif isinstance(name, Alias):
             continue
-        elif slip := next((heading for heading in spare if is_slip(heading, key)), None):
+        elif slip := next((heading for heading in spare if is_misspelling(heading, key)), None):
             hint = "" if name in required else ", or to something else to have it ignored"
             raise InputError(f"{where}: column {slip!r} is not {name!r}; rename it to that{hint}")
         elif name in required:
@@ -58,11 +58,12 @@ def unmatched(headings: Sequence[str], positions: dict[str, int]) -> tuple[str, 
 
 
 def no_column(name: str, headings: Sequence[str]) -> str:
+    """The message for a column that is not among `headings`."""
     found = ", ".join(repr(heading[:40]) for heading in headings[:_MOST_HEADINGS_SHOWN] if heading)
     return f"no column {name!r} among {found}; add or rename one"
 
 
-def is_slip(heading: str, key: str) -> bool:
+def is_misspelling(heading: str, key: str) -> bool:
     """Whether `heading` is `key` with a typing slip, or with a remark such as `(MB)`."""
     written = column_key(re.split(r"[(\[]", heading)[0])
     allowed = 2 if len(key) >= 8 else 1
@@ -70,7 +71,7 @@ def is_slip(heading: str, key: str) -> bool:
 
 
 def _within_edits(one: str, other: str, edits: int) -> bool:
-    """An edit adds, drops or changes a letter, or swaps two neighbours."""
+    """Whether so many edits turn one into the other: letters added, dropped, changed or swapped."""
     while one and other and one[0] == other[0]:
         one, other = one[1:], other[1:]
     if not (one and other and edits):
@@ -102,7 +103,7 @@ _MOST_NAMED = 12
 
 
 def warn_of_ignored(source: str, ignored: Sequence[str], absent: Collection[str]) -> None:
-    """`absent` are the columns that the table could have had, and has not."""
+    """Warn of the columns that nothing reads, and say which `absent` one each may stand for."""
     unexplained = []
     for heading in filter(None, dict.fromkeys(ignored)):
         if meant := [repr(name) for name in absent if _may_mean(column_key(heading), name)]:
@@ -132,6 +133,8 @@ _DECLARED = re.compile(r'"?sep=([^\w"\r\n])"?[,;\t]*[\r\n]', re.IGNORECASE | re.
 
 
 class Layout(NamedTuple):
+    """Where a delimited file has its header, and what separates its fields."""
+
     separator: str
     headings: list[str]
     header_line: int  # from 1; the rows start on the next line
@@ -139,7 +142,7 @@ class Layout(NamedTuple):
 
     @property
     def decimal_mark(self) -> str:
-        """Spreadsheets separate by semicolons where the comma is the decimal mark."""
+        """The usual decimal mark: spreadsheets separate by semicolons where it is a comma."""
         return "," if self.separator == ";" else "."
 
 

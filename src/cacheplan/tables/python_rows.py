@@ -17,6 +17,7 @@ _LEFT_OUT = object()  # a field that a row does not have, as against one that is
 
 
 def columns_of(rows: Any, source: str, columns: Sequence[str]) -> dict[str, Any]:
+    """The columns of `rows` by heading. The fields of tuples are named by `columns`."""
     if isinstance(rows, pl.DataFrame):
         return rows.to_dict()
     if hasattr(rows, "isna") and hasattr(rows, "columns"):  # pandas
@@ -48,6 +49,7 @@ def _is_collection(value: object) -> bool:
 
 
 def series_of(name: str, values: Any) -> pl.Series:
+    """One column of Python, NumPy or pandas values as a Polars series."""
     if hasattr(values, "isna"):  # pandas, which marks an empty field with NaN
         if values.hasnans:
             values = values.astype(object).where(values.notna(), None)

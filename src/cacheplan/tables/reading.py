@@ -88,6 +88,7 @@ def find_table(folder: StrPath, name: str) -> Path | None:
 
 
 def table_files(folder: Path, name: str) -> list[Path]:
+    """All files in `folder` that are named as the table `name`."""
     names = {name + extension for extension in EXTENSIONS}
     return sorted(path for path in folder.iterdir() if path.name.lower() in names)
 
@@ -95,7 +96,7 @@ def table_files(folder: Path, name: str) -> list[Path]:
 def _blocks(
     path: Path, required: Sequence[str], optional: Sequence[str], most_rows: int
 ) -> Iterator[Table]:
-    """The first bytes tell the format, since a renamed file keeps its old one."""
+    """Read a file in the format that its first bytes show, whatever its name."""
     with path.open("rb") as file:
         chunks = iter(partial(file.read, _BLOCK_BYTES), b"")
         head = next(chunks, b"")

@@ -1,10 +1,7 @@
 """Rows from a file or from Python, read column by column with errors that name the row."""
 
-import re
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from datetime import date
 from typing import NoReturn
 
 import numpy as np
@@ -29,7 +26,7 @@ from cacheplan.base import (
     ambiguous_mark,
     currencies_of,
     did_you_mean,
-    parse_duration,
+    parse_table_duration,
     read_written_times,
     unreadable,
     warn_of_input,
@@ -42,17 +39,17 @@ _UNLIMITED_WORD = r"(?i)^\s*(unlimited|infinite|\u221e)\s*$"
 # A bare size below the first, and so many times smaller than those with units, has lost its own.
 _LARGEST_DOUBTFUL_SIZE, _DOUBTFUL_RATIO = 100_000, 100
 _TIME_EXAMPLE = "a time such as 2026-12-25 18:00"
-# A workbook holds a duration as a date and a time, counted from the last day of 1899.
-_WORKBOOK_DURATION = re.compile(r"(1899-12-3[01]|190[0-9]-[01][0-9]-[0-3][0-9]) ([0-9:.]+)")
 
 
 def numbered(unit: str, numbers: Longs | range) -> Callable[[int], str]:
-    """What to call each row in a message: its line in the file, say."""
+    """A function that names each row for a message, such as by its line in the file."""
     return lambda row: f"{unit} {numbers[row]}"
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
+    """Unchecked rows, with methods that each read and check one column."""
+
     frame: pl.DataFrame
     source: str  # the file, or the argument's name
     locate: Callable[[int], str] = lambda row: f"row {row + 1}"
@@ -74,9 +71,11 @@ class Table:
             yield self.take(range(start, min(start + rows, len(self))))
 
     def place(self, row: int) -> str:
+        """The file and the line of a row, for a message."""
         return f"{self.source}, {self.locate(row)}"
 
     def fail(self, row: int, message: str) -> NoReturn:
+        """Raise an `InputError` about one row."""
         raise InputError(f"{self.place(row)}: {message}")
 
     def reject(self, bad: Flags | pl.Series, message: Callable[[int], str]) -> None:
@@ -86,6 +85,7 @@ class Table:
             self.fail(row, message(row))
 
     def column(self, name: str, *, optional: bool = False) -> pl.Series:
+        """A column as it was given. An optional one that is absent is all null."""
         if name in self.frame.columns:
             return self.frame[name]
         if optional or not len(self):
@@ -93,6 +93,7 @@ class Table:
         raise InputError(f"{self.source}: {no_column(name, self.frame.columns)}")
 
     def names(self, column: str, default: str | None = None) -> pl.Series:
+        """A column of text. An empty field is an error, unless there is a `default`."""
         names = self._text(self.column(column, optional=default is not None))
         empty = (names == "").fill_null(True)
         if default is not None:
@@ -101,6 +102,7 @@ class Table:
         return names
 
     def unique_names(self, column: str) -> pl.Series:
+        """A column of text in which no name is empty or repeated."""
         names = self.names(column)
         if names.n_unique() < len(names):
             self.reject(
@@ -158,6 +160,7 @@ class Table:
     def whole_numbers(
         self, column: str, least: int, most: int, default: int | Ints | None = None
     ) -> Ints:
+        """A column of whole numbers from `least` to `most`."""
         values, _ = self._floats(column, default, NUMBER)
         self.reject(
             ~((values >= least) & (values <= most) & (values == np.floor(values))),
@@ -215,7 +218,7 @@ class Table:
             plain = written.replace(number, repr(float(numbers[row])), 1) if number else written
             try:
                 if plain:
-                    seconds[written] = _duration(plain, column, long)
+                    seconds[written] = parse_table_duration(plain, column, long=long)
             except InputError as error:
                 self.fail(row, str(error))
         return np.array([seconds[written] for written in text], np.float64)
@@ -229,7 +232,7 @@ class Table:
         *,
         not_before: bool = False,
     ) -> Ints:
-        """`whole_numbers`, where a time stands for the slot that it falls in.
+        """A column of slot numbers, where a time stands for the slot that it falls in.
 
         With `not_before`, it stands for the first slot that starts no earlier.
         """
@@ -329,19 +332,6 @@ class Table:
             raise InputError(
                 f"{self.source}: column {values.name!r} holds {values.dtype}; use text or numbers"
             ) from None
-
-
-def _duration(text: str, name: str, long: bool) -> float:
-    if found := _WORKBOOK_DURATION.fullmatch(text):
-        with suppress(ValueError):
-            days = (date.fromisoformat(found[1]) - date(1899, 12, 31)).days
-            # Spreadsheets count a 29 February 1900, which the calendar lacks.
-            text = f"{max(days, 0) + (days >= 60)} days {found[2]}"
-    elif long and re.fullmatch(r"[0-9]+:[0-5][0-9]", text):
-        text += ":00"
-    elif long and text.replace(".", "").isdigit():
-        raise InputError(f"{name} is {text!r}; add a unit, as in {text}h or {text}m")
-    return parse_duration(text, name, positive=long)
 
 
 def _is_numeric(values: pl.Series) -> bool:

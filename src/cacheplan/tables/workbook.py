@@ -34,6 +34,8 @@ _DAMAGE = (
 
 
 class _Sheet(NamedTuple):
+    """One sheet's cells as text, and where its header is."""
+
     name: str
     text: pl.DataFrame
     header: int  # the row's position
@@ -49,6 +51,7 @@ class _Sheet(NamedTuple):
 def read_workbook(
     data: bytes, source: str, required: Sequence[str], optional: Sequence[str]
 ) -> Table:
+    """Read the wanted columns from the bytes of an `.xlsx` file."""
     try:
         return _read(data, source, required, optional)
     except _DAMAGE as error:
@@ -74,7 +77,7 @@ def _read(data: bytes, source: str, required: Sequence[str], optional: Sequence[
         if row > sheet.header and column - sheet.first_column in columns.values():
             raise InputError(
                 f"{source}, cell {reference}: the formula failed or was never calculated; "
-                "mend it in a spreadsheet, and save again"
+                "correct it in a spreadsheet, and save again"
             )
     numbers = book.load_sheet(sheet.name, header_row=None, skip_rows=0, dtypes="float").to_polars()
     frame = pl.DataFrame(
@@ -138,7 +141,7 @@ def _choose(sheets: list[_Sheet], source: str, required: Sequence[str]) -> _Shee
 
 
 def _exact(text: pl.Series, numbers: pl.Series) -> pl.Series:
-    """The reader's text rounds a number to nine decimals; put back what that loses."""
+    """`text` with the digits put back that the reader loses by rounding to nine decimals."""
     rounded = (text.cast(pl.Float64, strict=False) != numbers) & numbers.is_finite()
     return numbers.cast(pl.String).zip_with(rounded.fill_null(False), text)
 
