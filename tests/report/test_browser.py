@@ -160,7 +160,9 @@ def test_an_unlimited_capacity_has_no_line(visit, tmp_path):
     problem = read_problem(EXAMPLE)
     cells = problem.cells.with_columns(cache_capacity=float("inf"))
     page = visit(write_page(tmp_path, problem.replace(cells=cells))[0])
-    assert "Limit" not in page.locator("#cache-use").text_content()
-    assert "Limit" in page.locator("#backhaul-use").text_content()
+    lines = (
+        page.locator(f"#{name}-use .mark-rule.role-mark line") for name in ("cache", "backhaul")
+    )
+    assert [line.get_attribute("opacity") for line in lines] == ["0", "1"]
     shown = tooltip(page, page.locator("#cache-use .mark-rect path").nth(3))
     assert shown["Cache"].endswith("of unlimited")

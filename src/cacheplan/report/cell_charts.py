@@ -21,7 +21,7 @@ from cacheplan.report.service import AgeBands
 from cacheplan.studies import Resource
 
 _LONGEST_NAME = 300  # so that 5,000 signed URLs cannot swell the page
-_IS_LIMITED = f"datum.limit < {UNLIMITED / 2}"  # the margin allows for rounding
+_NO_LIMIT = UNLIMITED / 2  # the margin allows for rounding
 _WHEN = alt.Tooltip("when:N", title="When")
 
 
@@ -109,14 +109,21 @@ def cell_use(
         tooltip=_load_tooltip(resource),
     )
     style: dict[str, Any] = {"color": theme.VERMILION, "strokeWidth": 1.5}
-    base = base.transform_filter(_IS_LIMITED)
+    # A cell with no limit in any slot keeps its line, hidden: Vega warns of a layer without data.
+    base = (
+        base.transform_joinaggregate(least="min(limit)")
+        .transform_calculate(hidden=f"datum.least >= {_NO_LIMIT}")
+        .transform_filter(f"datum.hidden || datum.limit < {_NO_LIMIT}")
+        .transform_calculate(limit="datum.hidden ? 0 : datum.limit")
+        .encode(opacity=alt.when("datum.hidden").then(alt.value(0)).otherwise(alt.value(1)))
+    )
     limit = base.transform_filter("datum.column === 0").encode(y="limit:Q")
     line = limit.mark_rule(strokeDash=[5, 3], **style)
     text = "'Limit: ' + datum.limitText"
     if limit_varies:
         line = base.mark_line(aria=False, interpolate="step", **style)
         line = line.encode(x=time_axis(grid.starts, labels), y="limit:Q")
-        limit = base.transform_aggregate(limit="max(limit)").encode(y="limit:Q")
+        limit = base.transform_aggregate(limit="max(limit)", groupby=["hidden"]).encode(y="limit:Q")
         text = f"'Limit: up to ' + {labels.size_expression('datum.limit')}"
     caption = limit.transform_calculate(text=text).mark_text(
         align="right", baseline="bottom", dy=-3, x="width"
@@ -171,12 +178,13 @@ def timeline_chart(grid: Grid, colours: list[str], labels: Labels) -> alt.TopLev
 
 def _loads(resource: Resource, labels: Labels) -> alt.Chart:
     limits = f"{resource}Limits[datum.row]"
+    limit_text = labels.size_expression("datum.limit")
     return alt.Chart(alt.NamedData("loads")).transform_calculate(
         name="cellNames[datum.row]",
         when="whens[datum.column]",
         limit=f"{limits}[min(datum.column, length({limits}) - 1)]",
         share=f"datum.limit ? datum.{resource} / datum.limit : 0",
-        limitText=f"{_IS_LIMITED} ? {labels.size_expression('datum.limit')} : 'unlimited'",
+        limitText=f"datum.limit < {_NO_LIMIT} ? {limit_text} : 'unlimited'",
         use=f"{labels.size_expression(f'datum.{resource}')} + ' of ' + datum.limitText",
     )
 
