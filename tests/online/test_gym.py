@@ -1,5 +1,8 @@
 """The Gymnasium environment."""
 
+import re
+from pathlib import Path
+
 import gymnasium
 import numpy as np
 import pytest
@@ -73,3 +76,10 @@ def test_mistakes_are_named():
     for action in (np.zeros(3), np.full(300, 3), np.full(300, 0.5)):
         with pytest.raises(cacheplan.InputError, match="0 to keep, 1 to fetch"):
             env.step(action)
+
+
+def test_the_pages_example_runs():
+    page = (Path(__file__).parents[2] / "docs" / "online.md").read_text("utf-8")
+    [code] = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    exec(code, names := {})
+    assert -names["total"] == pytest.approx(names["info"]["cost"])

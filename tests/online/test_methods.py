@@ -127,6 +127,13 @@ def test_lru_evicts_the_copy_that_was_used_longest_ago():
     assert solve(problem, method="lru").plan.drop("cell").rows() == stays
 
 
+def test_lru_fetches_once_for_overlapping_areas_into_a_cell_with_backhaul():
+    cells = [("g", 2, 0), ("h", 2, 2), ("i", 2, 2)]
+    requests = [("a", 0, 0, "g|h"), ("a", 0, 0, "h|i"), ("a", 1, 1, "h|i")]
+    problem = one_cell([]).replace(cells=cells, requests=requests)
+    assert solve(problem, method="lru").plan.rows() == [("h", "a", 0, 4)]
+
+
 def test_lru_fetches_again_once_the_cloud_is_cheaper_than_its_copy():
     requests = [("a", slot, slot, "h") for slot in range(5)]
     problem = one_cell(requests, staleness=Staleness("linear", slope=5))

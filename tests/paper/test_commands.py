@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 from typer.testing import CliRunner
 
-from cacheplan import InputError, read_problem, solve
+from cacheplan import InputError, InputWarning, read_problem, solve
 from cacheplan.cli import app
 from cacheplan.solvers.exact.highs import new_highs
 from cacheplan.studies.paper import experiments, study
@@ -137,3 +137,14 @@ def test_the_full_study_has_the_papers_points():
     for preset in "paper3", "paper7":
         seeds = {run.seed for run in plan["rounding"] if run.shape == PRESETS[preset]}
         assert len(seeds) == 100
+
+
+def test_calls_take_units_and_warn_of_a_forgotten_percent_sign():
+    small = {"cells": 1, "contents": 4, "requests": 5}
+    with pytest.warns(InputWarning, match='backhaul is 10.*write "10%"'):
+        problem = generate(backhaul=10, **small)
+    assert problem.cells.equals(generate(backhaul="1000%", **small).cells)
+    with pytest.warns(InputWarning, match='gap is 5.*write "5%"'):
+        solve(problem, gap=5)
+    assert solve(problem, time_limit="5s", gap="1%").gap <= 0.01
+    assert solve(problem, method="pba", time_limit="0s").status == "time_limit"

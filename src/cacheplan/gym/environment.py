@@ -93,7 +93,7 @@ class CachingEnv(gymnasium.Env[dict[str, Any], NDArray[np.int64]]):
 
     def _orders(self, episode: Episode, action: NDArray[np.int64]) -> Orders:
         (cells, contents), action = self._grid, np.ravel(action)
-        fetched, dropped = np.flatnonzero(action == FETCH), action == DROP
+        [fetched], dropped = (action == FETCH).nonzero(), action == DROP
         understood = len(fetched) + np.count_nonzero(dropped) + np.count_nonzero(action == KEEP)
         if not len(action) == understood == cells * contents:
             raise InputError(
@@ -101,10 +101,10 @@ class CachingEnv(gymnasium.Env[dict[str, Any], NDArray[np.int64]]):
                 "content: 0 to keep, 1 to fetch or 2 to drop"
             )
         density = self._saving[fetched] / episode.arrays.size[fetched % contents]
-        fetched = fetched[np.argsort(-density, kind="stable")]
+        fetched = fetched[(-density).argsort(kind="stable")]
         held = episode.held
         return Orders(
-            fetch=np.column_stack(np.divmod(fetched, contents)),
+            fetch=np.array(np.divmod(fetched, contents)).T,
             expire=held.where(dropped[held.cell * contents + held.content]),
         )
 
@@ -127,7 +127,7 @@ class CachingEnv(gymnasium.Env[dict[str, Any], NDArray[np.int64]]):
             "size": episode.arrays.size,
             "waiting": summed(waiting.count),
             "saving": saving,
-            **episode.limits()._asdict(),
+            **episode.limits._asdict(),
         }
         shown = {name: np.minimum(v, _LARGEST).astype(np.float32) for name, v in amounts.items()}
         return shown | {"age": age}

@@ -3,7 +3,6 @@
 The episode makes any orders feasible, and records what was carried out as a plan.
 """
 
-from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import replace
 from functools import cached_property
@@ -25,12 +24,12 @@ from cacheplan.model import (
     staleness_cost,
     with_arrays,
 )
+from cacheplan.online.kernels.slot import EMPTY, NO_COPY, admit_fetches, find_youngest, mark_copies
 from cacheplan.online.policy import Orders, checked_pairs
 from cacheplan.online.view import NEVER, Catalog, Held, Requests, Site, View, joined
 
 # Half of the evaluator's tolerance is left for the order in which it adds the sizes.
 USABLE_SHARE = 1 + CAPACITY_TOLERANCE / 2
-_NO_COPY = np.iinfo(np.int32).max
 
 
 class Episode:
@@ -39,7 +38,7 @@ class Episode:
     def __init__(self, problem: Problem) -> None:
         self.slot = 0
         self.skipped_fetches = 0  # of those ordered
-        self._problem, self._limits = problem, problem.limits_and_prices
+        self._problem, self._limits_by_slot = problem, problem.limits_and_prices
         self._arrivals = _Arrivals(problem)
         self.arrays = arrays = self._arrivals.arrays
         self._cells = len(arrays.cell_names)
@@ -49,11 +48,12 @@ class Episode:
         self._add(_new_copies(arrays.initial_cell, arrays.initial_content, arrays.initial_age))
         self.waiting = self._arrivals.of_slot(-1)
         self._ended: list[Stays] = []
-        self._backhaul_left: list[float] = []
+        self._backhaul = np.zeros(self._cells)  # what is left of it in this slot
         self._fetch_cost = 0.0
 
     def begin_slot(self) -> Requests:
         """Reveal the slot's requests, and drop the copies that are too old ever to serve."""
+        self.limits = LimitsAndPrices._make([term[:, self.slot] for term in self._limits_by_slot])
         arrived = self._arrivals.of_slot(self.slot)
         self.waiting = joined(self.waiting, arrived)
         self._drop(np.isinf(staleness_cost(self._problem, self.held.content, self.held.age)))
@@ -66,16 +66,11 @@ class Episode:
         return View(
             self.slot,
             network,
-            LimitsAndPrices._make(term.copy() for term in self.limits()),
+            LimitsAndPrices._make(term.copy() for term in self.limits),
             Site(Catalog(*names, network.arrays.size, self._arrivals.areas_until(self.slot))),
             Held._make(column.copy() for column in self.held),
             self.waiting.take(self.waiting.saving > 0),
         )
-
-    def limits(self) -> LimitsAndPrices:
-        """This slot's capacities and prices, by cell. After the end, those of the last slot."""
-        slot = min(self.slot, self._problem.slots - 1)
-        return LimitsAndPrices._make([term[:, slot] for term in self._limits])
 
     def end_slot(self, orders: Orders, eviction: str | None = None) -> float:
         """Carry out what fits of `orders`, and serve the requests.
@@ -85,9 +80,9 @@ class Episode:
         if eviction not in (None, "lru"):
             raise InputError(f"eviction is {eviction!r}; on a problem, use 'lru' or None")
         fetch, expire = (checked_pairs(rows, self._cells, len(self.arrays.size)) for rows in orders)
-        self._backhaul_left = (self.limits().backhaul_capacity * USABLE_SHARE).tolist()
+        self._backhaul = self.limits.backhaul_capacity * USABLE_SHARE
         self._fetch_cost = 0.0
-        self._drop(self._listed(expire))
+        self._drop(self._marked(*expire.T.copy()))
         if eviction is None:
             self._evict(self.held.age)
             self._obey(fetch, pinned=np.ones(len(self.held.age), np.bool_))
@@ -109,7 +104,7 @@ class Episode:
 
     def stays(self) -> Stays:
         """The plan of the slots that have ended."""
-        return join_stays([*self._ended, self._stays_of(self.held)] if self.slot else [])
+        return join_stays([*self._ended, self._stays_of(slice(None))] if self.slot else [])
 
     @cached_property
     def _network(self) -> Problem:
@@ -121,53 +116,40 @@ class Episode:
 
     def _obey(self, fetch: Ints, pinned: Flags) -> None:
         """Fetch in the order given, skipping what does not fit beside the `pinned` copies."""
-        wanted = [(content, (cell,)) for cell, content in dict.fromkeys(map(tuple, fetch.tolist()))]
-        self.skipped_fetches += len(wanted) - self._fetch(wanted, pinned)
+        cell, content = fetch.T.copy()
+        self.skipped_fetches += self._fetch(np.arange(len(cell)), cell, content, pinned)
 
     def _fetch_misses(self) -> None:
         """Fetch for each new request that no copy serves, as a reactive cache does."""
-        waiting, areas = self.waiting, self._arrivals.areas
+        waiting = self.waiting
         misses = np.flatnonzero((waiting.slot == self.slot) & (waiting.age == NEVER))
         # Shuffled, or the contents that are listed first would get all of a scarce backhaul.
         missed = waiting.take(np.random.default_rng(self.slot).permutation(misses))
-        cells = [areas[area] for area in missed.area.tolist()]
-        wanted = list(zip(missed.content.tolist(), cells, strict=True))
-        self._fetch(wanted, pinned=self._idle_slots() == 0)
+        request, cell = self.arrays.candidates(missed.area)
+        self._fetch(request, cell, missed.content[request], self._idle_slots() == 0)
 
-    def _fetch(self, wanted: Sequence[tuple[int, tuple[int, ...]]], pinned: Flags) -> int:
-        """Fetch each content into the first of its cells with room, and count the fetches."""
-        if not wanted:
+    def _fetch(self, group: Longs, cell: Ints, content: Ints, pinned: Flags) -> int:
+        """Fetch the first pair that fits of each group, and count the groups in which none did."""
+        if not len(group):
             return 0
-        held, limits, size = self.held, self.limits(), self.arrays.size
-        load = np.bincount(held.cell[pinned], size[held.content[pinned]], self._cells)
-        room, backhaul = (limits.cache_capacity * USABLE_SHARE - load).tolist(), self._backhaul_left
-        has_room = set(zip(held.cell[pinned].tolist(), held.content[pinned].tolist(), strict=True))
-        contents = np.array([content for content, _ in wanted])
-        needs = np.where(self.arrays.released(contents) <= self.slot, size[contents], np.nan)
-        fetched: set[tuple[int, int]] = set()
-        for (content, cells), need in zip(wanted, needs.tolist(), strict=True):
-            if len(cells) > 1 and any((cell, content) in fetched for cell in cells):
-                continue
-            for cell in cells:
-                pair = cell, content
-                more = 0.0 if pair in has_room else need
-                if need <= backhaul[cell] and more <= max(room[cell], 0) and pair not in fetched:
-                    backhaul[cell] -= need
-                    room[cell] -= more
-                    fetched.add(pair)
-                    break
-        if fetched:
-            pairs = np.array(sorted(fetched), np.int32)
-            self._drop(self._listed(pairs))
-            self._add(_new_copies(pairs[:, 0], pairs[:, 1], np.zeros(len(pairs), np.int32)))
-            self._fetch_cost += float((limits.update_price[pairs[:, 0]] * size[pairs[:, 1]]).sum())
-        return len(fetched)
+        held, size = self.held, self.arrays.size
+        load = np.bincount(held.cell, size[held.content] * pinned, self._cells)
+        room = self.limits.cache_capacity * USABLE_SHARE - load
+        needed = np.where(self.arrays.released(content) <= self.slot, size[content], np.nan)
+        table, fetched = np.full(2 * len(group) + 1, EMPTY), np.zeros(len(group), np.bool_)
+        pairs = group, cell, content, needed
+        skipped = admit_fetches(self._keys, pinned, *pairs, room, self._backhaul, table, fetched)
+        cell, content = cell[fetched], content[fetched]
+        self._fetch_cost += float((self.limits.update_price[cell] * needed[fetched]).sum())
+        self._drop(self._marked(cell, content))
+        self._add(_new_copies(cell, content, np.zeros(len(cell), np.int32)))
+        return skipped
 
     def _evict(self, rank: Ints) -> None:
         """In each cell that is over its capacity, drop copies from the highest `rank` down."""
         cell, size = self.held.cell, self.arrays.size[self.held.content]
-        capacity = self.limits().cache_capacity * USABLE_SHARE
-        overloaded = np.flatnonzero(np.bincount(cell, size, self._cells) > capacity)
+        capacity = self.limits.cache_capacity * USABLE_SHARE
+        [overloaded] = (np.bincount(cell, size, self._cells) > capacity).nonzero()
         if not len(overloaded):
             return
         order = np.lexsort((rank, cell))
@@ -183,15 +165,12 @@ class Episode:
         waiting, held = self.waiting, self.held
         if not (len(waiting.area) and len(held.age)):
             return
-        request, cell = self.arrays.candidates(waiting.area)
-        copy, is_held = self._find(cell, waiting.content[request])
-        offers = np.where(is_held, held.age[copy], _NO_COPY).astype(np.int64) << 32 | copy
-        best = np.full(len(waiting.area), np.iinfo(np.int64).max)
-        np.minimum.at(best, request, offers)
-        age, copy = best >> 32, best & 0xFFFFFFFF
+        copy, age = np.zeros(len(waiting.area), np.int64), np.empty_like(waiting.area)
+        areas = self.arrays.area_start, self.arrays.area_cells, waiting.area
+        find_youngest(self._keys, held.age, self._cells, *areas, waiting.content, copy, age)
         cost = staleness_cost(self._problem, waiting.content, age)
         excess = cost - self._fresh_cost[waiting.content]
-        is_younger = age < np.where(waiting.age == NEVER, _NO_COPY, waiting.age)
+        is_younger = age < np.where(waiting.age == NEVER, NO_COPY, waiting.age)
         hit = is_younger & (excess <= waiting.saving)
         waiting.age[hit], waiting.saving[hit] = age[hit], excess[hit]
         np.add.at(held.hits, copy[hit], waiting.count[hit])
@@ -202,35 +181,29 @@ class Episode:
         held = self.held
         return np.where(held.last_hit == NEVER, held.age, self.slot - held.last_hit)
 
-    def _find(self, cell: Ints, content: Ints) -> tuple[Longs, Flags]:
-        """Each pair's position in `held`, which must not be empty, and whether it is there."""
-        keys = copy_key(self._problem, self.held.cell, self.held.content)
-        wanted = copy_key(self._problem, cell, content)
-        place = np.minimum(keys.searchsorted(wanted), len(keys) - 1)
-        return place, keys[place] == wanted
-
-    def _listed(self, pairs: Ints) -> Flags:
-        """Marks the copies that are among these rows of `(cell, content)`."""
-        listed = np.zeros(len(self.held.age), np.bool_)
-        if len(listed) and len(pairs):
-            place, is_held = self._find(pairs[:, 0], pairs[:, 1])
-            listed[place[is_held]] = True
-        return listed
+    def _marked(self, cell: Ints, content: Ints) -> Flags:
+        """Marks the copies of these pairs."""
+        marked = np.zeros(len(self._keys), np.bool_)
+        mark_copies(self._keys, self._cells, cell, content, marked)
+        return marked
 
     def _add(self, copies: Held) -> None:
         held = joined(self.held, copies)
-        self.held = held.take(copy_key(self._problem, held.cell, held.content).argsort())
+        keys = copy_key(self._problem, held.cell, held.content)
+        order = keys.argsort()
+        self.held, self._keys = held.take(order), keys[order]
 
     def _drop(self, chosen: Flags) -> None:
-        if chosen.any():
-            # A copy that is dropped in the slot of its fetch, or in slot 0, was never held.
-            if self.slot:
-                self._ended.append(self._stays_of(self.held.take(chosen & (self.held.age > 0))))
-            self.held = self.held.take(~chosen)
+        if np.count_nonzero(chosen):
+            if self.slot:  # An initial copy that is dropped in slot 0 was never held.
+                self._ended.append(self._stays_of(chosen & (self.held.age > 0)))
+            kept = ~chosen
+            self.held, self._keys = self.held.take(kept), self._keys[kept]
 
-    def _stays_of(self, copies: Held) -> Stays:
-        last_slot = np.full(len(copies.age), self.slot - 1, np.int32)
-        return Stays(copies.cell, copies.content, self.slot - copies.age, last_slot)
+    def _stays_of(self, chosen: Flags | slice) -> Stays:
+        """The stays of some copies, if they end before this slot."""
+        cell, content, age = (column[chosen] for column in self.held[:3])
+        return Stays(cell, content, self.slot - age, np.full(len(age), self.slot - 1, np.int32))
 
 
 class _Arrivals:

@@ -12,8 +12,8 @@ from cacheplan.online.kernels.lookahead import ENTRY, PAIR, Futures
 from cacheplan.online.view import View, joined
 
 # As many futures are drawn as make about `_ENTRIES` entries, within these limits.
-_ENTRIES, _FEWEST_FUTURES, _MOST_FUTURES = 400_000, 2, 48
-_LONGEST_TAIL = 32  # slots past the last step, for which a copy is given credit
+_ENTRIES, _FEWEST_FUTURES, _MOST_FUTURES = 260_000, 2, 32
+_LONGEST_TAIL = 12  # slots past the last step, for which a copy is given credit
 
 
 class Outlook(NamedTuple):

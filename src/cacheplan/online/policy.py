@@ -49,9 +49,9 @@ def checked_pairs(rows: Any, cells: int, contents: int) -> Ints:
         return np.zeros((0, 2), np.int32)
     if table.shape[1:] != (2,) or table.dtype.kind not in "iu":
         raise InputError("orders must be rows of (cell, content), both as positions")
-    if (wrong := ((table < 0) | (table >= (cells, contents))).any(1)).any():
+    if np.count_nonzero(outside := (table < 0) | (table >= (cells, contents))):
         raise InputError(
-            f"the order {tuple(table[wrong][0].tolist())} is outside the {cells:,} cells "
-            f"and {contents:,} contents; give (cell, content)"
+            f"the order {tuple(table[outside.any(axis=1)][0].tolist())} is outside the "
+            f"{cells:,} cells and {contents:,} contents; give (cell, content)"
         )
     return np.ascontiguousarray(table, np.int32)

@@ -7,7 +7,6 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
-from functools import partial
 from importlib import import_module
 from numbers import Real
 from pathlib import Path
@@ -41,8 +40,8 @@ from cacheplan.model import (
 )
 from cacheplan.online import Policy
 from cacheplan.solvers.duals import price_frame, prices_of
-from cacheplan.solvers.interface import Clock, Options, Solution
-from cacheplan.solvers.online import ONLINE_METHODS, policy_for, run_policy
+from cacheplan.solvers.interface import Clock, Method, Options, Solution
+from cacheplan.solvers.online import ONLINE_METHODS, load_policy
 from cacheplan.tables import Rows, as_table
 
 # Each module has `run(problem, options) -> Solution`. Importing it loads its kernels, which is
@@ -143,13 +142,14 @@ def _name_of(method: object) -> str:
     return str(method)
 
 
-def _loaded(method: str | Policy, options: Options) -> Callable[[Problem, Options], Solution]:
+def _loaded(method: str | Policy, options: Options) -> Method:
     """The function that runs a method, with its kernels loaded."""
     if isinstance(method, Policy) or method in ONLINE_METHODS:
         if options.warm_stays is not None:
             warn_of_input("a warm start has no effect on an online method")
-        return partial(run_policy, policy_for(method, options.seed))
-    return partial(import_module(f"cacheplan.solvers.{_MODULES[method]}").run)
+        return load_policy(method, options.seed)
+    run: Method = import_module(f"cacheplan.solvers.{_MODULES[method]}").run
+    return run
 
 
 def checked_options(

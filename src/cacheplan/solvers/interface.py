@@ -9,7 +9,7 @@ from typing import NamedTuple
 import polars as pl
 
 from cacheplan.base import Floats
-from cacheplan.model import Evaluation, KnapsackCertificate, Stays
+from cacheplan.model import Evaluation, KnapsackCertificate, Problem, Stays
 
 
 class Status(StrEnum):
@@ -99,3 +99,6 @@ class Solution(NamedTuple):
     prices: Prices | None = None
     certificate: Certificate | None = None
     evaluation: Evaluation | None = None  # if the plan has passed the evaluator already
+
+
+Method = Callable[[Problem, Options], Solution]

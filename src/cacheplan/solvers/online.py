@@ -1,33 +1,38 @@
 """The methods that do not know the future: a policy is taken through the problem slot by slot."""
 
+from typing import TYPE_CHECKING
+
 from cacheplan.base import InputError, counted, warn_of_input
-from cacheplan.model import Problem
-from cacheplan.online import Episode, Orders, Policy
-from cacheplan.solvers.interface import Options, Solution, Status
+from cacheplan.online import Orders, Policy
+from cacheplan.solvers.interface import Method, Options, Solution, Status
+
+if TYPE_CHECKING:
+    from cacheplan.online import Episode
 
 ONLINE_METHODS = ("online", "lru")
 
 
-def policy_for(method: str | Policy, seed: int) -> Policy:
-    """A user's policy as it is, or a new one for a built-in method."""
-    if isinstance(method, Policy):
-        return method
-    if method == "lru":
-        return Policy()
-    from cacheplan.online import Planner
+def load_policy(method: str | Policy, seed: int) -> Method:
+    """The function that runs an online method, whose kernels are loaded here, off the clock."""
+    from cacheplan.online import Episode
 
-    return Planner(seed)
+    if method == "online":
+        from cacheplan.online import Planner
+
+        method = Planner(seed)
+    policy = method if isinstance(method, Policy) else Policy()
+    return lambda problem, options: _run(policy, Episode(problem), problem.slots, options)
 
 
-def run_policy(policy: Policy, problem: Problem, options: Options) -> Solution:
+def _run(policy: Policy, episode: "Episode", slots: int, options: Options) -> Solution:
     """The clock never changes a decision. It can only end the plan before the last slot."""
-    episode, status = Episode(problem), Status.FINISHED
-    for slot in range(problem.slots):
+    status = Status.FINISHED
+    for slot in range(slots):
         if options.clock.expired():
             status = options.clock.status()
             if status == Status.TIME_LIMIT:
                 warn_of_input(
-                    f"time ran out after {slot:,} of {counted(problem.slots, 'slot')}, and the "
+                    f"time ran out after {slot:,} of {counted(slots, 'slot')}, and the "
                     "caches are empty in the rest; raise the time limit for the policy's true cost"
                 )
             break
