@@ -24,6 +24,7 @@ _ONLINE_METHODS = {
     "online": "Online planner",
     "auto": "Default engine" + _KNOWS_FUTURE,
 }
+_CLOSE_GAP = 0.3  # a method with a wider gap would flatten the others in a chart of gaps
 _PARTS = {"download": theme.SKY, "update": theme.GREEN, "staleness": theme.PINK}
 
 
@@ -44,7 +45,7 @@ def write_charts(tables: dict[str, pl.DataFrame], folder: Path, own: dict[str, O
 
 
 def _online(table: pl.DataFrame, own: dict[str, OwnMethod]) -> Any:
-    """Costs over the bound that knows the future, and under them the gaps without LRU's."""
+    """Costs over the bound that knows the future, and under them the gaps that are small."""
     titles = _ONLINE_METHODS | {
         name: name if isinstance(method, Policy) else name + _KNOWS_FUTURE
         for name, method in own.items()
@@ -57,7 +58,7 @@ def _online(table: pl.DataFrame, own: dict[str, OwnMethod]) -> Any:
 
     def column(title: str, rows: pl.DataFrame, x: alt.X) -> Any:
         ratios = _marks(rows, x, ratio, names).properties(title=title, width=330, height=200)
-        gaps = _marks(rows.filter(pl.col("name") != "LRU"), x, gap, names)
+        gaps = _marks(rows.filter(pl.max("mean_gap").over("name") < _CLOSE_GAP), x, gap, names)
         return ratios & gaps.properties(width=330, height=130)
 
     slack, backhaul = ONLINE_SHAPE.slack, ONLINE_SHAPE.backhaul
