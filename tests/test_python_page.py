@@ -21,3 +21,7 @@ def test_the_code_runs(monkeypatch):
     for block in re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL):
         exec(block, names)
     assert names["compared"].scores["mine"].update > 0
+    # One interface serves both: the page's policy also runs on a problem.
+    problem = cacheplan.generate("paper3", requests=50)
+    own, plain = (cacheplan.solve(problem, method=m) for m in (names["RefreshTheBusiest"](), "lru"))
+    assert not own.plan.equals(plain.plan)
