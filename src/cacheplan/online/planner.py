@@ -77,7 +77,8 @@ class _Search:
 
     def __init__(self, outlook: Outlook, limits: LimitsAndPrices) -> None:
         self._futures, self._number = outlook.futures, outlook.number
-        self._capacity = np.stack(limits[:2], axis=2) * USABLE_SHARE  # by cell, step and kind
+        # By cell, step and kind. It is finite, so that an overload is always a number.
+        self._capacity = np.stack(limits[:2], axis=2).clip(max=1e300) * USABLE_SHARE
         self._update_price = limits.update_price
         self._first_pair = outlook.cell.searchsorted(np.arange(len(self._capacity) + 1))
         self._size = outlook.futures.pairs["size"].copy()
