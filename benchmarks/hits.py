@@ -15,6 +15,8 @@ import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
+import psutil
+
 from cacheplan.edge.apply import apply_plan
 from cacheplan.edge.varnish.config import varnish_config
 
@@ -26,11 +28,16 @@ POLICY = 'format = 1\npolicy = "priced"\nprice = 1e6\nttl = "1h"\n'
 RULES = "".join(f'[[rule]]\npattern = "/{number}/*"\nweight = 2\n' for number in range(20))
 
 
-def hits_a_second(url, seconds):
-    command = ["wrk", "-t1", "-c16", f"-d{seconds}s", url]
+def measure(server, path, seconds):
+    """Hits a second, and the server's CPU time for each hit, in microseconds."""
+    (worker,) = psutil.Process(server.process.pid).children()
+    before = sum(worker.cpu_times()[:2])
+    command = ["wrk", "-t1", "-c16", f"-d{seconds}s", server.url + path]
     output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     assert "Non-2xx" not in output
-    return float(re.search(r"Requests/sec: *([\d.]+)", output)[1])
+    hits = int(re.search(r"(\d+) requests in", output)[1])
+    rate = float(re.search(r"Requests/sec: *([\d.]+)", output)[1])
+    return rate, (sum(worker.cpu_times()[:2]) - before) / hits * 1e6
 
 
 def main(rounds=9, seconds=2):
@@ -54,19 +61,23 @@ def main(rounds=9, seconds=2):
         save_stays(folder, [(f"{planned.url}/a", 0, 3)])
         edges = save_edges(folder, {"north": planned})
         assert apply_plan(folder / "problem", folder / "result", edges, slot=0)
-        urls = {name: f"{server.url}/a" for name, server in servers.items()}
-        urls["outlived copy"] = f"{servers['priced rule'].url}/old"
+        cases = {name: (server, "/a") for name, server in servers.items()}
+        cases["outlived copy"] = servers["priced rule"], "/old"
         servers["priced rule"].get("/old")
-        rates = {name: [] for name in urls}
+        results = {name: [] for name in cases}
         for _ in range(rounds):
-            for name, url in urls.items():
-                rates[name].append(hits_a_second(url, seconds))
+            for name, (server, path) in cases.items():
+                results[name].append(measure(server, path, seconds))
         assert origin.take_paths() == {"/a": len(servers), "/old": 1}, "some requests were not hits"
-    print(f"{'VCL':<14}{'hits a second':>14}{'of stock':>10}{'slowest':>10}{'fastest':>10}")
-    for name, each in rates.items():
-        rate = statistics.median(each)
-        share = rate / statistics.median(rates["stock"])
-        print(f"{name:<14}{rate:>14,.0f}{share:>10.1%}{min(each):>10,.0f}{max(each):>10,.0f}")
+    print("VCL            hits a second  of stock   slowest   fastest  CPU a hit")
+    stock = statistics.median(rate for rate, _ in results["stock"])
+    for name, each in results.items():
+        rates, cpu = zip(*each, strict=True)
+        rate = statistics.median(rates)
+        print(
+            f"{name:<14}{rate:>14,.0f}{rate / stock:>10.1%}{min(rates):>10,.0f}"
+            f"{max(rates):>10,.0f}{statistics.median(cpu):>8.1f} us"
+        )
 
 
 if __name__ == "__main__":

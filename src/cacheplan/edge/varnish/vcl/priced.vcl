@@ -75,14 +75,14 @@ sub cacheplan_examine {
 }
 
 sub cacheplan_examine_copy {
-    set req.http.Cacheplan-Overdue = "" + (obj.age - std.duration(obj.http.Cacheplan-Age, 0s) -
-        std.duration(obj.http.Cacheplan-Budget, 0s) * 2 / (obj.hits + 1)) + "s";
-    if (std.duration(req.http.Cacheplan-Overdue, 0s) <= 0s) {
-        unset req.http.Cacheplan-Overdue;
+    if (obj.age < 1ms || (obj.age - std.duration(obj.http.Cacheplan-Age, 0s)) * (obj.hits + 1) <=
+        std.duration(obj.http.Cacheplan-Budget, 0s) * 2) {
         return;
     }
-    if (std.duration(req.http.Cacheplan-Overdue, 0s) <= obj.grace &&
-        (req.grace < 0s || std.duration(req.http.Cacheplan-Overdue, 0s) <= req.grace)) {
+    set req.http.Cacheplan-Overdue = "" + (obj.age - std.duration(obj.http.Cacheplan-Age, 0s) -
+        std.duration(obj.http.Cacheplan-Budget, 0s) * 2 / (obj.hits + 1)) + "s";
+    if (std.duration(req.http.Cacheplan-Overdue, 0s) < obj.grace &&
+        (req.grace < 0s || std.duration(req.http.Cacheplan-Overdue, 0s) < req.grace)) {
         if (obj.ttl > 0s) {
             call cacheplan_refresh_behind;
         }
