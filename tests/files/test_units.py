@@ -80,9 +80,8 @@ def test_figures_are_formatted():
 
 
 def test_large_numbers_and_amounts_are_formatted():
-    numbers = 0.25, 999.6, 41_912, 28_937_280
-    short = [formatting.format_rounded(number, short=True) for number in numbers]
-    assert short == ["0.25", "1k", "41.9k", "28.9M"]
+    rounded = map(formatting.format_rounded, (0.25, 41_912.4, 28_937_280))
+    assert list(rounded) == ["0.25", "41,912", "28.94 million"]
     assert formatting.format_amount(1500, True) == "1.5 kB"
     assert formatting.format_amount(1500, False) == "1,500 contents"
     assert formatting.format_amount(1e30, False) == "unlimited"

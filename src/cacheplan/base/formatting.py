@@ -11,7 +11,6 @@ if TYPE_CHECKING:
     from cacheplan.base.arrays import Floats
 
 _ROUNDING = 1e-12
-_SCALES = (1e3, "", "k"), (1e6, "million", "M"), (1e9, "billion", "bn"), (1e12, "trillion", "tn")
 
 
 def format_size(size: float) -> str:
@@ -79,14 +78,12 @@ def format_share(share: float | None, decimals: int = 1, *, figures: int | None 
     return f"{format_cost(100 * share, figures if share >= 0.1 else 2)}%"
 
 
-def format_rounded(number: float, *, short: bool = False) -> str:
-    """A number to read at a glance: `419,581`, `28.94 million`; or, if `short`, `420k`, `28.9M`."""
-    for scale, word, letters in _SCALES:
-        if short and 0.9995 * scale <= abs(number) < 999.5 * scale:
-            return f"{number / scale:.3g}{letters}"
-        if word and not short and scale <= abs(number) < 1000 * scale:
+def format_rounded(number: float) -> str:
+    """A number to read at a glance: `9,512`, `419,581`, `28.94 million`."""
+    for scale, word in ((1e6, "million"), (1e9, "billion"), (1e12, "trillion")):
+        if scale <= abs(number) < 1000 * scale:
             return f"{format_cost(number / scale, 4)} {word}"
-    return f"{number:.3g}" if short else format_cost(number, 4)
+    return format_cost(number, 4)
 
 
 def counted(count: float, noun: str) -> str:

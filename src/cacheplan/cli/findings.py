@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cacheplan.base import flag_of, format_rounded
+from cacheplan.base import flag_of, format_cost
 from cacheplan.cli.common import note, print_table, printable
 from cacheplan.logs import ReadKeywords
 
@@ -110,5 +110,5 @@ def change(amount: float, baseline: float) -> str:
         return "-"
     share = amount / baseline - 1
     if share >= 9:
-        return f"x{format_rounded(share + 1, short=True)}"
+        return f"x{format_cost(share + 1, 3)}"
     return f"{share:+.1%}" if abs(share) >= 0.0005 else "0.0%"
