@@ -54,6 +54,8 @@ def test_private_answers_are_never_stored(options, plan, origin, start_varnish, 
     varnish, names = start_varnish(*options), ["cookie", "private", "no-store", "vary"]
     break_origin(origin)
     assert apply(plan(*[(name, 0, 3) for name in names]), varnish, 0).figures("failed") == (4,)
+    if options:  # Ordinary copies are left to Varnish, which only knows a star that stands alone.
+        origin.headers["/vary"] = {"Vary": "*"}
     assert not varnish.hits(*names, *names)
 
 

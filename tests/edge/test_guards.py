@@ -5,7 +5,7 @@ import time
 import pytest
 from edge.servers import SECRET
 
-from cacheplan.edge.varnish import control
+from cacheplan.edge.connection import ConnectionPool
 
 
 def test_a_missing_secret_is_bad_usage(plan, bystander, apply, monkeypatch):
@@ -48,15 +48,15 @@ def test_the_secret_reaches_no_log_and_no_origin(plan, origin, varnish, apply):
 
 
 def test_a_signature_serves_only_its_own_request(plan, varnish, apply, monkeypatch):
-    exchange, sent = control._exchange, []
+    send, sent = ConnectionPool.send, []
 
-    async def record(message, *streams):
-        sent.append(message.decode())
-        return await exchange(message, *streams)
+    async def record(pool, method, target, headers, timeout):
+        sent.append(headers)
+        return await send(pool, method, target, headers, timeout)
 
-    monkeypatch.setattr(control, "_exchange", record)
+    monkeypatch.setattr(ConnectionPool, "send", record)
     apply(plan(("a", 0, 3)), varnish, 0)
-    headers = dict(line.split(": ") for line in sent[-1].strip().split("\r\n")[1:])
+    headers = sent[-1]
     assert varnish.get("/a", headers).status == 200
     assert varnish.get("/b", headers).status == 403
     for name in ("Action", "Scope", "Stamp", "Boot", "Expires", "Signature"):
