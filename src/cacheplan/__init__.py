@@ -1,6 +1,7 @@
 """Plan what edge caches fetch, refresh and drop, with a proven bound on the best cost."""
 
 from functools import cache
+from importlib import import_module
 from types import FunctionType
 
 import lazy_loader
@@ -18,6 +19,9 @@ def __getattr__(name: str) -> object:
     """Load a public name, guarded against a forked process in which it would hang."""
     found = _load(name)
     _guard_methods()
+    if name == "tune":
+        tuning = import_module("cacheplan.studies").Tuning
+        tuning.summary = fork_guarded(tuning.summary)
     if isinstance(found, FunctionType):
         found = fork_guarded(found)
         found.__module__ = __name__  # where pickle looks for it
