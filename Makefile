@@ -8,8 +8,8 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: .venv/installed
 	$(BIN)/cacheplan solve examples/matchday -o out/matchday
 	$(BIN)/cacheplan report examples/matchday out/matchday -o out/matchday.html
-	$(BIN)/cacheplan tune examples/newsroom/access.log.gz --ttl 15m -o out/policy.toml \
-		--report out/newsroom.html
+	$(BIN)/cacheplan tune examples/newsroom/access.log.gz --changes examples/newsroom/changes.csv \
+		--lifetimes out/lifetimes.conf -o out/policy.toml --report out/newsroom.html
 
 # Many tests wait on real servers, so three processes keep two cores busy.
 test: compiled

@@ -4,6 +4,7 @@ import shlex
 
 import polars as pl
 import pytest
+from tune.sites import Section, log_of, served
 from typer.testing import CliRunner
 
 from cacheplan import InputError
@@ -67,6 +68,34 @@ def test_the_summary_ends_with_a_command_that_deploys_it(log, tmp_path):
     assert "vcl_hit" in run(*shlex.split(lines[-1].partition(" > ")[0])[1:])
 
 
+def test_a_log_with_a_status_needs_no_option_and_one_screen(tmp_path):
+    sections = Section(), Section("/health", ttl=0, contents=1), Section("/a/{}.js", ttl=3e7)
+    log_of(served(*sections)).write_csv(log := tmp_path / "log.csv")
+    lines = run("tune", log).splitlines()
+    assert len(lines) <= 40
+    assert max(map(len, lines)) <= 80
+    for words in ("never cached", "hit", "waiting", "Costs the origin most", "agrees with 100%"):
+        assert words in " ".join(lines)
+    table, policy = tmp_path / "lifetimes.csv", tmp_path / "policy.toml"
+    found = json.loads(run("tune", log, "--json", "--lifetimes", table, "-o", policy))
+    assert found["recommended"] == "lifetimes"
+    assert len(table.read_text().splitlines()) == 1 + found["lifetime_table"]["rows"]
+    assert "not in effect" in run("tune", log, "--policy", policy, "-o", policy)
+
+
+def test_nothing_is_written_where_nothing_would_help(tmp_path):
+    log_of(served(Section(variants=3))).write_csv(log := tmp_path / "log.csv")
+    outputs = "--lifetimes", tmp_path / "l.conf", "-o", tmp_path / "p.toml"
+    assert "Keep your TTL" in run("tune", log, *outputs, "--report", tmp_path / "page.html")
+    assert {path.name for path in tmp_path.iterdir()} == {"log.csv", "page.html"}
+
+
+def test_the_list_of_rejected_rows_spares_the_tables(log, tmp_path):
+    (rules := tmp_path / "rules.csv").write_text("pattern,weight\n/lib/*,0\n")
+    with pytest.raises(InputError, match="would overwrite"):
+        tune(log, ttl="2m", rules=rules, rejected=rules)
+
+
 def test_a_mean_age_can_be_chosen(log):
     tuning = tune(log, ttl="2m", choose="20s")
     assert 19.8 < tuning.settings["chosen"].mean_age_seconds <= 20
@@ -80,7 +109,7 @@ def test_what_freshness_costs_when_nothing_may_get_older(traffic):
     half = tuning.settings["half_age"]
     assert half.mean_age_seconds == pytest.approx(tuning.current.mean_age_seconds / 2, rel=0.01)
     assert tuning.current.origin_size < half.origin_size < tuning.ttl_traffic_at_half_age
-    assert "half the mean age takes" in tuning.verdict.reasons[0]
+    assert "half the mean age takes" in tuning.verdict.sentences
     json.dumps(tuning.summary(), allow_nan=False)
 
 

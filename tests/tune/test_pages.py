@@ -4,6 +4,7 @@ from collections import Counter
 import polars as pl
 import pytest
 from pages import drawn_charts, fits_the_window
+from tune.sites import MIDNIGHT, Section, log_of, served
 
 from cacheplan import InputError, write_report
 from cacheplan.report.backtest_page import write_backtest_page
@@ -27,10 +28,22 @@ def test_the_tune_page(visit, traffic, tmp_path, options):
     write_tune_page(MARKUP, tuning, tmp_path / "tune.html")
     page = visit(tmp_path / "tune.html", width=360)
     assert drawn_charts(page) == {"curves"}
-    assert "Your TTL" in page.locator("#curves text").all_text_contents()
+    assert "Today" in page.locator("#curves text").all_text_contents()
     assert tuning.verdict.headline in page.inner_text("#verdict")
     assert page.locator("#contents td").first.inner_text() == f"/{MARKUP}"
     assert page.locator("tr.chosen td").first.inner_text() == "Your choice"
+    assert fits_the_window(page)
+    assert repeated_sentences(page) == []
+
+
+def test_the_page_of_a_log_with_a_status_and_changes(visit, tmp_path):
+    rows = served(Section(), Section(f"/{MARKUP}", ttl=0, contents=1))
+    tuning = tune(log_of(rows), changes=[(MIDNIGHT + 600 * n, "/page/0") for n in range(18)])
+    write_tune_page("site", tuning, tmp_path / "tune.html")
+    page = visit(tmp_path / "tune.html", width=360)
+    assert drawn_charts(page) == {"curves", "outdated"}
+    assert "Left alone: never cached" in page.inner_text("#classes")
+    assert f"/{MARKUP}" in page.inner_text("#costly")
     assert fits_the_window(page)
     assert repeated_sentences(page) == []
 

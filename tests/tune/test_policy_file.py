@@ -6,11 +6,12 @@ import pytest
 
 from cacheplan import InputError
 from cacheplan.logs.urls import Naming
-from cacheplan.policies.policy_file import read_policy, write_policy
+from cacheplan.policies.policy_file import Promise, read_policy, write_policy
 from cacheplan.policies.starting import live_config
 from cacheplan.scenario.url_rules import UrlRule, first_match, read_rules
 
 FROZEN = Path(__file__).parent / "format1"
+CLASSES = FROZEN.with_name("format2") / "priced.toml"
 
 
 def test_the_frozen_priced_policy_opens_whole():
@@ -28,6 +29,42 @@ def test_the_frozen_priced_policy_opens_whole():
         UrlRule("/live/*", 30, 120, 5),
         UrlRule("*", 3600, 14_400, 1),
     )
+
+
+def test_the_frozen_policy_with_classes_opens_whole_and_reads_back(tmp_path):
+    policy = read_policy(CLASSES)
+    pages, api = policy.rules
+    assert (pages.ttl, pages.price, pages.grace, pages.urls) == (
+        900,
+        0.05855,
+        10,
+        ("/world/*", "/"),
+    )
+    assert pages.completed_rules() == (
+        UrlRule("/sport/*", 900, 2700, leave_alone=True),
+        UrlRule("/", 900, 900, 5),
+        UrlRule("*", 900, 2700),
+    )
+    assert (api.ttl, api.longest_age, api.by, api.grace) == (60, 240, "requests", 0)
+    assert policy.promises["priced"] == Promise(0.7974, 0.9328, 0.9994)
+    assert policy.lifetimes == (("/world/7019", 2700, 900), ("/api/*", 45, 60))
+    write_policy(policy, tmp_path / "again.toml")
+    assert read_policy(tmp_path / "again.toml") == policy
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ('ttl = "1m"', 'ttl = "15m"', "line 24: longest_age is '4m'"),
+        ('"4m"\nttl = "1m"', '"1h"\nttl = "15m"', "line 25: ttl is that of an earlier class"),
+        ("grace =", "grase =", "line 14: grase is not a known key .did you mean 'grace'"),
+        ("ttl = 45,", "ttl = 4.5,", "line 33: ttl is 4.5"),
+    ],
+)
+def test_an_edit_to_a_class_gone_wrong_names_its_line(tmp_path, old, new, words):
+    (path := tmp_path / "p.toml").write_text(CLASSES.read_text().replace(old, new))
+    with pytest.raises(InputError, match=words):
+        read_policy(path)
 
 
 def test_the_frozen_fetching_policy_opens_whole():
@@ -59,7 +96,7 @@ def test_what_is_written_reads_back(tmp_path, name):
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
-        ("format = 1", "format = 2", "line 1: format 2 is newer"),
+        ("format = 1", "format = 3", "line 1: format 3 is newer"),
         ('"priced"', '"pryced"', "line 2: .*did you mean 'priced'"),
         ("price = 0.009861", 'price = "0.01"', "line 7: price"),
         ("price = 0.009861", "price = nan", "line 7: price"),

@@ -10,7 +10,8 @@ from cacheplan.logs.trace import read_trace
 from cacheplan.policies.policy_file import PolicyFile
 from cacheplan.policies.priced_rule import PricedRule
 from cacheplan.policies.starting import live_config, start_policy
-from cacheplan.replay.continuous import Replay
+from cacheplan.replay.continuous import Replay, age_percentile
+from cacheplan.replay.kernels.continuous import FOUND, GONE, Changes, Server
 from cacheplan.replay.slotted_trace import SlottedTrace
 from cacheplan.replay.workload import Workload
 from cacheplan.scenario.url_rules import UrlRule, first_match
@@ -59,11 +60,48 @@ def test_the_compiled_replay_equals_its_twin(traffic, areas, capacity, price, by
     replay.serve_until(200)
     replay.start_watching()
     expected = trace.catalog.size[content] @ fetched, fetched.sum(), age @ weight, weight.sum()
-    assert replay.serve_until(1200) == pytest.approx(expected)
+    assert replay.serve_until(1200) == pytest.approx((*expected, fetched.sum(), 0))
     assert (replay.fetches_by_content() == np.bincount(content, fetched, len(url_rule))).all()
     p95 = np.quantile(age, 0.95, weights=weight, method="inverted_cdf")
-    assert replay.age_percentile(0.95) == p95
-    assert replay.age_percentile(1) == age[weight > 0].max()
+    assert age_percentile([replay.ages], 0.95) == p95
+    assert age_percentile([replay.ages], 1) == age[weight > 0].max()
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_grace_tables_purges_and_changes_equal_their_twin(traffic, seed):
+    rng, trace = np.random.default_rng(seed), read_trace(read_options_of(traffic(800, 2000, 9)))
+    size, price = trace.catalog.size, [math.inf, 0.02][seed % 2]
+    server = Server([0.0, 15.0, 1e6][seed % 3], seed % 4 / 2, [math.inf, 0.01][seed // 6], 30.0)
+    finds = rng.choice([0, GONE, FOUND], 800, p=[0.9, 0.05, 0.05]).astype(np.uint8)
+    changed = np.sort(trace.time[0] + rng.integers(2000, size=(len(size), 4)))
+    table = rng.integers(20, 400, len(size)).astype(float)
+
+    copies, expected = {}, np.zeros(6)
+    for row, (now, content) in enumerate(zip(trace.time, trace.content, strict=True)):
+        lifetime = 100 if row < 300 else table[content]
+        fetched, kept, hits = copies.get(content, (-math.inf, 0, 0))
+        if finds[row] == GONE:
+            fetched = -math.inf
+        if finds[row] == FOUND and now - fetched > 30:
+            fetched, kept, hits = now - 30, lifetime, 0
+        age, by_price = now - fetched, price * size[content] / (1 + hits / 2)
+        overdue = age - (kept + server.lag), age - by_price
+        is_due = overdue[0] >= 0 or overdue[1] > 0
+        waits = overdue[0] >= server.grace or overdue[1] > server.grace
+        copies[content] = (now, lifetime, 0) if is_due else (fetched, kept, hits + 1)
+        moved = size[content] * (1 - math.exp(-server.change_rate * age)) if is_due else 0
+        outdated = not waits and any(fetched < changed[content][changed[content] <= now])
+        expected += moved, is_due, 0 if waits else age, 1, waits, outdated
+
+    workload = Workload(trace, np.zeros(len(size), np.int32))
+    workload.demand = workload.demand._replace(finds=finds)
+    workload.sort_by_pool([300, 800], math.inf)
+    changes = Changes(np.arange(len(size) + 1) * 4, changed.ravel())
+    settings = {"weight": np.ones(1), "longest_age": np.array([100.0]), "price": price}
+    replay = Replay(workload, **settings, server=server, changes=changes)
+    first = replay.serve_until(300)
+    replay.set_lifetimes(table)
+    assert np.add(first, replay.serve_until(800)) == pytest.approx(expected)
 
 
 def test_the_room_needed_is_enough_for_the_unlimited_result(traffic):

@@ -24,6 +24,8 @@ from .trace import read_trace as read_trace
 from .urls import HOST_ENDING as HOST_ENDING
 from .urls import Naming as Naming
 from .urls import canonical_host as canonical_host
+from .urls import canonical_names as canonical_names
 from .urls import hosts_of as hosts_of
+from .urls import spelled_like as spelled_like
 from .urls import split_url as split_url
 from .urls import targets_of as targets_of

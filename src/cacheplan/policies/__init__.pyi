@@ -6,6 +6,7 @@ from .lifetime_table import can_be_pattern as can_be_pattern
 from .lifetime_table import check_lifetimes_output as check_lifetimes_output
 from .lifetime_table import write_lifetimes as write_lifetimes
 from .policy_file import PolicyFile as PolicyFile
+from .policy_file import Promise as Promise
 from .policy_file import check_policy_output as check_policy_output
 from .policy_file import read_policy as read_policy
 from .policy_file import write_policy as write_policy

@@ -1,12 +1,14 @@
 """A trace with its copies numbered, ready to be replayed many times in real time."""
 
 from collections.abc import Sequence
+from copy import copy
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from cacheplan.base import (
+    Flags,
     Floats,
     Ints,
     Longs,
@@ -27,17 +29,22 @@ _LOAD_PERIODS = 500
 
 
 class Workload:
-    """A *pool* is the copies of one content that share requests. Only evictions link two pools."""
+    """Requests with their copies numbered, to be replayed under many settings.
+
+    A *pool* is the copies of one content that share requests. Only evictions link two pools.
+    """
 
     def __init__(self, trace: Trace, url_rule: Ints) -> None:
-        """`url_rule` is by content: its position in the terms of each replay."""
+        """`url_rule` is by content: its position in the settings of each replay."""
         catalog = trace.catalog
         self.cells, self.size = len(catalog.cell_names), catalog.size
         self.url_rule, self._span = url_rule, (float(trace.time[0]), float(trace.time[-1]))
         pair, content, area = _pairs(trace)
+        self.pair_area = area
         area_start, area_cells = pack_areas(catalog.areas)
         pairs = np.zeros(len(content) + 1, continuous.PAIR)
         pairs["size"][:-1], pairs["url_rule"][:-1] = catalog.size[content], url_rule[content]
+        pairs["content"][:-1] = content
         np.cumsum(np.diff(area_start)[area], out=pairs["first"][1:])
         self.overlaps = len(area_cells) > len(catalog.areas)
         if self.overlaps:
@@ -52,31 +59,64 @@ class Workload:
         else:
             self.copy_content, cell = content, area_cells[area]
             self.pool = candidates = np.arange(len(content), dtype=np.int32)
-        unknown = np.zeros(0, np.bool_)
-        self.demand = continuous.RequestArrays(trace.time, pair, pairs, candidates, cell, unknown)
+        self.demand = continuous.RequestArrays(
+            trace.time, pair, pairs, candidates, cell, np.zeros(0, np.uint8)
+        )
+
+    def split(self, parts: Sequence[Flags]) -> list["Workload"]:
+        """Move the requests for each set of contents to a workload of its own.
+
+        Those keep the numbers of contents and copies, and this one is left with no requests.
+        """
+        demand, workloads = self.demand, [copy(self) for _ in parts]
+        self.demand = _of_rows(demand, np.zeros(0, np.int64))
+        for workload, contents in zip(workloads, parts, strict=True):
+            if not contents.all():
+                wanted, rows = contents[demand.pairs["content"]], np.empty(len(demand.time), bool)
+                for piece in pieces(len(rows)):
+                    rows[piece] = wanted[demand.pair[piece]]
+                workload.demand = _of_rows(demand, rows)
+        return workloads
+
+    def resize(self, size: Floats) -> None:
+        """Give the contents other sizes."""
+        self.size, pairs = size, self.demand.pairs
+        pairs["size"] = size[pairs["content"]]
+
+    def requests_by_content(self, first_row: int) -> Longs:
+        """How often each content is asked for, from `first_row` on."""
+        by_pair = occurrences(self.demand.pair[first_row:])
+        content = self.demand.pairs["content"][: len(by_pair)]
+        return np.bincount(content, by_pair, len(self.size)).astype(np.int64)
 
     def sort_by_pool(self, stops: Sequence[int], capacity: float) -> None:
-        """Make replays several times faster, for caches that are unlimited or do not overlap.
+        """Reorder the requests, in place, so that replays run several times as fast.
 
-        It reorders the trace's own times. Replays then need no capacity, and end only at `stops`.
+        The caches must be unlimited or not overlap. Replays then need no capacity, and may end
+        only at the rows `stops`.
         """
-        columns: list[Any] = [self.demand.time, self.demand.pair]
         if capacity < np.inf:
-            columns.append(evicted := np.empty(len(self.demand.time), np.bool_))
-            continuous.mark_evictions(self.demand, *self.empty_caches(capacity), evicted)
-            self.demand = self.demand._replace(evicted=evicted)
+            self.demand = self.demand._replace(finds=self.evictions(capacity))
+        columns: list[Any] = [self.demand.time, self.demand.pair]
+        columns += [self.demand.finds] if len(self.demand.finds) else []
         cuts = {*stops, *range(0, len(self.demand.time), _ROWS_SORTED_AT_ONCE)}
         for first, stop in pairwise(sorted(cuts)):
-            rows, _ = _sorted_rows(self.pool[self.demand.pair[first:stop]])
+            rows, _ = sorted_rows(self.pool[self.demand.pair[first:stop]])
             for column in columns:
                 column[first:stop] = column[first:stop].take(rows)
 
-    def empty_caches(self, capacity: float) -> tuple[Records, continuous.Room]:
+    def evictions(self, capacity: float) -> continuous.Codes:
+        """By request, GONE if LRU has evicted its copy. Without overlap, no policy changes that."""
+        finds = np.zeros(len(self.demand.time), np.uint8)
+        continuous.mark_evictions(self.demand, *self.empty_caches(capacity), finds)
+        return finds
+
+    def empty_caches(self, capacity: float) -> tuple[Records, continuous.LruLists]:
         copies, cells = np.zeros(len(self.copy_content), continuous.COPY), self.cells
         copies["fetched"] = -np.inf
         links = np.zeros(0 if capacity == np.inf else cells + len(copies), continuous.LINK)
         links["before"][:cells] = links["after"][:cells] = np.arange(min(cells, len(links)))
-        return copies, continuous.Room(capacity * (1 + CAPACITY_TOLERANCE), cells, links)
+        return copies, continuous.LruLists(capacity * (1 + CAPACITY_TOLERANCE), cells, links)
 
     def room_needed(self, longest_age: Floats) -> float:
         """About the least cache in which LRU evicts no copy before its longest age."""
@@ -84,19 +124,23 @@ class Workload:
         period = (last - first) / _LOAD_PERIODS or 1.0
         changes = np.zeros((self.cells, _LOAD_PERIODS + 2))
         asked = np.full(len(self.copy_content), -np.inf)
-        terms = terms_table(longest_age * 0, longest_age)
-        continuous.add_load_changes(self.demand, terms, asked, first, period, changes)
+        continuous.add_load_changes(self.demand, longest_age, asked, first, period, changes)
         return float(max(changes.cumsum(axis=1).max(), self.size.max()))
 
 
-def terms_table(weight: Floats, longest_age: Floats) -> Records:
-    """From each URL rule's weight and longest age."""
-    terms = np.zeros(len(weight), continuous.TERMS)
-    terms["weight"], terms["longest_age"] = weight, longest_age
-    return terms
+def _of_rows(demand: continuous.RequestArrays, rows: Flags | Longs) -> continuous.RequestArrays:
+    finds = demand.finds[rows] if len(demand.finds) else demand.finds
+    return demand._replace(time=demand.time[rows], pair=demand.pair[rows], finds=finds)
 
 
-def _sorted_rows(key: Ints) -> tuple[Ints, Longs]:
+def url_settings(weight: Floats, longest_age: Floats) -> Records:
+    """Each URL rule's weight and longest age, as the kernels take them."""
+    settings = np.zeros(len(weight), continuous.URL_SETTINGS)
+    settings["weight"], settings["longest_age"] = weight, longest_age
+    return settings
+
+
+def sorted_rows(key: Ints) -> tuple[Ints, Longs]:
     """The rows in order of their key, and where each key's rows stop."""
     counts = occurrences(key).astype(np.int64)
     rows, places = np.empty_like(key), np.cumsum(counts) - counts
@@ -107,7 +151,7 @@ def _sorted_rows(key: Ints) -> tuple[Ints, Longs]:
 def _pairs(trace: Trace) -> tuple[Ints, Ints, Ints]:
     """Each request's pair, and each pair's content and area."""
     pair, latest = np.empty_like(trace.content), np.full(len(trace.catalog.areas), -1, np.int32)
-    count = grouping.number_pairs(*_sorted_rows(trace.content), trace.area, latest, pair)
+    count = grouping.number_pairs(*sorted_rows(trace.content), trace.area, latest, pair)
     content, area = np.empty(count, np.int32), np.empty(count, np.int32)
     for rows in pieces(len(pair)):
         content[pair[rows]], area[pair[rows]] = trace.content[rows], trace.area[rows]

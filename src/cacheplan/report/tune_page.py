@@ -1,85 +1,145 @@
-"""The page of `cacheplan tune --report`: both curves, the limit, and what is refreshed when."""
+"""The page of `cacheplan tune --report`: the curves, the classes, and the URLs that matter."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import altair as alt
 import polars as pl
 
-from cacheplan.base import format_cost, format_duration, format_size, parse_duration
+from cacheplan.base import format_cost, format_duration, format_share, format_size, parse_duration
 from cacheplan.folders import write_text
 from cacheplan.report import theme
 from cacheplan.report.document import check_page_output, render
-from cacheplan.studies import SETTING_TITLES, Tuning
+from cacheplan.studies import Findings, Tuning
 from cacheplan.tables import StrPath
 
 _MOST_CONTENTS = 15
-_TTL, _PRICED, _LIMIT = "One TTL for all", "Refreshing by price", "Proven limit"
-_COLOURS = {_TTL: theme.ORANGE, _PRICED: theme.BLUE, _LIMIT: theme.INK}
-_WIDEST_AGE, _HIGHEST_TRAFFIC = 2.2, 2.0  # of the chart, in multiples of today's
+_TTL, _TABLE, _PRICED, _LIMIT = (
+    "A TTL",
+    "A table of lifetimes",
+    "Refreshing by price",
+    "Proven limit",
+)
+_COLOURS = {_TTL: theme.ORANGE, _TABLE: theme.GREEN, _PRICED: theme.BLUE, _LIMIT: theme.INK}
+_KINDS = {"current": _TTL, "lifetimes": _TABLE}  # of the settings; the others are priced
+_WIDEST, _HIGHEST = 2.2, 2.0  # the chart's reach, in multiples of today's figures
+
+
+class _Freshness(NamedTuple):
+    """What the horizontal axis measures."""
+
+    column: str
+    title: str
+    text: Callable[[float], str]
+
+
+_AGE = _Freshness("mean_age_seconds", "Mean age", format_duration)
+_OUTDATED = _Freshness("outdated_requests", "Outdated answers", format_cost)
 
 
 def write_tune_page(name: str, tuning: Tuning, path: StrPath) -> None:
-    """`name` heads the page."""
+    """Write the page, headed by `name`."""
     check_page_output(path)
-    each = pl.col("size") if tuning.rule.by == "size" else 1
-    changed = tuning.contents.with_columns(more=pl.col("fetches") - pl.col("fetches_today"))
+    found = tuning.findings
+    each = pl.col("size") if found.by == "size" else 1
+    changed = found.contents.with_columns(more=pl.col("fetches") - pl.col("fetches_today"))
     changed = changed.with_columns(traffic=pl.col("more") * each)
+    has_changes = tuning.current.outdated_requests is not None
     context = {
         "name": name,
         "tuning": tuning,
-        "titles": SETTING_TITLES,
-        "colours": _COLOURS.items(),
-        "traffic": lambda amount: _traffic_text(tuning, amount),
-        "size": format_size,
+        "found": found,
+        "colours": _COLOURS,
+        "has_changes": has_changes,
+        "traffic": lambda amount: _traffic_text(found, amount),
+        "size": format_size if found.in_bytes else format_cost,
+        "share": format_share,
         "more_often": changed.filter(pl.col("more") > 0).sort(["more", "content"], descending=True),
         "less_often": changed.filter(pl.col("more") < 0).sort("traffic", "content"),
         "most_contents": _MOST_CONTENTS,
     }
-    write_text(render("tune.html", {"curves": curves_chart(tuning)}, context), path)
+    axes = {"curves": _AGE} | ({"outdated": _OUTDATED} if has_changes else {})
+    charts = {key: _curves_chart(found, axis) for key, axis in axes.items() if found.rules}
+    write_text(render("tune.html", charts, context), path)
 
 
-def curves_chart(tuning: Tuning) -> alt.TopLevelMixin:
-    today, column = tuning.current, "origin_size" if tuning.rule.by == "size" else "origin_requests"
-    chosen_age = tuning.settings[tuning.choice].mean_age_seconds
-    widest = max(_WIDEST_AGE * today.mean_age_seconds, 1.1 * chosen_age) or 1.0
-    unit = format_duration(widest).split()[-1]
+def _curves_chart(found: Findings, axis: _Freshness) -> alt.TopLevelMixin:
+    """Origin traffic against freshness, under each kind of policy."""
+    reached = {name: getattr(each, axis.column) for name, each in found.settings.items()}
+    widest = max(_WIDEST * reached["current"], 1.1 * max(reached.values())) or 1.0
+    title, scale = axis.title, 1.0
+    if axis is _AGE:
+        unit = format_duration(widest).split()[-1]
+        title, scale = f"Mean age of what is served ({unit})", parse_duration(f"1{unit}")
 
-    def row(kind: str, age: float, traffic: float, name: str = "") -> dict[str, Any]:
+    def row(kind: str, freshness: float, traffic: float, name: str = "") -> dict[str, Any]:
         return {
             "kind": kind,
             "name": name or kind,
-            "age": age / parse_duration(f"1{unit}"),
+            "x": freshness / scale,
             "traffic": traffic,
-            "ageText": format_duration(age),
-            "trafficText": _traffic_text(tuning, traffic),
+            "xText": axis.text(freshness),
+            "trafficText": _traffic_text(found, traffic),
         }
 
-    lines = []
-    for point in tuning.curve.sort("mean_age_seconds").to_dicts():
-        age, ttl = point["mean_age_seconds"], point["ttl_seconds"]
+    lines, column = [], f"origin_{found.by}"
+    for point in found.curve.to_dicts():
+        ttl = point["ttl_seconds"]
         name = f"A TTL of {format_duration(ttl)}" if ttl else ""
-        lines.append(row(_TTL if ttl else _PRICED, age, point[column], name))
+        lines.append(row(_TTL if ttl else _PRICED, point[axis.column], point[column], name))
+    lines += [row(_TABLE, *point) for point in found.lifetimes_curve[[axis.column, column]].rows()]
     marks = [
-        row(
-            _TTL if name == "current" else _PRICED,
-            setting.mean_age_seconds,
-            tuning.traffic(name),
-            SETTING_TITLES[name],
-        )
-        for name, setting in tuning.settings.items()
+        row(_KINDS.get(name, _PRICED), freshness, found.traffic(name), found.title(name))
+        for name, freshness in reached.items()
     ]
-    highest = max(_HIGHEST_TRAFFIC * tuning.traffic("current"), *(m["traffic"] for m in marks)) or 1
+    limit = [
+        row(_LIMIT, *point) for point in found.limit.rows() if axis is _AGE and found.is_bounded
+    ]
+    highest = max(_HIGHEST * found.traffic("current"), *(mark["traffic"] for mark in marks)) or 1
+    encoding = _encoding(found, title, widest / scale, highest)
+    tooltip = [
+        alt.Tooltip("name:N", title="Setting"),
+        alt.Tooltip("xText:N", title=axis.title),
+        alt.Tooltip("trafficText:N", title="From the origin"),
+    ]
+
+    def chart(rows: list[dict[str, Any]]) -> alt.Chart:
+        return alt.Chart(alt.InlineData(values=rows)).encode(**encoding)
+
+    # The table's point lies between two others, so the key names it and no label does.
+    today = marks[0]["x"], marks[0]["traffic"]
+    labelled = [m for m in marks if m["kind"] == _PRICED and (m["x"], m["traffic"]) != today]
+    label: dict[str, Any] = {"fontWeight": "bold"}
+    halos: list[dict[str, Any]] = [{"stroke": "white", "strokeWidth": 5}, {}]
+    layers = [
+        chart(limit).mark_area(opacity=0.06, clip=True),
+        chart(limit).mark_line(strokeDash=[4, 3], strokeWidth=1.2, clip=True),
+        chart(lines).mark_line(strokeWidth=2, clip=True),
+        chart(lines).mark_circle(size=25, opacity=1, clip=True).encode(tooltip=tooltip),
+        chart(marks[::-1]).mark_circle(size=130, opacity=1, stroke="white").encode(tooltip=tooltip),
+        chart(marks[:1]).mark_text(align="left", dx=9, dy=-9, **label).encode(text="name:N"),
+        *(
+            chart(labelled)
+            .mark_text(align="right", dx=-8, dy=18, **label, **halo)
+            .encode(text="name:N")
+            for halo in halos
+        ),
+    ]
+    return alt.layer(*layers[0 if limit else 2 :]).properties(height=340)
+
+
+def _encoding(found: Findings, title: str, widest: float, highest: float) -> dict[str, Any]:
     sizes = "replace(format(datum.value, '.3~s'), /([a-zA-Z]?)$/, ' $1B')"
-    encoding: dict[str, Any] = {
+    return {
         "x": alt.X(
-            "age:Q",
-            axis=alt.Axis(title=f"Mean age of what is served ({unit})", tickCount=6),
-            scale=alt.Scale(domain=[0, widest / parse_duration(f"1{unit}")], nice=False),
+            "x:Q",
+            axis=alt.Axis(title=title, tickCount=6),
+            scale=alt.Scale(domain=[0, widest], nice=False),
         ),
         "y": alt.Y(
             "traffic:Q",
             axis=alt.Axis(title="Origin traffic", labelExpr=sizes, tickCount=5)
-            if column == "origin_size"
+            if found.by == "size"
             else alt.Axis(title="Origin requests", format="~s", tickCount=5),
             scale=alt.Scale(domain=[0, highest], nice=False),
         ),
@@ -89,38 +149,7 @@ def curves_chart(tuning: Tuning) -> alt.TopLevelMixin:
             legend=None,
         ),
     }
-    tooltip = [
-        alt.Tooltip("name:N", title="Setting"),
-        alt.Tooltip("ageText:N", title="Mean age"),
-        alt.Tooltip("trafficText:N", title="From the origin"),
-    ]
-
-    def chart(rows: list[dict[str, Any]]) -> alt.Chart:
-        return alt.Chart(alt.InlineData(values=rows)).encode(**encoding)
-
-    limit = chart([row(_LIMIT, *point) for point in tuning.limit.rows()])
-    runnable = chart(lines)
-    distinct = [
-        m for m in marks[1:] if (m["age"], m["traffic"]) != (marks[0]["age"], marks[0]["traffic"])
-    ]
-    label: dict[str, Any] = {"fontWeight": "bold"}
-    halos: list[dict[str, Any]] = [{"stroke": "white", "strokeWidth": 5}, {}]
-    layers = [
-        limit.mark_area(opacity=0.06, clip=True),
-        limit.mark_line(strokeDash=[4, 3], strokeWidth=1.2, clip=True),
-        runnable.mark_line(strokeWidth=2, clip=True),
-        runnable.mark_circle(size=25, opacity=1, clip=True).encode(tooltip=tooltip),
-        chart(marks[::-1]).mark_circle(size=130, opacity=1, stroke="white").encode(tooltip=tooltip),
-        chart(marks[:1]).mark_text(align="left", dx=9, dy=-9, **label).encode(text="name:N"),
-        *(
-            chart(distinct)
-            .mark_text(align="right", dx=-8, dy=18, **label, **halo)
-            .encode(text="name:N")
-            for halo in halos
-        ),
-    ]
-    return alt.layer(*layers).properties(height=340)
 
 
-def _traffic_text(tuning: Tuning, amount: float) -> str:
-    return format_size(amount) if tuning.rule.by == "size" else format_cost(round(amount))
+def _traffic_text(found: Findings, amount: float) -> str:
+    return format_size(amount) if found.by == "size" else format_cost(round(amount))

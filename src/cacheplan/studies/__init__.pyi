@@ -26,6 +26,6 @@ from .paper.shapes import shape_of as shape_of
 from .paper.study import OwnMethod as OwnMethod
 from .paper.study import checked_methods as checked_methods
 from .paper.study import run_study as run_study
-from .tuning.outcome import SETTING_TITLES as SETTING_TITLES
+from .tuning.outcome import Findings as Findings
 from .tuning.outcome import Tuning as Tuning
 from .tuning.study import tune as tune

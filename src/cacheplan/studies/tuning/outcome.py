@@ -7,35 +7,60 @@ from typing import Any
 
 import polars as pl
 
-from cacheplan.policies import PricedRule
+from cacheplan.base import InputError
+from cacheplan.policies import Lifetime, PricedRule, Promise, write_lifetimes
 from cacheplan.studies.common import Conclusion, saving
+from cacheplan.tables import StrPath
 
 SETTING_TITLES = {
-    "current": "Your TTL",
+    "current": "Today",
     "same_freshness": "Same freshness",
     "same_traffic": "Same traffic",
     "half_age": "Half the age",
     "chosen": "Your choice",
+    "lifetimes": "Lifetime table",
 }
 
 
 @dataclass(frozen=True, kw_only=True)
 class Setting:
-    """Ages are weighted by the URL rules, and a request that fetches sees an age of 0."""
+    """What the origin sends and what clients get, under one way of refreshing.
 
-    price: float | None  # None under a TTL
+    Ages are those of the tuned classes, weighted by the URL rules. A request that waits for the
+    origin sees an age of 0. They are None only if the log shows no lifetime at all.
+    """
+
+    price: float | None  # None under a TTL, or if each class has its own
     origin_size: float
     origin_requests: int
-    mean_age_seconds: float
-    p95_age_seconds: float
-    max_age_seconds: float
+    mean_age_seconds: float | None
+    p95_age_seconds: float | None
+    max_age_seconds: float | None
+    hit_ratio: float
+    waiting_requests: int
+    outdated_requests: int | None  # None unless the changes are known
+
+    def traffic(self, by: str) -> float:
+        return self.origin_size if by == "size" else self.origin_requests
 
     def summary(self) -> dict[str, Any]:
-        return asdict(self) | {"price": None if self.price == math.inf else self.price}
+        figures = asdict(self) | {"price": None if self.price == math.inf else self.price}
+        if self.outdated_requests is None:
+            del figures["outdated_requests"]
+        return figures
 
 
 @dataclass(frozen=True, kw_only=True)
-class HeldOut:
+class Logged:
+    """What the statuses of the scored rows show."""
+
+    origin_size: float
+    origin_requests: int
+    hit_ratio: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class HeldOutGain:
     """A price fitted to the first half of the scored requests, and tried on the second."""
 
     age_drift: float  # of its mean age from the TTL's, as a share
@@ -43,18 +68,73 @@ class HeldOut:
     saving_at_same_age: float  # against a TTL with that same mean age
 
 
+@dataclass(frozen=True, kw_only=True)
+class ClassReport:
+    """One class of lifetime, and what is to be done with it."""
+
+    ttl_seconds: float | None  # 0 if it is never cached, and None if it is unknown
+    grace_seconds: float | None
+    requests: int
+    contents: int
+    example: str  # its busiest URL
+    agreement: float | None
+    unchanged_share: float | None  # of its refreshes, those that the origin answers with a 304
+    left_alone: str | None  # why the priced rule does not touch it
+    likely_cause: str | None  # of a poor agreement
+    by: str | None
+    longest_age_seconds: float | None
+    settings: dict[str, Setting]  # keyed as SETTING_TITLES
+
+    def summary(self) -> dict[str, Any]:
+        figures = {key: value for key, value in vars(self).items() if key != "settings"}
+        return figures | {name: setting.summary() for name, setting in self.settings.items()}
+
+
+@dataclass(frozen=True, kw_only=True)
+class LifetimeTable:
+    """The table of lifetimes for the time after the log. It has no rows if it would not help."""
+
+    rows: list[Lifetime] = field(repr=False)
+    renew_seconds: float
+    held_out: HeldOutGain
+    saving_without_limit: float  # if it could have any number of rows
+    is_overridden: bool  # the cache does not keep to the lifetimes that the origin sends
+
+
+@dataclass(frozen=True, kw_only=True)
+class Deployed:
+    """What a server did under a policy, as shares of what the old lifetimes would have."""
+
+    ran: str  # "priced", "lifetimes", or "ttl" if the log shows neither
+    delivered: Promise
+    promised: Promise | None
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Findings:
-    rule: PricedRule  # at the chosen price
-    settings: dict[str, Setting]  # keyed as TITLES
+    """The figures of `tune`, before any words are put to them."""
+
+    settings: dict[str, Setting]  # keyed as SETTING_TITLES
     choice: str
+    by: str  # the measure of traffic that savings are in
+    rules: tuple[PricedRule, ...]  # of the tuned classes at the chosen prices, the busiest first
+    classes: list[ClassReport]
+    logged: Logged | None  # None if the log has no cache status
+    agreement: float | None
+    deployed: Deployed | None
+    rule_obstacle: str | None  # why the priced rule is not worth deploying
+    lifetime_table: LifetimeTable
     least_origin_size: float
     least_origin_requests: float | None  # only when counting requests
-    held_out: HeldOut
+    is_bounded: bool  # false if the limit says nothing, since refreshes may move no body
+    held_out: HeldOutGain
     ttl_traffic_at_half_age: float | None  # only when nothing may get older than today
     curve: pl.DataFrame = field(repr=False)
+    lifetimes_curve: pl.DataFrame = field(repr=False)
     limit: pl.DataFrame = field(repr=False)  # the bound, at many mean ages
     contents: pl.DataFrame = field(repr=False)
+    costly: pl.DataFrame = field(repr=False)  # url, origin_size, origin_requests, why
+    remarks: tuple[str, ...]  # on the cache and the log
     requests: int
     cells: int
     start: datetime
@@ -65,60 +145,128 @@ class Findings:
     room_needed: float  # by the fullest cell
 
     def traffic(self, name: str) -> float:
-        setting = self.settings[name]
-        return setting.origin_size if self.rule.by == "size" else setting.origin_requests
+        return self.settings[name].traffic(self.by)
+
+    def title(self, name: str) -> str:
+        """What a setting is called in the summary and on the page."""
+        is_replaced = name == "current" and self.deployed and self.deployed.ran != "ttl"
+        return "Old lifetimes" if is_replaced else SETTING_TITLES[name]
+
+    def saving_of(self, name: str) -> float:
+        """The share of all origin traffic that a setting saves."""
+        return saving(self.traffic(name), self.traffic("current"))
 
     @property
     def least_traffic(self) -> float:
         least = self.least_origin_requests
         return self.least_origin_size if least is None else least
 
-    @property
-    def saving(self) -> float:
-        """The share of origin traffic saved at the same mean age."""
-        return saving(self.traffic("same_freshness"), self.traffic("current"))
-
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Tuning(Conclusion, Findings):
-    """The priced rule against a TTL. `table`, `curve`, `limit` and `contents` are frames."""
+class Tuning(Conclusion):
+    """Better times to refresh, against today's. `table`, `curve` and `contents` are frames."""
+
+    findings: Findings
+    simplest: str  # the simplest route that brings most of the gain: lifetimes, priced or ttl
+
+    def __getattr__(self, name: str) -> Any:
+        """The findings, such as `curve` and `contents`, can be read from the result itself."""
+        if name == "findings":  # while it is being unpickled
+            raise AttributeError(name)
+        return getattr(self.findings, name)
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *vars(self.findings)})
 
     @property
     def current(self) -> Setting:
-        return self.settings["current"]
+        return self.findings.settings["current"]
 
     @property
     def same_freshness(self) -> Setting:
-        return self.settings["same_freshness"]
+        return self.findings.settings["same_freshness"]
 
     @property
     def same_traffic(self) -> Setting:
-        return self.settings["same_traffic"]
+        return self.findings.settings["same_traffic"]
+
+    @property
+    def lifetimes(self) -> Setting:
+        return self.findings.settings["lifetimes"]
+
+    @property
+    def settings(self) -> dict[str, Setting]:
+        return self.findings.settings
+
+    @property
+    def saving(self) -> float:
+        """The share of origin traffic that the priced rule saves at the same mean age."""
+        return self.findings.saving_of("same_freshness")
+
+    @property
+    def rule(self) -> PricedRule | None:
+        """The priced rule of the busiest class that is tuned."""
+        return next(iter(self.findings.rules), None)
 
     @property
     def table(self) -> pl.DataFrame:
-        return pl.DataFrame({"setting": name, **asdict(s)} for name, s in self.settings.items())
+        rows = [{"setting": name, **asdict(each)} for name, each in self.settings.items()]
+        frame = pl.DataFrame(rows)
+        return frame.drop("outdated_requests") if self.current.outdated_requests is None else frame
+
+    def write_policy(self, path: StrPath) -> None:
+        """Write the policy file for `cacheplan varnish-config` and `cacheplan run`."""
+        if not self.policy_file.rules:
+            raise InputError(f"there is no policy to write. {self.verdict.headline}")
+        super().write_policy(path)
+
+    def write_lifetimes(self, path: StrPath) -> None:
+        """Write the table of lifetimes: as `.csv`, or as an nginx map in a `.conf` file."""
+        if not self.findings.lifetime_table.rows:
+            raise InputError("there is no table to write, as one would not help on this log")
+        write_lifetimes(self.findings.lifetime_table.rows, path)
 
     def summary(self) -> dict[str, Any]:
+        found, table = self.findings, self.findings.lifetime_table
         finite = pl.when(pl.col("price").is_finite()).then("price")
+        main = self.rule
         return self.accounting.summary() | {
             **{name: setting.summary() for name, setting in self.settings.items()},
-            "least_origin_size": self.least_origin_size,
-            "least_origin_requests": self.least_origin_requests,
+            "logged": found.logged and asdict(found.logged),
+            "agreement": found.agreement,
+            "classes": [each.summary() for each in found.classes],
+            "deployed": found.deployed and asdict(found.deployed),
+            "costly": found.costly.to_dicts(),
+            "least_origin_size": found.least_origin_size,
+            "least_origin_requests": found.least_origin_requests,
             "saving": self.saving,
-            "held_out": asdict(self.held_out),
-            "curve": self.curve.with_columns(price=finite).to_dicts(),
+            "held_out": asdict(found.held_out),
+            "curve": found.curve.with_columns(price=finite).to_dicts(),
+            "lifetime_table": {
+                "rows": len(table.rows),
+                "renew_seconds": table.renew_seconds,
+                "saving": found.saving_of("lifetimes"),
+                "saving_without_limit": table.saving_without_limit,
+                "held_out": asdict(table.held_out),
+                "curve": found.lifetimes_curve.to_dicts(),
+            },
             "recommended": self.verdict.policy,
+            "simplest": self.simplest,
             "verdict": self.verdict.sentences,
-            "requests": self.requests,
-            "cells": self.cells,
-            "start": self.start.isoformat(),
-            "warm_up_seconds": self.warm_up_seconds,
-            "ttl_seconds": self.rule.ttl,
-            "longest_age_seconds": self.rule.longest_age,
-            "by": self.rule.by,
-            "cache_capacity": self.cache_capacity,
-            "room_needed": self.room_needed,
+            "requests": found.requests,
+            "cells": found.cells,
+            "start": found.start.isoformat(),
+            "scored_seconds": found.seconds,
+            "warm_up_seconds": found.warm_up_seconds,
+            "ttl_seconds": main.ttl if main else _busiest_lifetime(found.classes),
+            "longest_age_seconds": main and main.longest_age,
+            "by": found.by,
+            "cache_capacity": found.cache_capacity,
+            "room_needed": found.room_needed,
             "assumed": self.assumed,
             "warnings": self.accounting.warnings,
         }
+
+
+def _busiest_lifetime(classes: list[ClassReport]) -> float | None:
+    return next((each.ttl_seconds for each in classes if each.ttl_seconds), None)

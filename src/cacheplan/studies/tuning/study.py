@@ -1,179 +1,334 @@
-"""`tune`: from logs to a price, its gain, and the limit to any gain."""
+"""`tune`: from logs to better times to refresh, their gain, and the limit to any gain."""
 
 import math
-from concurrent.futures import Executor, ThreadPoolExecutor
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
+import polars as pl
 
 from cacheplan.base import (
     Duration,
-    Floats,
+    InputError,
+    Longs,
     Progress,
     as_datetime,
+    counted,
     format_duration,
-    occurrences,
     parse_duration,
     silent,
     usable_cores,
 )
 from cacheplan.logs import (
-    Catalog,
+    STATUS_FORMAT_HINT,
+    Accounting,
     Extent,
     LogSource,
     Naming,
     ReadKeywords,
+    ReadOptions,
     read_options_of,
     read_trace,
 )
-from cacheplan.policies import PolicyFile, PricedRule
-from cacheplan.replay import Workload
-from cacheplan.scenario import first_match, site_options_of, unused_rules
-from cacheplan.studies.common import warm_up_seconds
-from cacheplan.studies.tuning.bound import Tangent, TrafficBound, least_traffic
-from cacheplan.studies.tuning.contents import content_table
-from cacheplan.studies.tuning.curves import Curves
-from cacheplan.studies.tuning.options import capacity_of, choice_of, rule_of
-from cacheplan.studies.tuning.outcome import SETTING_TITLES, Findings, Tuning
-from cacheplan.studies.tuning.trials import Trials
-from cacheplan.studies.tuning.verdict import judge
+from cacheplan.policies import PolicyFile
+from cacheplan.replay import NO_CHANGES, Workload
+from cacheplan.scenario import SiteOptions, first_match, site_options_of, unused_rules
+from cacheplan.studies.common import (
+    warm_up_seconds,
+)
+from cacheplan.studies.tuning.changes import changes_of, read_changes
+from cacheplan.studies.tuning.class_study import ClassFindings, ClassStudy
+from cacheplan.studies.tuning.classes import LeftAlone, LifetimeClass
+from cacheplan.studies.tuning.contents import content_table, costly_contents
+from cacheplan.studies.tuning.gaps import find_gaps
+from cacheplan.studies.tuning.options import TuneOptions, capacity_of, tune_options_of
+from cacheplan.studies.tuning.outcome import Findings, Tuning
+from cacheplan.studies.tuning.sections import Sections
+from cacheplan.studies.tuning.site import Site
+from cacheplan.studies.tuning.table import renewals_of
+from cacheplan.studies.tuning.today import Scope, Today, assumed_today, logged_today
+from cacheplan.studies.tuning.verdict import doubt_about, judge
+from cacheplan.tables import StrPath
 
 _MOST_THREADS = 4  # each holds the state of every copy
-_FAR_PRICES = (1 / 25, 1 / 5, 5, 25)  # times the bound's best, to draw the rest of its curve
+
+
+class _Log(NamedTuple):
+    """The logs, read and sorted into classes."""
+
+    scope: Scope
+    today: Today
+    extent: Extent
+    accounting: Accounting
+    requests: Longs  # scored, by content
 
 
 def tune(
     source: LogSource,
     *,
-    ttl: Duration,
+    ttl: Duration | None = None,
     longest_age: Duration | None = None,
     cache: str | float | None = None,
     by: str = "size",
     rules: Any = None,
+    exclude: str | Sequence[str] = (),
+    changes: Any = None,
+    policy: StrPath | None = None,
+    lifetimes: bool = False,
     warm_up: Duration | None = None,
     choose: Duration = "same-freshness",
+    max_age: Duration | None = None,
     progress: Progress = silent,
     **options: Unpack[ReadKeywords],
 ) -> Tuning:
-    """Find when to refresh, for less origin traffic than a TTL draws at the same mean age.
+    """Find when to refresh each content, for less origin traffic at today's mean age.
 
-    `source` is paths or a data frame. The other arguments are the options of `cacheplan tune`.
+    Args:
+        source: Access logs: a path, a list of paths, or a data frame.
+        ttl: How long a copy lives today. It is needed only if the logs have no cache status.
+        longest_age: No copy may get older. The default is four times its lifetime.
+        cache: Each cell's LRU cache, as a size or a share. The default is unlimited.
+        by: What to save: "size" or "requests".
+        rules: A table of `pattern, [ttl], [longest_age], [weight]`, in a file or as rows.
+        exclude: URL patterns that no policy may touch.
+        changes: A table of `time, content`. Each setting then counts its outdated answers.
+        policy: The policy file that was deployed while the logs were written.
+        lifetimes: Whether you mean to deploy the table of lifetimes. It is scored either way.
+        warm_up: How much of the start is replayed but not scored.
+        choose: The setting of the policy file: "same-freshness", "same-traffic", or a mean age.
+        max_age: Another name for `ttl`, as in `backtest`.
+        progress: Called with what is going on, and the share done if that is known.
+        **options: How to read the logs, as in `import_logs`.
+
+    Returns:
+        The settings and the verdict. `write_lifetimes` and `write_policy` write what to deploy.
     """
-    rule, (choice, mean_age) = rule_of(ttl, longest_age, by, rules), choice_of(choose)
+    asked = tune_options_of(
+        ttl=ttl,
+        max_age=max_age,
+        longest_age=longest_age,
+        by=by,
+        rules=rules,
+        exclude=exclude,
+        choose=choose,
+        policy=policy,
+    )
     unscored = None if warm_up is None else parse_duration(warm_up, "--warm-up")
-    wishes, reading = site_options_of(cache=cache), read_options_of(source, **options)
-    trace = read_trace(reading, progress)
-    catalog, extent, accounting = trace.catalog, trace.extent, trace.accounting
-    capacity = capacity_of(wishes, extent)
-    first, last = float(trace.time[0]), float(trace.time[-1])
-    start = first + warm_up_seconds(unscored, last - first)
-    url_rule = first_match(rule.url_rules, catalog.content_names, catalog.host)
-    for warning in unused_rules(rule.url_rules, url_rule, catalog.content_names, catalog.host):
-        accounting.warn(warning)
-
+    site_options = site_options_of(cache=cache)
+    read_options = read_options_of(source, **options)
+    read_options.spare_inputs(rules=rules, changes=changes, policy=policy)
+    changed = None if changes is None else read_changes(changes, read_options.timezone)
+    log = _read(read_options, asked, site_options, unscored, changed, progress)
     progress("replaying", None)
-    workload = Workload(trace, url_rule)
-    requests = occurrences(trace.content[np.searchsorted(trace.time, start) :])
-    requests = np.pad(requests, (0, len(catalog.size) - len(requests)))
-    del trace  # The workload needs only its times.
-    rule = _suited(rule, catalog, requests)
-    trials = Trials(workload, rule, capacity, start)
-    nothing_older = rule.longest_age == rule.ttl
-    with ThreadPoolExecutor(min(_MOST_THREADS, usable_cores())) as threads:
-        curves = Curves(trials, threads)
-        today = curves.today.whole
-        ages = {"same_freshness": today.mean_age, "chosen": mean_age}
-        ages["half_age"] = today.mean_age / 2 if nothing_older else None
-        room = threads.submit(workload.room_needed, trials.longest_age)
-        held_out = threads.submit(curves.held_out)
-        prices = _prices(curves, ages, threads)
-        progress("proving the bound", None)
-        bound = threads.submit(_bound, workload, trials, curves)
-        details = dict(zip(prices, threads.map(trials.detail, prices.values()), strict=True))
-        least_size, tangents = bound.result()
-    chosen, half_age = details[choice], ages["half_age"]
-    assert chosen.setting.price is not None
-    findings = Findings(
-        rule=replace(rule, price=chosen.setting.price),
-        settings={name: detail.setting for name, detail in details.items()},
-        choice=choice,
-        least_origin_size=least_size,
-        least_origin_requests=None if trials.by_size else least_traffic(tangents, today.age),
-        held_out=held_out.result(),
-        ttl_traffic_at_half_age=None if half_age is None else curves.ttl_traffic_at_age(half_age),
-        curve=curves.frame(rule.ttl, [p for p in prices.values() if p is not None], tangents),
-        limit=curves.limit(tangents),
-        contents=content_table(
-            catalog,
-            requests.astype(np.int64),
-            trials.weight[url_rule],
-            url_rule < len(rule.url_rules),
-            details["current"].fetches,
-            chosen.fetches,
-        ),
-        requests=int(requests.sum()),
-        cells=workload.cells,
-        start=as_datetime(start),
-        seconds=last - start,
-        warm_up_seconds=start - first,
-        in_bytes=extent.in_bytes,
-        cache_capacity=None if capacity == math.inf else capacity / extent.sample,
-        room_needed=room.result() / extent.sample,
+    studies = _class_studies(log, asked)
+    found = _tuned(studies, asked)
+    replayed = {study.of_class: study.today for study in studies}
+    site = Site(log.today, replayed, found, asked, has_changes=changed is not None)
+    findings = _findings(log, site, found, asked)
+    if doubt_about(findings):
+        findings = replace(findings, lifetime_table=replace(findings.lifetime_table, rows=[]))
+    verdict, simplest = judge(findings, wants_table=lifetimes)
+    policy_file = PolicyFile(
+        policy="priced",
+        naming=_naming(read_options),
+        rules=findings.rules,
+        promises={"priced": site.promise(asked.choice)} if log.today.is_logged else {},
     )
-    defaults = _defaults(findings, extent, longest_age is None, warm_up is None)
-    naming = Naming(reading.drop_query, reading.ignore_param)
+    if verdict.policy == "lifetimes":
+        promises = {"priced": site.promise(asked.choice), "lifetimes": site.promise("lifetimes")}
+        rows = tuple(findings.lifetime_table.rows)
+        policy_file = replace(policy_file, lifetimes=rows, promises=promises)
+    defaults = _defaults(findings, log.extent, longest_age is None, warm_up is None)
     return Tuning(
-        **vars(findings),
-        verdict=judge(findings),
-        policy_file=PolicyFile(policy="priced", naming=naming, rules=(findings.rule,)),
-        accounting=accounting,
-        assumed=[*defaults, *accounting.assumed],
+        findings=findings,
+        simplest=simplest,
+        verdict=verdict,
+        policy_file=policy_file,
+        accounting=log.accounting,
+        assumed=[*defaults, *log.accounting.assumed],
     )
 
 
-def _suited(rule: PricedRule, catalog: Catalog, requests: Floats) -> PricedRule:
-    """If the log tells no sizes apart, a server must not either: the price was not set for that."""
-    if not np.ptp(catalog.size):
-        return replace(rule, by="requests")
-    median = np.quantile(catalog.size, 0.5, weights=requests, method="inverted_cdf")
-    return replace(rule, usual_size=float(median))
+def _naming(read_options: ReadOptions) -> Naming:
+    return Naming(read_options.drop_query, read_options.ignore_param)
 
 
-def _prices(
-    curves: Curves, ages: dict[str, float | None], threads: Executor
-) -> dict[str, float | None]:
-    """By setting. Today's has none."""
-    at_age = {name: age for name, age in ages.items() if age is not None}
-    searches = {name: threads.submit(curves.price_at_age, age) for name, age in at_age.items()}
-    searches["same_traffic"] = threads.submit(curves.price_at_same_traffic)
-    found = {name: searches[name].result() for name in SETTING_TITLES if name in searches}
-    return {"current": None, **found}
+def _read(
+    read_options: ReadOptions,
+    asked: TuneOptions,
+    site_options: SiteOptions,
+    unscored: float | None,
+    changed: pl.DataFrame | None,
+    progress: Progress,
+) -> _Log:
+    trace = read_trace(read_options, progress, with_cache_log=True)
+    catalog, extent, accounting = trace.catalog, trace.extent, trace.accounting
+    names, cache_log = catalog.content_names, trace.cache_log
+    url_rule = first_match(asked.url_rules, names, catalog.host)
+    for warning in unused_rules(asked.url_rules, url_rule, names, catalog.host):
+        accounting.warn(warning)
+    workload, gaps = Workload(trace, url_rule), find_gaps(trace.time)
+    first, last = float(trace.time[0]), float(trace.time[-1])
+    del trace  # The workload needs only its times.
+    if cache_log and workload.overlaps:
+        cache_log = None
+        accounting.warn(
+            "the cache statuses are not used, since the log does not say which of several "
+            "overlapping cells served each request; leave out the coverage to use them"
+        )
+    if cache_log:
+        start = gaps.time_after(first, warm_up_seconds(unscored, gaps.logged_seconds(first, last)))
+    elif asked.policy or not asked.ttl:
+        remedy = (
+            "--policy needs one" if asked.policy else "say how long a copy lives, as in --ttl 1h"
+        )
+        raise InputError(f"the logs have no cache status to go by; {remedy}. {STATUS_FORMAT_HINT}")
+    else:
+        start = first + warm_up_seconds(unscored, last - first)
+    sections = Sections(names)
+    changes = NO_CHANGES
+    if changed is not None:
+        changes = changes_of(changed, catalog, sections, _naming(read_options), accounting)
+    scope = Scope(catalog, sections, workload, changes, gaps, first, start, last)
+    requests = workload.requests_by_content(int(np.searchsorted(workload.demand.time, start)))
+    capacity = capacity_of(site_options, extent)
+    if cache_log:
+        progress("finding today's lifetimes", None)
+        today = logged_today(scope, cache_log, asked, capacity, accounting)
+    else:
+        today = assumed_today(scope, asked, capacity, requests)
+    return _Log(scope, today, extent, accounting, requests)
 
 
-def _bound(workload: Workload, trials: Trials, curves: Curves) -> tuple[float, list[Tangent]]:
-    """The least size at today's mean age, and the tangents in the measure that is tuned."""
-    bound = TrafficBound(workload, trials.first_row, trials.weight, trials.longest_age)
-    today, by_size = curves.today.whole, trials.by_size
-    tangents = bound.tangents(today.age, by_size, curves.likely_price)
-    best = max(tangents, key=lambda tangent: tangent.bound(today.age)).price
-    tangents += [bound.tangent(best * factor, by_size) for factor in _FAR_PRICES]
-    if by_size or not np.ptp(workload.size):
-        each = 1.0 if by_size else float(workload.size[0])
-        return each * least_traffic(tangents, today.age), tangents
-    mean_size = max(today.origin_size, 1) / max(today.origin_requests, 1)
-    return least_traffic(bound.tangents(today.age, True, best / mean_size), today.age), tangents
+def _class_studies(log: _Log, asked: TuneOptions) -> list[ClassStudy]:
+    """Replay the TTL of each class that can be tuned, or whose TTL a policy has replaced."""
+    scope, today = log.scope, log.today
+    classes = [each for each in today.classes if each.left_alone is None or each.is_under_policy]
+    if not today.is_logged:
+        if not classes:
+            raise InputError("--exclude matches every scored request; narrow its patterns")
+        (only,) = classes
+        (workload,) = scope.workload.split([only.contents])
+        return [ClassStudy(scope, workload, only, asked.assumed_rule(), today.capacity)]
+    # With nothing to tune, one class is still replayed for today's ages.
+    classes = classes or [each for each in today.classes if each.ttl][:1]
+    longest = max((each.expiry.ttl for each in classes), default=0)
+    workloads = scope.workload.split([each.contents for each in classes])
+    # The evictions are marked in the workloads, so their replays need no capacity.
+    return [
+        ClassStudy(scope, workload, each, asked.class_rule(each.expiry.ttl, longest), math.inf)
+        for each, workload in zip(classes, workloads, strict=True)
+    ]
+
+
+def _tuned(studies: list[ClassStudy], asked: TuneOptions) -> dict[LifetimeClass, ClassFindings]:
+    studies = [study for study in studies if study.of_class.left_alone is None]
+    age, weight = (
+        sum(getattr(s.today.totals, name) for s in studies) for name in ("age", "weight")
+    )
+    nothing_older = all(study.rule.longest_age == study.rule.ttl for study in studies)
+    found = {}
+    with ThreadPoolExecutor(min(_MOST_THREADS, usable_cores())) as threads:
+        for study in studies:
+            today = study.today.totals.mean_age
+            ages = {"same_freshness": today}
+            if asked.mean_age is not None:  # Every class's age changes by the same factor.
+                share = today / (age / weight) if age and len(studies) > 1 else 1
+                ages["chosen"] = asked.mean_age * share
+            if nothing_older:
+                ages["half_age"] = today / 2
+            found[study.of_class] = study.findings(ages, threads)
+    return found
+
+
+def _findings(
+    log: _Log, site: Site, found: dict[LifetimeClass, ClassFindings], asked: TuneOptions
+) -> Findings:
+    scope, today, requests = log.scope, log.today, log.requests
+    names, sample = scope.catalog.content_names, log.extent.sample
+    rules = site.rules()
+    for each, rule in rules.items() if today.is_logged else ():
+        uncached = [c.contents for c in today.classes if c.left_alone == LeftAlone.NEVER_CACHED]
+        strangers = ~np.logical_or.reduce([each.contents, *uncached])
+        urls = scope.sections.described(each.contents, strangers, requests)
+        rules[each] = replace(rule, urls=urls if strangers.any() else ("*",))
+    fetches = {
+        name: sum(
+            (found[each].details[name].fetches for each in site.priced), np.zeros(len(requests))
+        )
+        for name in ("current", asked.choice)
+    }
+    is_tuned = np.logical_or.reduce([requests < 0, *(each.contents for each in site.priced)])
+    size, url_rule = scope.workload.size, scope.workload.url_rule
+    costly = today.costly
+    if costly is None:
+        (only,) = site.priced
+        own = fetches["current"][only.contents]
+        costly = costly_contents(scope.catalog, only, own * size[only.contents], own)
+    missing = scope.last - scope.start - scope.seconds
+    gaps = (
+        f"{format_duration(missing)} are not scored, since the log has "
+        f"{counted(int(np.count_nonzero(scope.gaps.ends > scope.start)), 'gap')}."
+    )
+    return Findings(
+        settings=site.settings,
+        choice=asked.choice,
+        by=site.by,
+        rules=tuple(rules.values()),
+        classes=[
+            site.class_report(each, names[int(np.argmax(requests * each.contents))])
+            for each in today.classes
+        ],
+        logged=site.logged(),
+        agreement=today.agreement,
+        deployed=site.deployed(),
+        rule_obstacle=site.rule_obstacle(),
+        lifetime_table=site.lifetime_table(
+            renewals_of(scope.first, scope.start, scope.last).seconds
+        ),
+        least_origin_size=site.least("origin_size"),
+        least_origin_requests=site.least("origin_requests") if site.by == "requests" else None,
+        is_bounded=site.is_bounded,
+        held_out=site.held_out(),
+        ttl_traffic_at_half_age=site.ttl_traffic_at_half_age(),
+        curve=site.curve(),
+        lifetimes_curve=site.lifetimes_curve(),
+        limit=site.limit(),
+        contents=content_table(
+            replace(scope.catalog, size=size),
+            requests * is_tuned,
+            asked.by_url_rule("weight")[url_rule],
+            url_rule < len(asked.url_rules),
+            fetches["current"],
+            fetches[asked.choice],
+        ),
+        costly=costly,
+        remarks=(*today.remarks, *[gaps] * (missing > 0)),
+        requests=int(requests.sum()),
+        cells=scope.workload.cells,
+        start=as_datetime(scope.start),
+        seconds=scope.seconds,
+        warm_up_seconds=scope.start - scope.first,
+        in_bytes=log.extent.in_bytes,
+        cache_capacity=None if today.capacity == math.inf else today.capacity / sample,
+        room_needed=sum(each.room_needed for each in found.values()) / sample,
+    )
 
 
 def _defaults(found: Findings, extent: Extent, longest_age: bool, warm_up: bool) -> list[str]:
-    longest = f": {format_duration(found.rule.longest_age)}"
-    if found.rule.url_rules:
+    longest = ""
+    if any(rule.url_rules for rule in found.rules):
         longest = ", unless its rule says otherwise"
-    unscored = format_duration(found.warm_up_seconds)
+    elif len(found.rules) == 1:
+        longest = f": {format_duration(found.rules[0].longest_age)}"
+    is_excluded = any(each.left_alone == LeftAlone.EXCLUDED for each in found.classes)
     sentences = {
         "The cache is unlimited (--cache).": found.cache_capacity is None,
         f"No copy gets older than four times its TTL{longest} (--longest-age).": longest_age,
-        f"The warm-up lasts {unscored} (--warm-up).": warm_up,
+        f"The warm-up lasts {format_duration(found.warm_up_seconds)} (--warm-up).": warm_up,
         f"Traffic is that of the {extent.sample * 100:g}% sample.": extent.sample < 1,
+        "The URLs of --exclude are in no figure.": is_excluded and not found.logged,
     }
     return [sentence for sentence, applies in sentences.items() if applies]

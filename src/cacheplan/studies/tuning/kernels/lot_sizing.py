@@ -80,7 +80,7 @@ def least_cost(
     times: Floats,
     bounds: Longs,
     pools: Records,
-    terms: Records,
+    settings: Records,
     price: float,
     by_size: bool,
     queue: Records,
@@ -93,7 +93,10 @@ def least_cost(
     for number in range(len(pools)):
         own, pool = times[bounds[number] : bounds[number + 1]], pools[number]
         if len(own):
-            weight, longest_age = terms[pool.url_rule].weight, terms[pool.url_rule].longest_age
+            weight, longest_age = (
+                settings[pool.url_rule].weight,
+                settings[pool.url_rule].longest_age,
+            )
             each = pool.size if by_size else 1.0
             least, fetches = _least_cost(own, pool.held, price * each, weight, longest_age, queue)
             cost += least
