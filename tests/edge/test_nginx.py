@@ -128,6 +128,15 @@ def test_a_purge_keeps_the_stale_copy_and_the_conditional_refresh(run, recipe, o
     assert statuses(ours) == {(200, "HIT")}
 
 
+@pytest.mark.slow
+def test_frequent_purges_do_not_keep_a_copy_alive(run, recipe, origin):
+    server = recipe()
+    ask(server, ["/a"])
+    origin.version = 1
+    run(server, (None for _ in iter(lambda: ask(server, ["/a"])[0].version, 1)), price=0)
+    assert origin.take_paths() == {"/a": 2}
+
+
 def test_a_purge_that_deletes_waits_while_the_origin_fails(run, recipe, origin):
     ours, alone, statuses = recipe(with_module()), recipe(seconds=1), Counter()
 
@@ -257,7 +266,7 @@ def test_a_regex_location_does_not_take_purges_unnoticed(purge, run, recipe, ori
     origin.before_answer = lambda path: origin.statuses.update(
         {path: 404} if "purge" in path else {}
     )
-    paths, wrong, right = [*PAGES, "/a.css"], server_with("/purge/"), server_with("^~ /purge/")
+    paths, wrong, right = ["/a.css", *PAGES], server_with("/purge/"), server_with("^~ /purge/")
     with pytest.raises(InputError, match=r"by some other location.* `location \^~`"):
         run(wrong, keep_asking(wrong, paths), price=NEVER)
 

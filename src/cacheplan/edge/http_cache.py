@@ -1,5 +1,7 @@
 """Any HTTP cache that can purge. It cannot say what it holds, so we go by what we did."""
 
+import time
+from collections import OrderedDict
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
@@ -17,6 +19,7 @@ LOCATION_HINT = (
     "check purge in the edges table; in nginx, write `location ^~` for the purge, so that it "
     "outranks regular expressions"
 )
+SECONDS_TO_EXPIRE = 2.5  # at most, after a purge by the nginx recipe
 _NOTHING_HELD = (404, 412)  # nginx's purge module, before and from its version 2.4
 # The nginx recipe of docs/run.md marks its answers to purges, and obeys this request header.
 _SOFT_PURGE, _REFRESH = "cacheplan-purge", {"Cacheplan-Refresh": "yes"}
@@ -30,6 +33,7 @@ class HttpCache:
         self.keeps_stale = False
         self.purges_look_like_pages = False
         self._is_prepared = False
+        self._expiring: OrderedDict[Key, float] = OrderedDict()  # by when, earliest first
         self._no_copy_page: tuple[object, ...] | None = None  # if it is always the same
         self._held: dict[Key, int] | None = None  # the slot in which each copy was fetched
 
@@ -55,13 +59,22 @@ class HttpCache:
                 "a URL with a * is never purged, since the server may take it for a wildcard",
                 Reason.WILDCARD,
             )
-        return self._found_copy(await self._send_purge(key))
+        while self._expiring and next(iter(self._expiring.values())) <= time.monotonic():
+            self._expiring.popitem(last=False)
+        # Each purge by the recipe gives the copy another second, so frequent ones would keep it.
+        if key in self._expiring:
+            return True
+        found = self._found_copy(await self._send_purge(key))
+        if found and self.keeps_stale:
+            self._expiring[key] = time.monotonic() + SECONDS_TO_EXPIRE
+        return found
 
     purge_and_tell = purge
 
     async def refresh(self, key: Key) -> None:
         client = self.client
         if self.keeps_stale:
+            self._expiring.pop(key, None)
             if await client.fetch("GET", key, _REFRESH, normalises_encoding=True) == "hit":
                 raise ControlError(
                     "the server answered a refresh from its cache; give proxy_cache_bypass the "

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from cacheplan.base import format_duration
 from cacheplan.edge.client import cache_status, forbids_caching, varies_on
 from cacheplan.edge.connection import Answer, ControlError, Reason
-from cacheplan.edge.http_cache import KEY_HINT, LOCATION_HINT
+from cacheplan.edge.http_cache import KEY_HINT, LOCATION_HINT, SECONDS_TO_EXPIRE
 from cacheplan.edge.keys import Key, unused_url
 from cacheplan.edge.servers import Cache
 
@@ -20,7 +20,6 @@ LIFETIME_HINT = (
 _MOST_PURGED, _MOST_FETCHED = 50, 5  # in one attempt
 _MOST_KINDS_OF_URL = 20
 _MOST_ATTEMPTS = 12
-_SECONDS_TO_EXPIRE = 3.0  # after a purge by the nginx recipe
 _MISSES_TO_FAIL = 3  # One or two copies may just have been evicted.
 _EXPLAINS_NO_COPY = ("expired", "stale", "updating", "revalidated", "bypass")
 
@@ -116,7 +115,7 @@ class PurgeCheck:
                 Reason.NO_EFFECT,
             )
         finds_own_copy = await self._cache.purge_and_tell(key)
-        self._own_copies[key] = time.monotonic() + _SECONDS_TO_EXPIRE
+        self._own_copies[key] = time.monotonic() + SECONDS_TO_EXPIRE
         if not finds_own_copy:
             return ControlError(
                 f"purges find no copy, even of a URL just fetched; {LOCATION_HINT}. "
