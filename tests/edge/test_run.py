@@ -338,3 +338,41 @@ def test_a_policy_scored_without_sizes_counts_contents(policy, live, policies, b
     scaled = sized.replace("_capacity = 5000", "_capacity = 50") + "in_bytes = false\n"
     (tmp_path / "unsized.toml").write_text(scaled)
     assert actions(tmp_path / "unsized.toml") == actions(policies[policy]) != []
+
+
+def status_line(when, path, status, size=100):
+    row = {"time": when, "url": path, "status": 200, "bytes": size, "cache_status": status}
+    return json.dumps(row) + "\n"
+
+
+@pytest.mark.parametrize(("first", "vain"), [("MISS", 0), ("HIT", 2)])
+def test_the_log_shows_a_purge_that_had_no_effect(first, vain, live, nginx):
+    def during(slot):
+        nginx.get("/a")
+        live.add(
+            status_line(live.now + 9, "/a", first) + status_line(live.now + 10, "/a", "HIT") * 30
+        )
+
+    reports = [report.summary() for report in live.run("priced", nginx, 4, during)]
+    assert [report["expired"] for report in reports] == [0, 1, 1, 1]
+    assert sum(report["failures"].get("no_effect", 0) for report in reports) == vain
+
+
+@pytest.mark.parametrize(("again", "warns"), [("EXPIRED", True), ("MISS", False)])
+def test_the_log_shows_copies_that_expire_early(again, warns, live, nginx):
+    def during(slot):
+        for second, status in enumerate(["MISS", "HIT", *[again] * 3]):
+            live.add(status_line(live.now + 60 * second, "/a", status, 10**6))
+
+    warnings = live.run("priced", nginx, 2, during)[1].warnings
+    assert any("expiring before the 8 h" in text for text in warnings) == warns
+
+
+@pytest.mark.parametrize(("status", "due"), [("HIT", ["/zipped"]), ("-", [])])
+def test_a_copy_is_priced_at_its_stored_size(status, due, live, bystander):
+    sizes = {"/zipped": [100] * 28 + [10_000, 100], "/aborted": [10_000] * 28 + [100, 10_000]}
+    live.add(
+        "".join(status_line(START - 500, path, status, n) for path in sizes for n in sizes[path])
+    )
+    (report,) = live.run("priced", f"{bystander.address},http", 1, dry_run=True)
+    assert [action["content"] for action in report.summary()["actions"]] == due

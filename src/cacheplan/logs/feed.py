@@ -10,6 +10,7 @@ import polars as pl
 from cacheplan.base import InputError
 from cacheplan.logs.accounting import Accounting, SkipReason
 from cacheplan.logs.cache_log import StatusTally
+from cacheplan.logs.cache_status import CacheStatus
 from cacheplan.logs.cells.placing import Placer
 from cacheplan.logs.open.lines import Block, lines_of, without_comments
 from cacheplan.logs.open.rotation import cell_names
@@ -20,7 +21,7 @@ from cacheplan.logs.urls import SchemeByHost
 
 _REQUESTS = pl.DataFrame(
     schema={"time": pl.Float64, "name": pl.String, "size": pl.Float64, "area": pl.Int32}
-    | {"requests": pl.Int64}
+    | {"requests": pl.Int64, "cache_status": pl.UInt8}
 )
 _MOST_WARNINGS = 100
 # A layout is final once it has been guessed from this much.
@@ -55,7 +56,7 @@ class LogFeed:
             self._logs[path].is_at_start = True
 
     def parse(self, path: Path, data: bytes) -> pl.DataFrame:
-        """The `time`, `name`, `size` (or NaN), `area` and number of `requests` of each used row.
+        """The `time`, `name`, `size` (or NaN), `area`, `requests` and `cache_status` of used rows.
 
         `data` is the next whole lines of the log.
         """
@@ -81,6 +82,8 @@ class LogFeed:
 
 def _requests(rows: pl.DataFrame) -> pl.DataFrame:
     rows = rows.filter(pl.col("requests") > 0)
+    if "cache_status" not in rows.columns:
+        rows = rows.with_columns(cache_status=pl.lit(CacheStatus.NONE.value, pl.UInt8))
     return rows.with_columns(pl.col("size").fill_null(float("nan"))).select(_REQUESTS.columns)
 
 

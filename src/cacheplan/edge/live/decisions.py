@@ -14,9 +14,10 @@ from cacheplan.edge.keys import Key, UnusableName, key_of
 from cacheplan.edge.live.checks import Sample
 from cacheplan.edge.live.demand import LiveLogs
 from cacheplan.edge.live.state import Contents, State, restore, state_of
+from cacheplan.edge.live.statuses import StatusCheck
 from cacheplan.edge.live.worker import Work
 from cacheplan.edge.target import Copy, Target, by_key
-from cacheplan.logs import Catalog
+from cacheplan.logs import CacheStatus, Catalog
 from cacheplan.policies import PolicyFile, PricedPurging, live_config, longest_life, start_policy
 from cacheplan.replay import Caches, Copies, Orders, SlotRequests
 
@@ -128,6 +129,9 @@ class Decisions:
         self._memory = min(HISTORY_SLOTS, math.ceil(WEEK / slot_seconds)) if forecasts else 0
         self.clock = self._clock(slot_seconds, self._life, now)
         self._contents = Contents()
+        self.statuses = StatusCheck(self._lifetimes)
+        # `tune` prices stored sizes if its log has cache statuses, and otherwise the largest.
+        self._is_priced, self._shows_statuses = bool(policy.rules), False
         self._simulation = start_policy(policy, self._catalog(), self.clock.start)
         self._caches = self._simulation.caches
         for warning in self._simulation.site.config.warnings:
@@ -146,12 +150,17 @@ class Decisions:
         if self._is_acting and slot != self._decided:
             self._copies.note_copies()
         rows = self._demand.take(self.slot_start, self.clock.start_of(slot + 1))
-        self._simulation.observe(self._batch(self._without_own_fetches(rows)))
+        rows = self._without_own_fetches(rows)
+        self._shows_statuses |= bool((rows["cache_status"] == CacheStatus.HIT.value).any())
+        self._simulation.observe(batch := self._batch(rows))
+        if self._shows_statuses and self._decided >= 0 and not self._pins:
+            self._check_statuses(batch, rows["cache_status"])
         self._restore_if_due()
         if self._contents.sweep_is_due:
             held = self._caches.held().content, self._caches.expiring().content
             freed = self._contents.sweep(np.concatenate(held), slot + 1 - self._memory)
             self._simulation.forget(freed)
+            self.statuses.forget(freed)
         return True
 
     def decide(self) -> dict[str, Work]:
@@ -162,6 +171,7 @@ class Decisions:
             orders = self._caches.obey(Orders())
         else:
             orders = self._simulation.decide()
+        self.statuses.order_purges(orders.expire)
         self._own_fetches = Counter(self._contents.names.gather(orders.fetch[:, 1]))
         return dict(zip(self._demand.cell_names, self._copies.work(orders), strict=True))
 
@@ -224,7 +234,8 @@ class Decisions:
 
     def _numbers(self, names: pl.Series, sizes: Floats) -> Ints:
         sizes = np.ones(len(names)) if self._counts_contents else sizes
-        numbers = self._contents.note(names, sizes, self._caches.slot)
+        stored = self._is_priced and self._shows_statuses
+        numbers = self._contents.note(names, sizes, self._caches.slot, stored)
         self._simulation.site.catalog = self._catalog()
         return numbers
 
@@ -237,6 +248,13 @@ class Decisions:
         untold = self._default_size or (np.nan if self._shows_sizes else 1.0)
         shown = np.where(self._contents.size[content] > 0, self._contents.size[content], untold)
         return SlotRequests(content, rows["area"].to_numpy(), shown, rows["time"].to_numpy())
+
+    def _check_statuses(self, batch: SlotRequests, status: pl.Series) -> None:
+        """Pass on the requests of which we know the cell."""
+        areas = self._demand.areas
+        cells = np.array([area[0] if len(area) == 1 else -1 for area in areas], np.int32)
+        rows = {"cell": cells[batch.area], "content": batch.content, "time": batch.time}
+        self.statuses.observe(pl.DataFrame(rows | {"status": status}).filter(pl.col("cell") >= 0))
 
     def _without_own_fetches(self, rows: pl.DataFrame) -> pl.DataFrame:
         """Leave out a request for each of our fetches, if the log has no User-Agent to tell by."""

@@ -15,7 +15,15 @@ from cacheplan.edge.edges import Edge
 from cacheplan.edge.options import USER_AGENT
 from cacheplan.logs import ONLY_CELL, LogFeed, ReadOptions, Tail, log_files
 
-_COLUMNS = pl.Schema({"time": pl.Float64, "name": pl.String, "size": pl.Float64, "area": pl.Int32})
+_COLUMNS = pl.Schema(
+    {
+        "time": pl.Float64,
+        "name": pl.String,
+        "size": pl.Float64,
+        "area": pl.Int32,
+        "cache_status": pl.UInt8,
+    }
+)
 _MOST_AHEAD = 60.0  # seconds by which a server's clock may lead ours
 _MOST_LATE = 1800.0  # seconds by which a line may follow the end of its slot
 _NAMES_SHOWN = 5

@@ -11,14 +11,16 @@ from threading import Event
 from typing import Unpack
 
 from cacheplan.base import MAX_SECONDS, InputError, check_keywords, format_duration, warn_of_input
+from cacheplan.edge.connection import Reason
 from cacheplan.edge.edges import read_edges
+from cacheplan.edge.http_cache import KEY_HINT
 from cacheplan.edge.keys import site_of
 from cacheplan.edge.live.checks import Sample
 from cacheplan.edge.live.decisions import Decisions
 from cacheplan.edge.live.demand import LiveLogs
 from cacheplan.edge.live.reports import Metrics, SlotReport
 from cacheplan.edge.live.state import read_state, write_state
-from cacheplan.edge.live.worker import Tally, Work, Worker
+from cacheplan.edge.live.worker import Failure, Tally, Work, Worker
 from cacheplan.edge.options import MOST_CONNECTIONS, ConnectionKeywords, ConnectionOptions
 from cacheplan.edge.servers import caches_at
 from cacheplan.edge.target import Action, Target, expected_outcome
@@ -219,6 +221,7 @@ class _Loop:
         decisions = self._decisions
         actions = {} if self._workers else {cell: _actions_of(work) for cell, work in works.items()}
         cells = {cell: worker.take_tally() for cell, worker in self._workers.items()}
+        self._add_logged_faults(cells)
         for cell, listed in actions.items():
             fetched = sum(action.action == "fetch" for action in listed)
             cells[cell] = Tally(fetched, len(listed) - fetched)
@@ -235,6 +238,19 @@ class _Loop:
         return SlotReport(
             start, requests, seconds, cells, stalled, self._not_given_lately(warnings), actions
         )
+
+    def _add_logged_faults(self, tallies: Mapping[str, Tally]) -> None:
+        statuses = self._decisions.statuses
+        for cell, tally in enumerate(tallies.values()):
+            is_done = not tally.waiting and tally.failures.total() == tally.failed_for(
+                Reason.NO_COPY
+            )
+            statuses.confirm_purges(cell, time.time() if is_done else None)
+            if vain := statuses.vain_purges.pop(cell, 0):
+                message = f"the log shows hits on copies that were purged; {KEY_HINT}"
+                tally.failures[Failure(Reason.NO_EFFECT, message)] += vain
+            if warning := statuses.warnings.pop(cell, None):
+                tally.warnings.append(warning)
 
     def _not_given_lately(self, warnings: list[str]) -> list[str]:
         now = time.time()

@@ -84,6 +84,7 @@ def read_state(path: Path) -> State | None:
 MOST_CONTENTS = 1_000_000
 _FEWEST_TO_SWEEP = 1_000
 _GROWTH_BETWEEN_SWEEPS = 1.25
+_RECENT_SIZES = 10
 _UNUSED = np.iinfo(np.int64).min
 
 
@@ -91,8 +92,9 @@ class Contents:
     """Numbers the contents of an endless log. Numbers long out of use go to new contents."""
 
     def __init__(self) -> None:
+        self._recent_sizes = np.zeros((0, _RECENT_SIZES), np.float32)  # newest first, or NaN
         self.names = pl.Series("content", [], pl.String)
-        self.size: Floats = np.zeros(0)  # the largest shown, or 0
+        self.size: Floats = np.zeros(0)  # 0 if none was shown
         self._last_slot = np.zeros(0, np.int64)
         self._numbers: dict[str, int] = {}
         self._free: list[int] = []
@@ -105,8 +107,11 @@ class Contents:
     def sweep_is_due(self) -> bool:
         return len(self) >= self._next_sweep
 
-    def note(self, names: pl.Series, sizes: Floats, slot: int) -> Ints:
-        """The number of each name. A size is NaN where it is not known."""
+    def note(self, names: pl.Series, sizes: Floats, slot: int, stored: bool) -> Ints:
+        """The number of each name. A size is NaN where it is not known.
+
+        A content gets its largest size, or else an estimate of the size that is `stored`.
+        """
         if names.is_empty():
             return no_ints()
         distinct = names.unique(maintain_order=True).to_list()
@@ -115,7 +120,10 @@ class Contents:
         own = [self._numbers[name] for name in distinct]
         numbers: Ints = names.replace_strict(distinct, own, return_dtype=pl.Int32).to_numpy()
         self._last_slot[own] = slot
-        np.fmax.at(self.size, numbers, sizes)
+        if stored:
+            self._note_stored(numbers[sizes > 0], sizes[sizes > 0])
+        else:
+            np.fmax.at(self.size, numbers, sizes)
         return numbers
 
     def sweep(self, held: Ints, first_slot: int) -> Ints:
@@ -130,11 +138,27 @@ class Contents:
         for name in self.names.gather(freed):
             del self._numbers[name]
         self._last_slot[freed], self.size[freed] = _UNUSED, 0
+        self._recent_sizes[freed[freed < len(self._recent_sizes)]] = np.nan
         self._free += freed.tolist()
         # A column of text keeps the bytes of the names that were overwritten, until it is rebuilt.
         self.names = pl.Series("content", self.names.to_list(), pl.String)
         self._next_sweep = max(_FEWEST_TO_SWEEP, int(len(self) * _GROWTH_BETWEEN_SWEEPS))
         return freed
+
+    def _note_stored(self, numbers: Ints, sizes: Floats) -> None:
+        """As in `tune`, a cache stores the smallest size that a fifth of the requests get."""
+        if added := len(self.size) - len(self._recent_sizes):
+            padding = (0, added), (0, 0)
+            self._recent_sizes = np.pad(self._recent_sizes, padding, constant_values=np.nan)
+        recent = self._recent_sizes
+        later = pl.DataFrame({"n": numbers}).select(pl.int_range(pl.len()).reverse().over("n"))
+        places = later.to_series().to_numpy()
+        for place in reversed(range(_RECENT_SIZES)):
+            own = numbers[places == place]
+            recent[own] = np.column_stack([sizes[places == place], recent[own, :-1]])
+        own = np.unique(numbers)
+        ordered = np.sort(recent[own], axis=1)
+        self.size[own] = ordered[np.arange(len(own)), (ordered > 0).sum(axis=1) // 5]
 
     def _add(self, names: list[str]) -> None:
         reused = sorted(self._free.pop() for _ in range(min(len(names), len(self._free))))
