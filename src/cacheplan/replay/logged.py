@@ -75,6 +75,8 @@ class CacheHistory:
 
         self._slack = log.time_resolution + _JITTER
         self.arrives_aged = log.age is not None and _arrives_aged(log.age, log.status)
+        expiries = [CacheStatus.STALE, CacheStatus.EXPIRED, CacheStatus.REVALIDATED]
+        self.names_expiries = bool(words[expiries].any())
         self._hidden_until = math.inf
         if words[CacheStatus.STALE] or words[CacheStatus.EXPIRED]:
             self._hidden_until = 0.0

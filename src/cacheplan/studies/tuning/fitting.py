@@ -70,7 +70,7 @@ def with_fitted_grace(history: CacheHistory, rule: ExpiryRule, contents: Flags) 
     """The rule with the grace and the lag that best explain these contents."""
     if not 0 < rule.ttl < math.inf or not len((sample := sample_of(history, contents)).copies):
         return rule
-    return _with_lag(history, _with_grace(history, rule, sample), sample)
+    return _with_lag(history, _with_grace(history, rule, sample), sample, [rule.ttl])
 
 
 def sample_of(history: CacheHistory, contents: Flags) -> Sample:
@@ -112,6 +112,7 @@ def _best_lifetime(history: CacheHistory, sample: Sample, before: Ints) -> Expir
         ExpiryRule(ttl, grace)
         for ttl in _guessed_lifetimes(history, sample)
         for grace in (0.0, ttl / 50, ttl / 4, _USUAL_GRACE, ENDLESS_GRACE)
+        if ttl >= 1 or grace < ttl  # No Age could contradict a refresh behind every hit.
     ]
     rule = max(guesses, key=ended, default=NEVER_EXPIRES)
     explained = history.faults(rule, sample) < before
@@ -121,7 +122,8 @@ def _best_lifetime(history: CacheHistory, sample: Sample, before: Ints) -> Expir
     for width in (0.2, 0.02):
         ttls = rule.ttl * np.linspace(1 - width, 1 + width, 41)
         rule = _with_grace(history, _best(history, rule, "ttl", ttls, sample), sample)
-    return _with_lag(history, rule, sample)
+    whole = float(max(math.floor(rule.ttl), 1))
+    return _with_lag(history, rule, sample, [whole, max(whole - 1, 1)])
 
 
 def _guessed_lifetimes(history: CacheHistory, sample: Sample) -> list[float]:
@@ -148,13 +150,15 @@ def _with_grace(history: CacheHistory, rule: ExpiryRule, sample: Sample) -> Expi
     return _best(history, rule, "grace", fine, sample)
 
 
-def _with_lag(history: CacheHistory, rule: ExpiryRule, sample: Sample) -> ExpiryRule:
-    """nginx keeps a copy to the end of the second in which it expires."""
-    if rule.ttl < 1 or history.resolution >= 1:
+def _with_lag(
+    history: CacheHistory, rule: ExpiryRule, sample: Sample, ttls: Sequence[float]
+) -> ExpiryRule:
+    """Try `ttls` as nginx keeps them: to the end of the second in which a copy expires."""
+    # A lag's leeway would also suit a Varnish with a slow origin, but its log has no expiries.
+    if rule.ttl < 1 or history.resolution >= 1 or not history.names_expiries:
         return rule
-    ttl = rule.ttl if rule.longest_age is not None else float(math.floor(rule.ttl))
     lagging = min(
-        (replace(rule, ttl=each, lag=0.5) for each in (ttl, max(ttl - 1, 1))),
+        (_with_grace(history, replace(rule, ttl=ttl, lag=0.5), sample) for ttl in ttls),
         key=lambda each: history.faults(each, sample).sum(),
     )
     with_lag, without = (history.faults(each, sample).sum() for each in (lagging, rule))
