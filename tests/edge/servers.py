@@ -172,6 +172,41 @@ class Nginx(_Server):
     def start(self):
         self._launch([NGINX, "-p", self.folder, "-c", "nginx.conf", "-e", "stderr"])
 
+    def _start_with(self, http):
+        """Start with this `http` block in place of the usual one."""
+        kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+        (self.folder / "nginx.conf").write_text(f"""
+            daemon off; master_process off; pid nginx.pid; events {{}}
+            http {{
+                {" ".join(f"{kind}_temp_path {kind};" for kind in kinds)}
+                {http}
+            }}
+        """)
+        Nginx.start(self)
+
+
+class OriginNginx(Nginx):
+    """A proxy before `application` that applies a table as its comment says, or none."""
+
+    def __init__(self, folder, application, table=None, settings="", static=""):
+        text = table.read_text() if table else ""
+        self._applying = " ".join(re.findall(r"(?m)^#     (.*;)$", text))
+        self._http = settings + (f"include {table};" if table else "")
+        self._location = f"location /static/ {{ root .; {static} }}"
+        self._application = application
+        super().__init__(folder, application, None)
+
+    def start(self):
+        self._start_with(f"""
+            access_log off;
+            server {{
+                listen {self.address};
+                location / {{ proxy_pass http://{self._application}; {self._applying} }}
+                {self._location}
+            }}
+            {self._http}
+        """)
+
 
 class RecipeNginx(Nginx):
     """nginx with the recipe of docs/run.md. `edits` replace parts of its text."""

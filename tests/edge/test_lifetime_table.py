@@ -7,7 +7,7 @@ from email.utils import parsedate_to_datetime
 
 import polars as pl
 import pytest
-from edge.servers import NGINX, Nginx, require
+from edge.servers import Nginx, OriginNginx, require
 
 from cacheplan import InputError
 from cacheplan.policies import Lifetime, can_be_pattern, check_lifetimes_output, write_lifetimes
@@ -18,35 +18,6 @@ ODD_URLS = [
     "/default", "/include", "/é/日本", "/a%20b", "/q?x=1&y=$2", "/" + "$" * 998 + "x",
     "/" + "\N{GRINNING FACE}" * 999,
 ]  # fmt: skip
-
-
-class OriginNginx(Nginx):
-    """A proxy before `application` that applies a table as its comment says, or none."""
-
-    def __init__(self, folder, application, table=None, settings="", static=""):
-        text = table.read_text() if table else ""
-        self._applying = " ".join(re.findall(r"(?m)^#     (.*;)$", text))
-        self._http = settings + (f"include {table};" if table else "")
-        self._location = f"location /static/ {{ root .; {static} }}"
-        self._application = application
-        super().__init__(folder, application, None)
-
-    def start(self):
-        kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
-        (self.folder / "nginx.conf").write_text(f"""
-            daemon off; master_process off; pid nginx.pid; events {{}}
-            http {{
-                {" ".join(f"{kind}_temp_path {kind};" for kind in kinds)}
-                access_log off;
-                server {{
-                    listen {self.address};
-                    location / {{ proxy_pass http://{self._application}; {self._applying} }}
-                    {self._location}
-                }}
-                {self._http}
-            }}
-        """)
-        self._launch([NGINX, "-p", self.folder, "-c", "nginx.conf", "-e", "stderr"])
 
 
 @pytest.fixture
