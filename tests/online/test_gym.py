@@ -82,4 +82,5 @@ def test_the_pages_example_runs():
     page = (Path(__file__).parents[2] / "docs" / "online.md").read_text("utf-8")
     [code] = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
     exec(code, names := {})
-    assert -names["total"] == pytest.approx(names["info"]["cost"])
+    problem, plan = names["env"].unwrapped.problem, names["info"]["plan"]
+    assert -names["total"] == pytest.approx(cacheplan.evaluate(problem, plan).cost)

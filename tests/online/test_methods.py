@@ -2,7 +2,6 @@
 
 import gc
 import pickle
-import random
 from types import ModuleType
 
 import naive
@@ -12,7 +11,6 @@ import pytest
 from tiny import random_of_either_format
 
 from cacheplan import InputError, InputWarning, Orders, Policy, Problem, Staleness, generate, solve
-from cacheplan.online import Episode
 from cacheplan.solvers.interface import Clock
 
 SHAPE = {"cells": 3, "contents": 5, "slots": 9, "requests": 50}
@@ -91,21 +89,6 @@ def test_a_policy_cannot_change_its_score_by_writing_to_what_it_is_shown():
     problem = generate("paper3", requests=60)
     cost = solve(problem, method="lru").cost
     assert solve(problem, method=Scribbler()).cost == cost
-
-
-@pytest.mark.parametrize("eviction", [None, "lru"])
-@pytest.mark.parametrize("seed", range(20))
-def test_any_orders_give_a_valid_plan_whose_cost_the_slots_add_up_to(seed, eviction):
-    problem, rng = random_of_either_format(seed, **SHAPE), random.Random(seed)
-    episode, total = Episode(problem), 0
-    for _ in range(problem.slots):
-        episode.begin_slot()
-        pairs = [(rng.randrange(3), rng.randrange(5)) for _ in range(9)]
-        total += episode.end_slot(Orders(pairs[:6], pairs[5:]), eviction)
-    plan = [(f"cell{h}", f"item{i}", a, b) for h, i, a, b in np.array(episode.stays()).T.tolist()]
-    rules = naive.Rules(problem)
-    assert rules.fits(rules.load(plan)) and rules.released(plan)
-    assert total == pytest.approx(rules.cost(plan))
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -9,16 +9,16 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
-from cacheplan.base import Floats, InputError, did_you_mean, refuse_after_fork
+from cacheplan.base import InputError, Longs, did_you_mean, refuse_after_fork
 from cacheplan.folders import read_problem
-from cacheplan.model import LimitsAndPrices, Problem, evaluate_stays, plan_frame
-from cacheplan.online import NEVER, Episode, Orders
+from cacheplan.gym.kernels.observation import LARGEST, fill_grids
+from cacheplan.model import LimitsAndPrices, Problem, plan_frame
+from cacheplan.online import NEVER, Episode
 from cacheplan.studies import PRESETS, Shape, generate, with_new_demand
 
 KEEP, FETCH, DROP = range(3)
 _DEADLINES = 3  # this slot, the next, and any later one
 _MOST_PAIRS = 20_000_000  # of cell and content; an observation takes 28 bytes for each
-_LARGEST = float(np.finfo(np.float32).max)
 
 Observation = dict[str, NDArray[np.float32]]
 
@@ -31,8 +31,12 @@ class CachingEnv(gymnasium.Env[dict[str, Any], NDArray[np.int64]]):
     that of the present episode.
     """
 
-    def __init__(self, problem: Problem | str | os.PathLike[str] = "paper3") -> None:
+    def __init__(
+        self, problem: Problem | str | os.PathLike[str] = "paper3", render_mode: str | None = None
+    ) -> None:
         refuse_after_fork()
+        # Training libraries pass a mode to every environment, and `gymnasium.make` warns of it.
+        del render_mode
         self._shape: Shape | None = PRESETS.get(problem) if isinstance(problem, str) else None
         self.problem = generate(self._shape) if self._shape else _given_problem(problem)
         self._episode: Episode | None = None
@@ -43,16 +47,20 @@ class CachingEnv(gymnasium.Env[dict[str, Any], NDArray[np.int64]]):
                 f"environment takes 1 to {_MOST_PAIRS:,}; write a Policy for it instead"
             )
         self._grid = cells, contents
+        self._size = self.problem.arrays.size
+        # No larger capacity could be used, and an infinite one would swamp a learner's inputs.
+        most = min(self._size.sum(), LARGEST)
+        self._highest_limits = np.array([[most], [most], [LARGEST], [LARGEST]])
 
         def amounts(*shape: int) -> spaces.Box:
-            return spaces.Box(0, _LARGEST, shape)
+            return spaces.Box(0, LARGEST, shape)
 
         self.action_space = spaces.MultiDiscrete(np.full(cells * contents, 3))
         self.observation_space = spaces.Dict(
             {
                 "slots_left": spaces.Box(0, self.problem.slots, (1,)),
                 "size": amounts(contents),
-                "age": spaces.Box(NEVER, _LARGEST, self._grid),
+                "age": spaces.Box(NEVER, LARGEST, self._grid),
                 "waiting": amounts(_DEADLINES, cells, contents),
                 "saving": amounts(_DEADLINES, cells, contents),
                 **{name: amounts(cells) for name in LimitsAndPrices._fields},
@@ -82,55 +90,40 @@ class CachingEnv(gymnasium.Env[dict[str, Any], NDArray[np.int64]]):
         episode = self._episode
         if episode is None:
             raise gymnasium.error.ResetNeeded("no episode is running; call reset")
-        reward = -episode.end_slot(self._orders(episode, action))
+        reward = -episode.end_slot(*self._orders(action))
         if episode.slot < self.problem.slots:
             episode.begin_slot()
             return self._observe(episode), reward, False, False, {}
-        self._episode, stays = None, episode.stays()
-        cost = evaluate_stays(self.problem, stays).cost
-        info = {"plan": plan_frame(self.problem, stays), "cost": cost}
+        self._episode, info = None, {"plan": plan_frame(self.problem, episode.stays())}
         return self._observe(episode), reward, True, False, info
 
-    def _orders(self, episode: Episode, action: NDArray[np.int64]) -> Orders:
-        (cells, contents), action = self._grid, np.ravel(action)
-        [fetched], dropped = (action == FETCH).nonzero(), action == DROP
-        understood = len(fetched) + np.count_nonzero(dropped) + np.count_nonzero(action == KEEP)
-        if not len(action) == understood == cells * contents:
+    def _orders(self, action: NDArray[np.int64]) -> tuple[Longs, Longs]:
+        """The positions to fetch, in the order in which to try them, and those to drop."""
+        action, pairs = np.asarray(action).ravel(), len(self._density)
+        [fetch], [drop] = (action == FETCH).nonzero(), (action == DROP).nonzero()
+        if not len(action) == len(fetch) + len(drop) + np.count_nonzero(action == KEEP) == pairs:
             raise InputError(
-                f"an action has one number for each of {cells * contents:,} pairs of cell and "
-                "content: 0 to keep, 1 to fetch or 2 to drop"
+                f"an action has one number for each of {pairs:,} pairs of cell and content: "
+                "0 to keep, 1 to fetch or 2 to drop"
             )
-        density = self._saving[fetched] / episode.arrays.size[fetched % contents]
-        fetched = fetched[(-density).argsort(kind="stable")]
-        held = episode.held
-        return Orders(
-            fetch=np.array(np.divmod(fetched, contents)).T,
-            expire=held.where(dropped[held.cell * contents + held.content]),
-        )
+        return fetch[(-self._density[fetch]).argsort(kind="stable")], drop
 
     def _observe(self, episode: Episode) -> Observation:
-        (cells, contents), waiting, held = self._grid, episode.waiting, episode.held
-        age = np.full(self._grid, NEVER, np.float32)
-        age[held.cell, held.content] = held.age
-        request, cell = episode.arrays.candidates(waiting.area)
-        urgency = np.minimum(waiting.deadline - episode.slot, _DEADLINES - 1)
-        place = (urgency[request] * cells + cell) * contents + waiting.content[request]
-
-        def summed(amount: Floats) -> Floats:
-            total = np.bincount(place, amount[request], _DEADLINES * cells * contents)
-            return total.reshape(_DEADLINES, cells, contents).astype(np.float64, copy=False)
-
-        saving = summed(waiting.count * waiting.saving)
-        self._saving = saving.sum(axis=0).ravel()
-        amounts = {
-            "slots_left": np.array([self.problem.slots - episode.slot]),
-            "size": episode.arrays.size,
-            "waiting": summed(waiting.count),
+        age, total_saving = np.full(self._grid, NEVER, np.float32), np.zeros(self._grid)
+        waiting, saving = np.zeros((2, _DEADLINES, *self._grid), np.float32)
+        areas = episode.arrays.area_start, episode.arrays.area_cells
+        grids = age, waiting, saving, total_saving
+        fill_grids(episode.copies, episode.waiting, *areas, episode.slot, *grids)
+        self._density = (total_saving / self._size).ravel()
+        limits = np.minimum(episode.limits, self._highest_limits).astype(np.float32)
+        return {
+            "slots_left": np.array([self.problem.slots - episode.slot], np.float32),
+            "size": self._size.astype(np.float32),
+            "age": age,
+            "waiting": waiting,
             "saving": saving,
-            **episode.limits._asdict(),
+            **dict(zip(LimitsAndPrices._fields, limits, strict=True)),
         }
-        shown = {name: np.minimum(v, _LARGEST).astype(np.float32) for name, v in amounts.items()}
-        return shown | {"age": age}
 
 
 def _given_problem(problem: object) -> Problem:

@@ -1,5 +1,8 @@
 from .episode import Episode as Episode
 from .kernels import planner_is_compiled as planner_is_compiled
+from .kernels.slot import COPY as COPY
+from .kernels.slot import HELD as HELD
+from .kernels.slot import REQUEST as REQUEST
 from .planner import Planner as Planner
 from .policy import Orders as Orders
 from .policy import Policy as Policy

@@ -7,29 +7,29 @@ from copy import deepcopy
 from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
-from cacheplan.base import Flags, Floats, InputError, Ints, Longs, no_ints
+from cacheplan.base import MAX_AGE, UNLIMITED, InputError, Ints, Longs, Records
 from cacheplan.model import (
     CAPACITY_TOLERANCE,
     LimitsAndPrices,
     Problem,
     Stays,
     cloud_prices,
-    copy_key,
     join_stays,
     pack_areas,
     staleness_cost,
     with_arrays,
 )
-from cacheplan.online.kernels.slot import EMPTY, NO_COPY, admit_fetches, find_youngest, mark_copies
-from cacheplan.online.policy import Orders, checked_pairs
-from cacheplan.online.view import NEVER, Catalog, Held, Requests, Site, View, joined
+from cacheplan.online.kernels import slot as kernels
+from cacheplan.online.kernels.slot import COPY, HELD, REQUEST
+from cacheplan.online.view import NEVER, Catalog, Held, Requests, Site, View
 
 # Half of the evaluator's tolerance is left for the order in which it adds the sizes.
 USABLE_SHARE = 1 + CAPACITY_TOLERANCE / 2
+_ALWAYS = -MAX_AGE  # a slot since which every copy has been used
+_SPARE_COPIES = 1024
 
 
 class Episode:
@@ -39,72 +39,93 @@ class Episode:
         self.slot = 0
         self.skipped_fetches = 0  # of those ordered
         self._problem, self._limits_by_slot = problem, problem.limits_and_prices
-        self._arrivals = _Arrivals(problem)
-        self.arrays = arrays = self._arrivals.arrays
-        self._cells = len(arrays.cell_names)
-        contents = np.arange(len(arrays.size), dtype=np.int32)
+        self._areas, self._first_slot_of_area, area = _areas_by_first_request(problem)
+        start, cells = pack_areas(self._areas)
+        self.arrays = replace(problem.arrays, area_start=start, area_cells=cells, request_area=area)
+        contents = np.arange(len(self.arrays.size), dtype=np.int32)
         self._fresh_cost = staleness_cost(problem, contents, np.zeros_like(contents))
-        self.held = _new_copies(no_ints(), no_ints(), no_ints())
-        self._add(_new_copies(arrays.initial_cell, arrays.initial_content, arrays.initial_age))
-        self.waiting = self._arrivals.of_slot(-1)
-        self._ended: list[Stays] = []
-        self._backhaul = np.zeros(self._cells)  # what is left of it in this slot
-        self._fetch_cost = 0.0
+        self._release_slot = self.arrays.released(contents).copy()
+        self._size = self.arrays.size.copy()  # The kernels take no read-only array.
 
-    def begin_slot(self) -> Requests:
+        # The rows before `waiting` are finished, and those after it have not arrived.
+        self._requests = _sorted_requests(problem, area)
+        slots = np.arange(problem.slots + 1)
+        self._first_arrival = self._requests["slot"].searchsorted(slots).tolist()
+        self._finished, self.waiting = 0, self._requests[:0]
+
+        # The rows before `copies` were dropped in earlier slots, and those after it are free.
+        self._store = self.copies = _initial_copies(problem)
+        self._dropped = 0
+        self._earlier_stays: list[Stays] = []
+
+    def begin_slot(self) -> None:
         """Reveal the slot's requests, and drop the copies that are too old ever to serve."""
-        self.limits = LimitsAndPrices._make([term[:, self.slot] for term in self._limits_by_slot])
-        arrived = self._arrivals.of_slot(self.slot)
-        self.waiting = joined(self.waiting, arrived)
-        self._drop(np.isinf(staleness_cost(self._problem, self.held.content, self.held.age)))
-        return arrived
+        slot, copies = self.slot, self.copies
+        self.limits = LimitsAndPrices._make([term[:, slot] for term in self._limits_by_slot])
+        self.waiting = self._requests[self._finished : self._first_arrival[slot + 1]]
+        cost = staleness_cost(self._problem, copies["content"], slot - copies["fetch_slot"])
+        dropped = kernels.age_copies(copies, cost, self._fresh_cost, slot, np.empty(1, COPY))
+        self.copies = copies[dropped:]
+        self._dropped += dropped
+
+    def arrived(self) -> Requests:
+        """The requests that are new in this slot. They share no memory with the episode."""
+        return _shown(self.waiting[self.waiting["slot"] == self.slot])
 
     def view(self) -> View:
         """What a policy may know now. It shares no memory with the episode."""
-        network = self._network
+        network, limits = self._network, self.limits
         names = network.arrays.cell_names, network.arrays.content_names
+        areas = tuple(self._areas[: self._first_slot_of_area.searchsorted(self.slot, "right")])
+        capacities = (np.where(limit < UNLIMITED, limit, np.inf) for limit in limits[:2])
+        copies = self.copies.take(np.lexsort((self.copies["cell"], self.copies["content"])))
+        held = {name: copies[name].copy() for name in Held._fields if name != "age"}
         return View(
             self.slot,
             network,
-            LimitsAndPrices._make(term.copy() for term in self.limits),
-            Site(Catalog(*names, network.arrays.size, self._arrivals.areas_until(self.slot))),
-            Held._make(column.copy() for column in self.held),
-            self.waiting.take(self.waiting.saving > 0),
+            LimitsAndPrices(*capacities, *(price.copy() for price in limits[2:])),
+            Site(Catalog(*names, network.arrays.size, areas)),
+            Held(age=self.slot - copies["fetch_slot"], **held),
+            _shown(self.waiting[self.waiting["saving"] > 0]),
         )
 
-    def end_slot(self, orders: Orders, eviction: str | None = None) -> float:
-        """Carry out what fits of `orders`, and serve the requests.
+    def keys(self, cell: Ints, content: Ints) -> Longs:
+        """The numbers by which `end_slot` knows these pairs: `cell * contents + content`."""
+        return cell.astype(np.int64) * len(self._size) + content
+
+    def end_slot(self, fetch: Longs, drop: Longs, eviction: str | None = None) -> float:
+        """Drop some `keys`, fetch in order those that fit, and serve the requests.
 
         Returns the cost of the slot's fetches, and of the requests that can get no cheaper.
         """
         if eviction not in (None, "lru"):
             raise InputError(f"eviction is {eviction!r}; on a problem, use 'lru' or None")
-        fetch, expire = (checked_pairs(rows, self._cells, len(self.arrays.size)) for rows in orders)
+        self._cache = self.limits.cache_capacity * USABLE_SHARE
         self._backhaul = self.limits.backhaul_capacity * USABLE_SHARE
-        self._fetch_cost = 0.0
-        self._drop(self._marked(*expire.T.copy()))
+        self._backhaul_load = np.zeros(len(self._cache))
+        self._make_room(len(fetch))
+        kernels.drop_copies(self.copies, self._index, drop, self.slot)
         if eviction is None:
-            self._evict(self.held.age)
-            self._obey(fetch, pinned=np.ones(len(self.held.age), np.bool_))
+            self._evict(earliest="fetch_slot")
+            self.skipped_fetches += self._fetch(np.arange(len(fetch)), fetch, _ALWAYS)
         else:
-            self._obey(fetch, pinned=np.zeros(len(self.held.age), np.bool_))
-            self._evict(self._idle_slots())
+            self.skipped_fetches += self._fetch(np.arange(len(fetch)), fetch, self.slot)
+            self._evict(earliest="last_use")
             self._serve()
             self._fetch_misses()
-            self._evict(self._idle_slots())
+            self._evict(earliest="last_use")
         self._serve()
 
-        waiting = self.waiting
-        is_done = (waiting.deadline == self.slot) | (waiting.saving <= 0)
-        cost = waiting.count * (self._fresh_cost[waiting.content] + waiting.saving)
-        self.waiting = waiting.take(~is_done)
-        self.held = self.held._replace(age=self.held.age + 1)
+        finished, cost = kernels.finish_requests(self.waiting, self._fresh_cost, self.slot)
+        self.waiting = self.waiting[finished:]
+        self._finished += finished
         self.slot += 1
-        return self._fetch_cost + float(cost[is_done].sum())
+        return cost + float(self.limits.update_price.dot(self._backhaul_load))
 
     def stays(self) -> Stays:
         """The plan of the slots that have ended."""
-        return join_stays([*self._ended, self._stays_of(slice(None))] if self.slot else [])
+        stored = self._store[: self._dropped + len(self.copies)]
+        return join_stays([*self._earlier_stays, self._stays_of(stored)])
 
     @cached_property
     def _network(self) -> Problem:
@@ -114,139 +135,114 @@ class Episode:
         empty["area_start"], empty["area_cells"] = pack_areas([])
         return deepcopy(with_arrays(self._problem, replace(arrays, **empty)))
 
-    def _obey(self, fetch: Ints, pinned: Flags) -> None:
-        """Fetch in the order given, skipping what does not fit beside the `pinned` copies."""
-        cell, content = fetch.T.copy()
-        self.skipped_fetches += self._fetch(np.arange(len(cell)), cell, content, pinned)
+    def _make_room(self, fetches: int) -> None:
+        """Let the store and the index take this many more copies."""
+        count = len(self.copies)
+        if self._dropped + count + fetches > len(self._store):
+            self._earlier_stays.append(self._stays_of(self._store[: self._dropped]))
+            self._store = np.empty(2 * (count + fetches) + _SPARE_COPIES, COPY)
+            self._store[:count] = self.copies
+            self.copies, self._dropped = self._store[:count], 0
+        self._index = np.empty(2 << (count + fetches).bit_length(), np.int64)
+        kernels.index_copies(self.copies, self._index)
 
     def _fetch_misses(self) -> None:
         """Fetch for each new request that no copy serves, as a reactive cache does."""
         waiting = self.waiting
-        misses = np.flatnonzero((waiting.slot == self.slot) & (waiting.age == NEVER))
+        misses = np.flatnonzero((waiting["slot"] == self.slot) & (waiting["age"] == NEVER))
         # Shuffled, or the contents that are listed first would get all of a scarce backhaul.
         missed = waiting.take(np.random.default_rng(self.slot).permutation(misses))
-        request, cell = self.arrays.candidates(missed.area)
-        self._fetch(request, cell, missed.content[request], self._idle_slots() == 0)
+        request, cell = self.arrays.candidates(missed["area"])
+        self._make_room(len(missed))
+        self._fetch(request, self.keys(cell, missed["content"][request]), self.slot)
 
-    def _fetch(self, group: Longs, cell: Ints, content: Ints, pinned: Flags) -> int:
-        """Fetch the first pair that fits of each group, and count the groups in which none did."""
-        if not len(group):
-            return 0
-        held, size = self.held, self.arrays.size
-        load = np.bincount(held.cell, size[held.content] * pinned, self._cells)
-        room = self.limits.cache_capacity * USABLE_SHARE - load
-        needed = np.where(self.arrays.released(content) <= self.slot, size[content], np.nan)
-        table, fetched = np.full(2 * len(group) + 1, EMPTY), np.zeros(len(group), np.bool_)
-        pairs = group, cell, content, needed
-        skipped = admit_fetches(self._keys, pinned, *pairs, room, self._backhaul, table, fetched)
-        cell, content = cell[fetched], content[fetched]
-        self._fetch_cost += float((self.limits.update_price[cell] * needed[fetched]).sum())
-        self._drop(self._marked(cell, content))
-        self._add(_new_copies(cell, content, np.zeros(len(cell), np.int32)))
+    def _fetch(self, group: Longs, keys: Longs, pinned_since: int) -> int:
+        """Fetch the first key that fits of each group, and count the groups in which none did.
+
+        It must fit beside the copies that have been used since `pinned_since`.
+        """
+        load, store = np.zeros(len(self._cache)), self._store[self._dropped :]
+        kernels.add_loads(self.copies, pinned_since, load)
+        end, skipped = kernels.admit_fetches(
+            *(store, len(self.copies), self._index),
+            *(group, keys, self.slot, pinned_since, self._size, self._release_slot),
+            *(load, self._cache, self._backhaul_load, self._backhaul),
+        )
+        self.copies = store[:end]
         return skipped
 
-    def _evict(self, rank: Ints) -> None:
-        """In each cell that is over its capacity, drop copies from the highest `rank` down."""
-        cell, size = self.held.cell, self.arrays.size[self.held.content]
-        capacity = self.limits.cache_capacity * USABLE_SHARE
-        [overloaded] = (np.bincount(cell, size, self._cells) > capacity).nonzero()
+    def _evict(self, earliest: str) -> None:
+        """In each cell that is over its capacity, drop the copies with the earliest such slot."""
+        copies, load = self.copies, np.zeros(len(self._cache))
+        kernels.add_loads(copies, _ALWAYS, load)
+        [overloaded] = (load > self._cache).nonzero()
         if not len(overloaded):
             return
-        order = np.lexsort((rank, cell))
-        starts = np.searchsorted(cell[order], np.arange(self._cells + 1))
-        evicted = np.zeros(len(cell), np.bool_)
-        for full in overloaded:
-            own = order[starts[full] : starts[full + 1]]
-            evicted[own] = np.cumsum(size[own]) > capacity[full]
-        self._drop(evicted)
+        order = np.lexsort((copies["content"], -copies[earliest], copies["cell"]))
+        order = order[copies["last_slot"][order] == HELD]
+        starts = np.searchsorted(copies["cell"][order], np.arange(len(load) + 1))
+        for cell in overloaded:
+            own = order[starts[cell] : starts[cell + 1]]
+            evicted = own[np.cumsum(copies["size"][own]) > self._cache[cell]]
+            copies["last_slot"][evicted] = self.slot - 1
 
     def _serve(self) -> None:
-        """Offer each waiting request the youngest copy in its cells."""
-        waiting, held = self.waiting, self.held
-        if not (len(waiting.area) and len(held.age)):
-            return
-        copy, age = np.zeros(len(waiting.area), np.int64), np.empty_like(waiting.area)
-        areas = self.arrays.area_start, self.arrays.area_cells, waiting.area
-        find_youngest(self._keys, held.age, self._cells, *areas, waiting.content, copy, age)
-        cost = staleness_cost(self._problem, waiting.content, age)
-        excess = cost - self._fresh_cost[waiting.content]
-        is_younger = age < np.where(waiting.age == NEVER, NO_COPY, waiting.age)
-        hit = is_younger & (excess <= waiting.saving)
-        waiting.age[hit], waiting.saving[hit] = age[hit], excess[hit]
-        np.add.at(held.hits, copy[hit], waiting.count[hit])
-        held.last_hit[copy[hit]] = self.slot
-
-    def _idle_slots(self) -> Ints:
-        """For how long each copy has been neither fetched nor hit."""
-        held = self.held
-        return np.where(held.last_hit == NEVER, held.age, self.slot - held.last_hit)
-
-    def _marked(self, cell: Ints, content: Ints) -> Flags:
-        """Marks the copies of these pairs."""
-        marked = np.zeros(len(self._keys), np.bool_)
-        mark_copies(self._keys, self._cells, cell, content, marked)
-        return marked
-
-    def _add(self, copies: Held) -> None:
-        held = joined(self.held, copies)
-        keys = copy_key(self._problem, held.cell, held.content)
-        order = keys.argsort()
-        self.held, self._keys = held.take(order), keys[order]
-
-    def _drop(self, chosen: Flags) -> None:
-        if np.count_nonzero(chosen):
-            if self.slot:  # An initial copy that is dropped in slot 0 was never held.
-                self._ended.append(self._stays_of(chosen & (self.held.age > 0)))
-            kept = ~chosen
-            self.held, self._keys = self.held.take(kept), self._keys[kept]
-
-    def _stays_of(self, chosen: Flags | slice) -> Stays:
-        """The stays of some copies, if they end before this slot."""
-        cell, content, age = (column[chosen] for column in self.held[:3])
-        return Stays(cell, content, self.slot - age, np.full(len(age), self.slot - 1, np.int32))
-
-
-class _Arrivals:
-    """A problem's requests by slot, in an order and a numbering that later ones cannot sway."""
-
-    def __init__(self, problem: Problem) -> None:
-        arrays = problem.arrays
-        rows = np.flatnonzero(arrays.request_count > 0)
-        self._rows = rows[np.argsort(arrays.request_slot[rows], kind="stable")]
-        slot = arrays.request_slot[self._rows]
-        self._starts = slot.searchsorted(np.arange(-1, problem.slots + 1))
-        self._fee = cloud_prices(problem) * arrays.size[arrays.request_content]
-
-        cells = arrays.area_cells.tolist()
-        areas = [tuple(cells[a:b]) for a, b in pairwise(arrays.area_start.tolist())]
-        first_slot = np.full(len(areas), problem.slots, np.int32)
-        np.minimum.at(first_slot, arrays.request_area[self._rows], slot)
-        order = sorted(range(len(areas)), key=lambda area: (first_slot[area], areas[area]))
-        self.areas, self._first_slot = [areas[area] for area in order], first_slot[order]
-        area_start, area_cells = pack_areas(self.areas)
-        area = np.argsort(order).astype(np.int32)[arrays.request_area]
-        self.arrays = replace(
-            arrays, area_start=area_start, area_cells=area_cells, request_area=area
+        areas = self.arrays.area_start, self.arrays.area_cells
+        kernels.serve_requests(
+            self.copies, self._index, self.waiting, *areas, len(self._size), self.slot
         )
 
-    def of_slot(self, slot: int) -> Requests:
-        arrays, rows = self.arrays, self._rows[self._starts[slot + 1] : self._starts[slot + 2]]
-        keys: Any = arrays.request_count, arrays.request_deadline, arrays.request_area
-        rows = rows[np.lexsort([key[rows] for key in (*keys, arrays.request_content)])]
-        return Requests(
-            content=arrays.request_content[rows],
-            area=arrays.request_area[rows],
-            slot=arrays.request_slot[rows],
-            deadline=arrays.request_deadline[rows],
-            count=arrays.request_count[rows],
-            age=np.full(len(rows), NEVER, np.int32),
-            saving=self._fee[rows],
-        )
-
-    def areas_until(self, slot: int) -> tuple[tuple[int, ...], ...]:
-        return tuple(self.areas[: self._first_slot.searchsorted(slot, side="right")])
+    def _stays_of(self, copies: Records) -> Stays:
+        """The stays of these copies so far. One that was dropped at once was never held."""
+        last_slot = np.minimum(copies["last_slot"], self.slot - 1)
+        stays = Stays(copies["cell"], copies["content"], copies["fetch_slot"], last_slot)
+        return stays.take(last_slot >= np.maximum(stays.fetch_slot, 0))
 
 
-def _new_copies(cell: Ints, content: Ints, age: Ints) -> Held:
-    hits: Floats = np.zeros(len(cell))
-    return Held(cell, content, age, hits, np.full(len(cell), NEVER, np.int32))
+def _areas_by_first_request(problem: Problem) -> tuple[list[tuple[int, ...]], Ints, Ints]:
+    """Number the areas so that later requests cannot sway the numbers of those seen so far.
+
+    Returns each area's cells and first slot, and each request's area.
+    """
+    arrays, cells = problem.arrays, problem.arrays.area_cells.tolist()
+    areas = [tuple(cells[a:b]) for a, b in pairwise(arrays.area_start.tolist())]
+    first_slot, is_real = np.full(len(areas), problem.slots, np.int32), arrays.request_count > 0
+    np.minimum.at(first_slot, arrays.request_area[is_real], arrays.request_slot[is_real])
+    order = sorted(range(len(areas)), key=lambda area: (first_slot[area], areas[area]))
+    number = np.argsort(order).astype(np.int32)
+    return [areas[area] for area in order], first_slot[order], number[arrays.request_area]
+
+
+def _sorted_requests(problem: Problem, area: Ints) -> Records:
+    """The requests by slot, and then by all else, so that the order of the table tells nothing."""
+    arrays = problem.arrays
+    keys = {
+        "count": arrays.request_count,
+        "deadline": arrays.request_deadline,
+        "area": area,
+        "content": arrays.request_content,
+        "slot": arrays.request_slot,
+    }
+    rows = np.lexsort(list(keys.values()))
+    rows = rows[arrays.request_count[rows] > 0]
+    requests = np.empty(len(rows), REQUEST)
+    for name, column in keys.items():
+        requests[name] = column[rows]
+    requests["saving"] = cloud_prices(problem, rows) * arrays.size[requests["content"]]
+    requests["age"] = NEVER
+    return requests
+
+
+def _initial_copies(problem: Problem) -> Records:
+    arrays = problem.arrays
+    cell, content = arrays.initial_cell, arrays.initial_content
+    copies = np.zeros(len(cell), COPY)
+    copies["key"] = cell.astype(np.int64) * len(arrays.size) + content
+    copies["cell"], copies["content"], copies["size"] = cell, content, arrays.size[content]
+    copies["fetch_slot"] = copies["last_use"] = -arrays.initial_age
+    copies["last_slot"], copies["last_hit"] = HELD, NEVER
+    return copies
+
+
+def _shown(requests: Records) -> Requests:
+    return Requests._make([requests[name].copy() for name in Requests._fields])

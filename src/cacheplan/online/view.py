@@ -38,9 +38,6 @@ class Held(NamedTuple):
     hits: Floats
     last_hit: Ints  # a slot, or `NEVER`
 
-    def take(self, rows: Any) -> "Held":
-        return Held._make([column[rows] for column in self])
-
     def where(self, chosen: Any) -> Ints:
         """The chosen copies as rows of `(cell, content)`."""
         return np.column_stack([self.cell[chosen], self.content[chosen]])

@@ -104,10 +104,10 @@ def solve(
 
     source = source.absolute() if isinstance(source, Path) else source
     with (
-        driver.loaded_workers(cluster, source, options.threads) as team,
+        driver.loaded_workers(cluster, source, options.threads) as pool,
         _on_the_clock(options.clock),
     ):
-        return result_of(problem, name, *driver.run(team, problem, options), options.clock)
+        return result_of(problem, name, *driver.run(pool, problem, options), options.clock)
 
 
 def solve_in_rounds(problem: Problem, rounds: int, gap: float, effort: float = 1.0) -> Stays:

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from cacheplan.base import InputError, counted, warn_of_input
-from cacheplan.online import Orders, Policy
+from cacheplan.online import Orders, Policy, checked_pairs
 from cacheplan.solvers.interface import Method, Options, Solution, Status
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ def load_policy(method: str | Policy, seed: int) -> Method:
 
 def _run(policy: Policy, episode: "Episode", slots: int, options: Options) -> Solution:
     """The clock never changes a decision. It can only end the plan before the last slot."""
-    status = Status.FINISHED
+    status, grid = Status.FINISHED, (len(episode.arrays.cell_names), len(episode.arrays.size))
     for slot in range(slots):
         if options.clock.expired():
             status = options.clock.status()
@@ -36,15 +36,17 @@ def _run(policy: Policy, episode: "Episode", slots: int, options: Options) -> So
                     "caches are empty in the rest; raise the time limit for the policy's true cost"
                 )
             break
-        arrived, view = episode.begin_slot(), episode.view()
-        policy.observe(arrived, view)
+        episode.begin_slot()
+        view = episode.view()
+        policy.observe(episode.arrived(), view)
         orders = policy.decide(view)
         if not isinstance(orders, Orders):
             raise InputError(
                 f"{type(policy).__name__}.decide returned a {type(orders).__name__}; "
                 "return cacheplan.Orders(fetch=..., expire=...)"
             )
-        episode.end_slot(orders, policy.eviction)
+        fetch, drop = (episode.keys(*checked_pairs(rows, *grid).T) for rows in orders)
+        episode.end_slot(fetch, drop, policy.eviction)
         options.report(None, None)
     if episode.skipped_fetches:
         warn_of_input(

@@ -1,97 +1,202 @@
-"""The loops of one slot of an episode. A copy's key is `content * cells + cell`."""
+"""The loops of one slot of an episode.
 
-from cacheplan.base import INTEGER, Flags, Floats, Ints, Longs, kernel_step, typed_kernel, vector
+A copy's key is `cell * contents + content`. `index` is a hash table of positions in `copies`.
+"""
 
-EMPTY = -1
-NO_COPY = 2**31 - 1  # as an age
+import numpy as np
 
-_INTS, _LONGS, _FLOATS, _FLAGS = map(vector, ("i4", "i8", "f8", "?"))
+from cacheplan.base import (
+    INTEGER,
+    Floats,
+    Ints,
+    Longs,
+    Records,
+    as_int64,
+    kernel_step,
+    typed_kernel,
+    vector,
+)
+from cacheplan.online.view import NEVER
+
+HELD = 2**31 - 1  # as the `last_slot` of a copy that has not been dropped
+_EMPTY = -1
+
+# `excess` is the staleness above that of a fresh copy. `last_use` is a fetch or a hit.
+COPY = np.dtype(
+    [("key", "i8")]
+    + [(name, "f8") for name in ("size", "excess", "hits")]
+    + [(name, "i4") for name in ("cell", "content", "fetch_slot", "last_slot")]
+    + [("last_hit", "i4"), ("last_use", "i4")]
+)
+# The fields are those of `view.Requests`.
+REQUEST = np.dtype(
+    [("count", "f8"), ("saving", "f8")]
+    + [(name, "i4") for name in ("content", "area", "slot", "deadline", "age")],
+    align=True,
+)
+
+_COPIES, _REQUESTS, _INTS, _LONGS, _FLOATS = map(vector, (COPY, REQUEST, "i4", "i8", "f8"))
 
 
 @kernel_step
-def _position(keys: Longs, key: int) -> int:
-    """The position of `key` in the ascending `keys`, or `EMPTY`."""
-    low, high = 0, len(keys)
-    while low < high:
-        middle = (low + high) // 2
-        if keys[middle] < key:
-            low = middle + 1
-        else:
-            high = middle
-    return low if low < len(keys) and keys[low] == key else EMPTY
-
-
-@kernel_step
-def _bucket(table: Longs, key: int) -> int:
-    """Where `key` is in a hash table, or else where it would go."""
-    place = key * 7919 % len(table)
-    while table[place] != EMPTY and table[place] != key:
-        place = (place + 1) % len(table)
+def _bucket(copies: Records, index: Longs, key: int) -> int:
+    """Where `key` is in the index, or else where it would go. The length is a power of two."""
+    mixed = key * 0x2545F4914F6CDD1D
+    place = (mixed ^ mixed >> 32) & len(index) - 1
+    while index[place] != _EMPTY and copies[index[place]].key != key:
+        place = (place + 1) & len(index) - 1
     return place
 
 
-@typed_kernel(_LONGS, INTEGER, _INTS, _INTS, _FLAGS)
-def mark_copies(keys: Longs, cells: int, cell: Ints, content: Ints, marked: Flags) -> None:
-    """Mark the copies of these pairs."""
-    for pair in range(len(cell)):
-        copy = _position(keys, content[pair] * cells + cell[pair])
-        if copy != EMPTY:
-            marked[copy] = True
+@kernel_step
+def _held_copy(copies: Records, index: Longs, key: int) -> int:
+    """The position of the copy that is held under `key`, or `_EMPTY`."""
+    copy = as_int64(index[_bucket(copies, index, key)])
+    return copy if copy != _EMPTY and copies[copy].last_slot == HELD else _EMPTY
 
 
-@typed_kernel(_LONGS, _FLAGS, _LONGS, _INTS, _INTS, _FLOATS, _FLOATS, _FLOATS, _LONGS, _FLAGS)
-def admit_fetches(
-    keys: Longs,
-    pinned: Flags,
-    group: Longs,
-    cell: Ints,
-    content: Ints,
-    size: Floats,
-    room: Floats,
-    backhaul: Floats,
-    table: Longs,
-    fetched: Flags,
-) -> int:
-    """From each run of pairs with one `group`, fetch the first that fits; count the runs with none.
+@typed_kernel(_COPIES, _LONGS)
+def index_copies(copies: Records, index: Longs) -> None:
+    """Fill `index`, which must be longer than there are copies, with those that are held."""
+    for place in range(len(index)):
+        index[place] = _EMPTY
+    for copy in range(len(copies)):
+        if copies[copy].last_slot == HELD:
+            index[_bucket(copies, index, copies[copy].key)] = copy
 
-    A run is passed over if one of its pairs has been fetched already. A pair with a `pinned` copy
-    needs no more room. `table` is scratch: all `EMPTY`, and longer than there are pairs.
+
+@typed_kernel(_COPIES, _FLOATS, _FLOATS, INTEGER, _COPIES)
+def age_copies(copies: Records, cost: Floats, fresh: Floats, slot: int, spare: Records) -> int:
+    """Set each copy's excess from its staleness `cost`, and drop those that can never serve.
+
+    All dropped copies then move to the front, and are counted. `spare` is one row of scratch.
     """
-    cells, end, skipped = len(room), 0, 0
-    while end < len(group):
-        first, is_done = end, False
-        while end < len(group) and group[end] == group[first]:
-            is_done |= table[_bucket(table, content[end] * cells + cell[end])] != EMPTY
-            end += 1
-        for pair in range(first, end):
-            own, key = cell[pair], content[pair] * cells + cell[pair]
-            copy = _position(keys, key)
-            added = 0.0 if copy != EMPTY and pinned[copy] else size[pair]
-            if not is_done and size[pair] <= backhaul[own] and added <= max(room[own], 0.0):
-                backhaul[own] -= size[pair]
-                room[own] -= added
-                table[_bucket(table, key)] = key
-                fetched[pair] = is_done = True
-        skipped += not is_done
-    return skipped
+    dropped = 0
+    for copy in range(len(copies)):
+        copies[copy].excess = cost[copy] - fresh[copies[copy].content]
+        if copies[copy].last_slot == HELD and cost[copy] == np.inf:
+            copies[copy].last_slot = slot - 1
+        if copies[copy].last_slot != HELD:
+            spare[0] = copies[dropped]
+            copies[dropped] = copies[copy]
+            copies[copy] = spare[0]
+            dropped += 1
+    return dropped
 
 
-@typed_kernel(_LONGS, _INTS, INTEGER, _INTS, _INTS, _INTS, _INTS, _LONGS, _INTS)
-def find_youngest(
+@typed_kernel(_COPIES, _LONGS, _LONGS, INTEGER)
+def drop_copies(copies: Records, index: Longs, keys: Longs, slot: int) -> None:
+    """Drop the copies with these keys, so that they are not held in `slot`."""
+    for key in keys:
+        copy = _held_copy(copies, index, key)
+        if copy != _EMPTY:
+            copies[copy].last_slot = slot - 1
+
+
+@typed_kernel(_COPIES, INTEGER, _FLOATS)
+def add_loads(copies: Records, used_since: int, load: Floats) -> None:
+    """Add to each cell's `load` the sizes of its copies that were used in or after a slot."""
+    for copy in copies:
+        if copy.last_slot == HELD and copy.last_use >= used_since:
+            load[copy.cell] += copy.size
+
+
+@typed_kernel(
+    *(_COPIES, INTEGER, _LONGS, _LONGS, _LONGS, INTEGER, INTEGER, _FLOATS, _INTS), *[_FLOATS] * 4
+)
+def admit_fetches(
+    copies: Records,
+    end: int,
+    index: Longs,
+    group: Longs,
     keys: Longs,
-    copy_age: Ints,
-    cells: int,
+    slot: int,
+    pinned_since: int,
+    sizes: Floats,
+    release_slot: Ints,
+    pinned_load: Floats,
+    cache: Floats,
+    backhaul_load: Floats,
+    backhaul: Floats,
+) -> tuple[int, int]:
+    """From each run of keys with one `group`, fetch the first that fits beside the pinned copies.
+
+    A run is passed over if one of its keys has been fetched already. New copies go from `end` on.
+    Returns the new end, and the number of runs in which nothing fitted.
+    """
+    stop = skipped = 0
+    while stop < len(keys):
+        start, is_done = stop, False
+        while stop < len(keys) and group[stop] == group[start]:
+            old = _held_copy(copies, index, keys[stop])
+            is_done |= old != _EMPTY and copies[old].fetch_slot == slot
+            stop += 1
+        for pair in range(start, stop):
+            key = keys[pair]
+            cell, content = divmod(key, len(sizes))
+            size, old = sizes[content], _held_copy(copies, index, key)
+            needs_room = old == _EMPTY or copies[old].last_use < pinned_since
+            if (
+                is_done
+                or release_slot[content] > slot
+                or backhaul_load[cell] + size > backhaul[cell]
+                or (needs_room and pinned_load[cell] + size > cache[cell])
+            ):
+                continue
+            backhaul_load[cell] += size
+            pinned_load[cell] += size * needs_room
+            if old != _EMPTY:
+                copies[old].last_slot = slot - 1
+            new = copies[end]
+            new.key, new.cell, new.content, new.size = key, cell, content, size
+            new.fetch_slot, new.last_use, new.last_slot = slot, slot, HELD
+            new.excess, new.hits, new.last_hit = 0.0, 0.0, NEVER
+            index[_bucket(copies, index, key)] = end
+            end, is_done = end + 1, True
+        skipped += not is_done
+    return end, skipped
+
+
+@typed_kernel(_COPIES, _LONGS, _REQUESTS, _INTS, _INTS, INTEGER, INTEGER)
+def serve_requests(
+    copies: Records,
+    index: Longs,
+    requests: Records,
     area_start: Ints,
     area_cells: Ints,
-    area: Ints,
-    content: Ints,
-    youngest: Longs,
-    age: Ints,
+    contents: int,
+    slot: int,
 ) -> None:
-    """For each request, the youngest copy in its area and that copy's age, or `NO_COPY`."""
-    for request in range(len(area)):
-        age[request] = NO_COPY
-        for place in range(area_start[area[request]], area_start[area[request] + 1]):
-            copy = _position(keys, content[request] * cells + area_cells[place])
-            if copy != EMPTY and copy_age[copy] < age[request]:
-                youngest[request], age[request] = copy, copy_age[copy]
+    """Offer each request the youngest copy in its area. It takes one that beats its best offer."""
+    for request in requests:
+        best = _EMPTY
+        for place in range(area_start[request.area], area_start[request.area + 1]):
+            copy = _held_copy(copies, index, area_cells[place] * contents + request.content)
+            if copy != _EMPTY and (
+                best == _EMPTY or copies[copy].fetch_slot > copies[best].fetch_slot
+            ):
+                best = copy
+        if best != _EMPTY:
+            offer = copies[best]
+            age = slot - offer.fetch_slot
+            if (request.age == NEVER or age < request.age) and offer.excess <= request.saving:
+                request.age, request.saving = age, offer.excess
+                offer.hits += request.count
+                offer.last_hit = offer.last_use = slot
+
+
+@typed_kernel(_REQUESTS, _FLOATS, INTEGER)
+def finish_requests(requests: Records, fresh_cost: Floats, slot: int) -> tuple[int, float]:
+    """Count the requests that can get no cheaper, and add up their cost.
+
+    The others move to the back in their order, where the next slot's requests join them.
+    """
+    finished, cost = len(requests), 0.0
+    for row in range(len(requests) - 1, -1, -1):
+        request = requests[row]
+        if request.deadline == slot or request.saving <= 0:
+            cost += request.count * (fresh_cost[request.content] + request.saving)
+        else:
+            finished -= 1
+            requests[finished] = request
+    return finished, cost
