@@ -16,6 +16,7 @@ from cacheplan import generate, solve
 
 CALLS = [
     "solve(problem, method='lru')",
+    "cacheplan.solve(problem, method='lru')",
     "generate('paper3')",
     "cacheplan.evaluate(problem, result.plan)",
     "problem.replace(update_price=2)",
@@ -48,8 +49,36 @@ with fork.Pool(1) as pool:
             print(error)
 """
 
+LATE_IMPORT = """
+import multiprocessing
+
+import polars as pl
+
+
+def slots():
+    import cacheplan
+
+    try:
+        return cacheplan.generate("paper3").slots
+    except RuntimeError as error:
+        return error
+
+
+for _ in range(2):
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        print(pool.apply_async(slots).get(120))
+    pl.DataFrame({"a": [2, 1]}).sort("a")
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a list of threads")
+def test_the_fork_is_noticed_if_cacheplan_is_first_imported_after_it():
+    printed = subprocess.check_output([sys.executable, "-c", LATE_IMPORT], text=True)
+    before, after = printed.splitlines()
+    assert before == "12" and "spawn" in after
+
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_forked_worker_works_before_the_first_solve_and_names_spawn_after_it():
     printed = subprocess.check_output([sys.executable, "-c", SCRIPT], text=True)
-    assert printed.count('get_context("spawn")') == 8
+    assert printed.count('get_context("spawn")') == 9

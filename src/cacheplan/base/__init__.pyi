@@ -23,7 +23,7 @@ from .errors import NoPlanFound as NoPlanFound
 from .errors import did_you_mean as did_you_mean
 from .errors import warn_of_input as warn_of_input
 from .forking import fork_guarded as fork_guarded
-from .forking import refuse_after_fork as refuse_after_fork
+from .forking import with_fork_guards as with_fork_guards
 from .formatting import counted as counted
 from .formatting import format_amount as format_amount
 from .formatting import format_cost as format_cost

@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
-from cacheplan.base import InputError, Longs, did_you_mean, refuse_after_fork
+from cacheplan.base import InputError, Longs, did_you_mean, fork_guarded, warn_of_input
 from cacheplan.folders import read_problem
 from cacheplan.gym.kernels.observation import LARGEST, fill_grids
 from cacheplan.model import LimitsAndPrices, Problem, plan_frame
@@ -31,10 +31,10 @@ class CachingEnv(gymnasium.Env[dict[str, Any], NDArray[np.int64]]):
     that of the present episode.
     """
 
+    @fork_guarded
     def __init__(
         self, problem: Problem | str | os.PathLike[str] = "paper3", render_mode: str | None = None
     ) -> None:
-        refuse_after_fork()
         # Training libraries pass a mode to every environment, and `gymnasium.make` warns of it.
         del render_mode
         self._shape: Shape | None = PRESETS.get(problem) if isinstance(problem, str) else None
@@ -48,6 +48,7 @@ class CachingEnv(gymnasium.Env[dict[str, Any], NDArray[np.int64]]):
             )
         self._grid = cells, contents
         self._size = self.problem.arrays.size
+        self._size_or_one = np.where(self._size > 0, self._size, 1)  # Size 0 saves nothing.
         # No larger capacity could be used, and an infinite one would swamp a learner's inputs.
         most = min(self._size.sum(), LARGEST)
         self._highest_limits = np.array([[most], [most], [LARGEST], [LARGEST]])
@@ -67,12 +68,14 @@ class CachingEnv(gymnasium.Env[dict[str, Any], NDArray[np.int64]]):
             }
         )
 
+    @fork_guarded
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
         """Start an episode, and show the requests of slot 0."""
-        refuse_after_fork()
         super().reset(seed=seed)
+        if options:
+            warn_of_input("the options of reset have no effect; give the problem to gymnasium.make")
         if self._shape:
             self.problem = with_new_demand(self.problem, self._shape, self.np_random)
         self._episode = Episode(self.problem)
@@ -99,9 +102,10 @@ class CachingEnv(gymnasium.Env[dict[str, Any], NDArray[np.int64]]):
 
     def _orders(self, action: NDArray[np.int64]) -> tuple[Longs, Longs]:
         """The positions to fetch, in the order in which to try them, and those to drop."""
-        action, pairs = np.asarray(action).ravel(), len(self._density)
+        action, pairs = np.asarray(action), len(self._density)
+        action = action.ravel() if action.shape in ((pairs,), self._grid) else np.zeros(0)
         [fetch], [drop] = (action == FETCH).nonzero(), (action == DROP).nonzero()
-        if not len(action) == len(fetch) + len(drop) + np.count_nonzero(action == KEEP) == pairs:
+        if len(fetch) + len(drop) + np.count_nonzero(action == KEEP) != pairs:
             raise InputError(
                 f"an action has one number for each of {pairs:,} pairs of cell and content: "
                 "0 to keep, 1 to fetch or 2 to drop"
@@ -114,7 +118,7 @@ class CachingEnv(gymnasium.Env[dict[str, Any], NDArray[np.int64]]):
         areas = episode.arrays.area_start, episode.arrays.area_cells
         grids = age, waiting, saving, total_saving
         fill_grids(episode.copies, episode.waiting, *areas, episode.slot, *grids)
-        self._density = (total_saving / self._size).ravel()
+        self._density = (total_saving / self._size_or_one).ravel()
         limits = np.minimum(episode.limits, self._highest_limits).astype(np.float32)
         return {
             "slots_left": np.array([self.problem.slots - episode.slot], np.float32),

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from cacheplan.base import Floats, Longs
+from cacheplan.base import Floats, Longs, fork_guarded
 from cacheplan.model.fingerprint import request_checksum
 from cacheplan.model.plans import (
     PLAN_COLUMNS,
@@ -76,6 +76,7 @@ class Evaluation:
         return self.total_age / self.hits if self.hits else None
 
     @property
+    @fork_guarded
     def loads(self) -> pl.DataFrame:
         """The size held and the size fetched, beside the capacities: a row a cell and slot."""
         shape = self.cache_load.shape

@@ -23,6 +23,7 @@ from cacheplan.base import (
     checked_whole_number,
     clock_of,
     did_you_mean,
+    fork_guarded,
     least_within,
     parse_amount,
     run_starts,
@@ -54,6 +55,7 @@ class Problem:
     `is_forecast` says that the requests are expected ones, which a report then points out.
     """
 
+    @fork_guarded
     def __init__(
         self,
         *,

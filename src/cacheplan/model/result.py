@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from cacheplan.base import UNLIMITED, Flags
+from cacheplan.base import UNLIMITED, Flags, fork_guarded
 from cacheplan.model.evaluation import Evaluation
 from cacheplan.model.fingerprint import fingerprint_of
 from cacheplan.model.problem import Problem
@@ -135,6 +135,7 @@ class Result:
         """The size held and the size fetched, beside the capacities: a row a cell and slot."""
         return self.evaluation.loads
 
+    @fork_guarded
     def summary(self) -> dict[str, Any]:
         """The figures of `summary.json`."""
         evaluation, network = self.evaluation, self.network

@@ -7,7 +7,7 @@ from typing import Any
 
 import polars as pl
 
-from cacheplan.base import InputError
+from cacheplan.base import InputError, fork_guarded
 from cacheplan.policies import Lifetime, PricedRule, Promise, write_lifetimes
 from cacheplan.studies.common import Conclusion, saving
 from cacheplan.tables import StrPath
@@ -226,6 +226,7 @@ class Tuning(Conclusion):
             raise InputError("there is no table to write, as one would not help on this log")
         write_lifetimes(self.findings.lifetime_table.rows, path)
 
+    @fork_guarded
     def summary(self) -> dict[str, Any]:
         found, table = self.findings, self.findings.lifetime_table
         finite = pl.when(pl.col("price").is_finite()).then("price")
