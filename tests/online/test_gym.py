@@ -1,6 +1,8 @@
 """The Gymnasium environment."""
 
+import math
 import re
+from copy import deepcopy
 from pathlib import Path
 
 import gymnasium
@@ -68,14 +70,48 @@ def test_a_folder_is_observed_and_the_fetch_that_saves_most_goes_first(tmp_path)
     assert env.step([0, 0])[4]["plan"].rows() == [("h", "b", 0, 1)]
 
 
+@pytest.mark.filterwarnings("error")
+def test_no_limit_is_observed_as_the_size_of_all_contents():
+    problem = cacheplan.generate("paper3", cells=1, contents=2).replace(
+        cells=[("h0", math.inf, "unlimited")], contents=[("c0", 0), ("c1", 7)]
+    )
+    env = gymnasium.make("cacheplan.gym:Caching-v0", problem=problem, render_mode=None)
+    env.reset()
+    seen = env.step([1, 1])[0]
+    assert [*seen["cache_capacity"], *seen["backhaul_capacity"], *seen["age"][0]] == [7, 7, 1, 1]
+
+
+def test_a_copy_of_the_environment_can_try_a_step_as_a_tree_search_does():
+    env = make("paper3")
+    env.reset(seed=0)
+    env.action_space.seed(0)
+    for _ in range(12):
+        action = env.action_space.sample()
+        tried, taken = deepcopy(env).step(action), env.step(action)
+        np.testing.assert_equal(tried[:4], taken[:4])
+    assert tried[4]["plan"].equals(taken[4]["plan"])
+
+
+def test_each_of_a_vector_of_environments_gets_its_own_demand_and_plan():
+    envs = gymnasium.make_vec("cacheplan.gym:Caching-v0", 2, problem="paper3")
+    envs.reset(seed=0)
+    steps = [envs.step(np.tile([1, 2], (2, 150))) for _ in range(12)]
+    scored = map(cacheplan.evaluate, envs.get_attr("problem"), steps[-1][4]["plan"])
+    first, second = (evaluation.cost for evaluation in scored)
+    assert first != second
+    assert -sum(step[1] for step in steps) == pytest.approx([first, second])
+
+
 def test_mistakes_are_named():
     with pytest.raises(cacheplan.InputError, match="did you mean 'paper3'"):
         make("papre3")
     env = make("paper3").unwrapped
     env.reset()
-    for action in (np.zeros(3), np.full(300, 3), np.full(300, 0.5)):
+    for action in (np.zeros(3), np.full(300, 3), np.full(300, 0.5), np.ones((100, 3))):
         with pytest.raises(cacheplan.InputError, match="0 to keep, 1 to fetch"):
             env.step(action)
+    with pytest.warns(cacheplan.InputWarning, match="no effect"):
+        env.reset(options={"problem": "paper7"})
 
 
 def test_the_pages_example_runs():

@@ -1,6 +1,7 @@
 """The online methods and a user's policy: blind to the future, feasible, and truly scored."""
 
 import gc
+import math
 import pickle
 from types import ModuleType
 
@@ -154,6 +155,7 @@ def test_the_planner_comes_near_the_bound_that_knows_the_future(backhaul, most):
     assert bound < solve(problem, method="online").cost < most * bound
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("method", ["online", "lru"])
 @pytest.mark.parametrize(
     ("changes", "cost"),
@@ -162,13 +164,33 @@ def test_the_planner_comes_near_the_bound_that_knows_the_future(backhaul, most):
         ({"contents": [], "requests": []}, 0),
         ({"cells": [], "requests": []}, 0),
         ({"cells": [("h", 0, 0)]}, 10),
-        ({"cells": [("h", 1e30, 1e30)]}, 1),
+        ({"cells": [("h", math.inf, "unlimited")]}, 1),
+        ({"cells": [("h", 0, math.inf)], "calendar": [{"slot": 1, "cache_capacity": math.inf}]}, 1),
+        ({"contents": [("a", 0), ("b", 1)], "requests": [("a", 0, 0, "h"), ("b", 2, 2, "h")]}, 1),
         ({"requests": [("a", 1, 1, "h", 0)]}, 0),
     ],
 )
 def test_edge_cases(method, changes, cost):
     result = solve(one_cell([("a", 1, 1, "h")]).replace(**changes), method=method)
     assert (result.cost, result.lower_bound, result.status) == (cost, None, "finished")
+
+
+def test_many_small_sizes_fill_a_cache_as_the_evaluator_adds_them():
+    names = [f"c{number}" for number in range(100_001)]
+    problem = one_cell([], 10_000, math.inf).replace(
+        contents={"content": names, "size": [0.1] * len(names)}
+    )
+    with pytest.warns(InputWarning, match="skipped 2 of"):
+        solve(problem, method=Fixed(Orders([(0, content) for content in range(len(names))])))
+
+
+def test_a_policy_is_shown_no_limit_as_infinity():
+    class Reader(Policy):
+        def observe(self, requests, caches):
+            self.limits = np.ravel(caches.limits).tolist()
+
+    solve(one_cell([], cache="unlimited"), method=(reader := Reader()))
+    assert reader.limits == [math.inf, 2, 1, 10]
 
 
 def test_a_time_limit_only_ends_the_plan_early(monkeypatch):
@@ -194,6 +216,11 @@ def test_fetches_are_taken_in_order_and_those_that_do_not_fit_are_reported():
         result = solve(one_cell([]), method=Fixed(Orders([(0, 2), (0, 0), (0, 2), (0, 1)])))
     assert result.plan["content"].to_list() == ["a", "c"]
     assert pickle.loads(pickle.dumps(result)).method == "Fixed"
+
+
+def test_an_error_in_a_policys_generator_is_its_own():
+    with pytest.raises(ValueError, match="invalid literal"):
+        solve(one_cell([]), method=Fixed(Orders((0, int(name)) for name in "a")))
 
 
 @pytest.mark.parametrize(

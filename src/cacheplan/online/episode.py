@@ -47,26 +47,31 @@ class Episode:
         self._release_slot = self.arrays.released(contents).copy()
         self._size = self.arrays.size.copy()  # The kernels take no read-only array.
 
-        # The rows before `waiting` are finished, and those after it have not arrived.
-        self._requests = _sorted_requests(problem, area)
-        slots = np.arange(problem.slots + 1)
-        self._first_arrival = self._requests["slot"].searchsorted(slots).tolist()
-        self._finished, self.waiting = 0, self._requests[:0]
-
-        # The rows before `copies` were dropped in earlier slots, and those after it are free.
-        self._store = self.copies = _initial_copies(problem)
-        self._dropped = 0
+        # Positions, and not views, so that a deep copy of an episode can go its own way.
+        self._requests = _sorted_requests(problem, area)  # the finished, waiting and later ones
+        self._first_waiting = self._end_waiting = 0
+        self._arrived_by_slot = np.bincount(self._requests["slot"], None, problem.slots).cumsum()
+        self._store = _initial_copies(problem)  # those dropped earlier, `copies`, and free rows
+        self._first_copy, self._end_copy = 0, len(self._store)
         self._earlier_stays: list[Stays] = []
+
+    @property
+    def waiting(self) -> Records:
+        """The requests that have arrived and are not finished, as `REQUEST` records."""
+        return self._requests[self._first_waiting : self._end_waiting]
+
+    @property
+    def copies(self) -> Records:
+        """The copies that are `HELD`, and those dropped since `begin_slot`, as `COPY` records."""
+        return self._store[self._first_copy : self._end_copy]
 
     def begin_slot(self) -> None:
         """Reveal the slot's requests, and drop the copies that are too old ever to serve."""
-        slot, copies = self.slot, self.copies
+        slot, copies, spare = self.slot, self.copies, np.empty(1, COPY)
         self.limits = LimitsAndPrices._make([term[:, slot] for term in self._limits_by_slot])
-        self.waiting = self._requests[self._finished : self._first_arrival[slot + 1]]
+        self._end_waiting = int(self._arrived_by_slot[slot])
         cost = staleness_cost(self._problem, copies["content"], slot - copies["fetch_slot"])
-        dropped = kernels.age_copies(copies, cost, self._fresh_cost, slot, np.empty(1, COPY))
-        self.copies = copies[dropped:]
-        self._dropped += dropped
+        self._first_copy += kernels.age_copies(copies, cost, self._fresh_cost, slot, spare)
 
     def arrived(self) -> Requests:
         """The requests that are new in this slot. They share no memory with the episode."""
@@ -117,15 +122,13 @@ class Episode:
         self._serve()
 
         finished, cost = kernels.finish_requests(self.waiting, self._fresh_cost, self.slot)
-        self.waiting = self.waiting[finished:]
-        self._finished += finished
+        self._first_waiting += finished
         self.slot += 1
         return cost + float(self.limits.update_price.dot(self._backhaul_load))
 
     def stays(self) -> Stays:
         """The plan of the slots that have ended."""
-        stored = self._store[: self._dropped + len(self.copies)]
-        return join_stays([*self._earlier_stays, self._stays_of(stored)])
+        return join_stays([*self._earlier_stays, self._stays_of(self._store[: self._end_copy])])
 
     @cached_property
     def _network(self) -> Problem:
@@ -137,12 +140,12 @@ class Episode:
 
     def _make_room(self, fetches: int) -> None:
         """Let the store and the index take this many more copies."""
-        count = len(self.copies)
-        if self._dropped + count + fetches > len(self._store):
-            self._earlier_stays.append(self._stays_of(self._store[: self._dropped]))
-            self._store = np.empty(2 * (count + fetches) + _SPARE_COPIES, COPY)
-            self._store[:count] = self.copies
-            self.copies, self._dropped = self._store[:count], 0
+        count = self._end_copy - self._first_copy
+        if self._end_copy + fetches > len(self._store):
+            self._earlier_stays.append(self._stays_of(self._store[: self._first_copy]))
+            store = np.empty(2 * (count + fetches) + _SPARE_COPIES, COPY)
+            store[:count] = self.copies
+            self._store, self._first_copy, self._end_copy = store, 0, count
         self._index = np.empty(2 << (count + fetches).bit_length(), np.int64)
         kernels.index_copies(self.copies, self._index)
 
@@ -161,14 +164,14 @@ class Episode:
 
         It must fit beside the copies that have been used since `pinned_since`.
         """
-        load, store = np.zeros(len(self._cache)), self._store[self._dropped :]
-        kernels.add_loads(self.copies, pinned_since, load)
-        end, skipped = kernels.admit_fetches(
-            *(store, len(self.copies), self._index),
+        copies, load = self.copies, np.zeros(len(self._cache))
+        kernels.add_loads(copies, pinned_since, load)
+        count, skipped = kernels.admit_fetches(
+            *(self._store[self._first_copy :], len(copies), self._index),
             *(group, keys, self.slot, pinned_since, self._size, self._release_slot),
             *(load, self._cache, self._backhaul_load, self._backhaul),
         )
-        self.copies = store[:end]
+        self._end_copy = self._first_copy + count
         return skipped
 
     def _evict(self, earliest: str) -> None:

@@ -106,7 +106,7 @@ class _Search:
         entries, run_start = self._futures.entries, self._futures.run_start
         by_pair = run_start[self._futures.pairs["end_run"]]
         size = (self._size * np.diff(by_pair, prepend=0)).sum()
-        return float((entries["count"] * entries["saving"]).sum() / size)
+        return float((entries["count"] * entries["saving"]).sum() / size) if size else 0.0
 
     def _sweep(self, prices: Floats, sharing: float, packs: bool) -> Floats:
         """Let each cell respond to the others, and return the mean load by cell, step and kind."""

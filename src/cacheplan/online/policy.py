@@ -3,6 +3,7 @@
 Cells, contents and areas go by their positions in `caches.site.catalog`.
 """
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,9 +42,11 @@ class Policy:
 
 def checked_pairs(rows: Any, cells: int, contents: int) -> Ints:
     """One half of a policy's `Orders` as an array of `(cell, content)`, all within range."""
+    if isinstance(rows, Iterable) and not hasattr(rows, "shape"):
+        rows = list(rows)
     try:
-        table = np.asarray(rows if hasattr(rows, "shape") else list(rows))
-    except (TypeError, ValueError):
+        table = np.asarray(rows)
+    except ValueError:  # The rows differ in length.
         table = np.array([None])
     if not table.size:
         return np.zeros((0, 2), np.int32)
