@@ -102,10 +102,11 @@ class CachingEnv(gymnasium.Env[dict[str, Any], NDArray[np.int64]]):
 
     def _orders(self, action: NDArray[np.int64]) -> tuple[Longs, Longs]:
         """The positions to fetch, in the order in which to try them, and those to drop."""
-        action, pairs = np.asarray(action), len(self._density)
-        action = action.ravel() if action.shape in ((pairs,), self._grid) else np.zeros(0)
-        [fetch], [drop] = (action == FETCH).nonzero(), (action == DROP).nonzero()
-        if len(fetch) + len(drop) + np.count_nonzero(action == KEEP) != pairs:
+        action, pairs = np.asarray(action), self._density.size
+        flat = action.ravel()
+        [fetch], [drop] = (flat == FETCH).nonzero(), (flat == DROP).nonzero()
+        understood = len(fetch) + len(drop) + np.count_nonzero(flat == KEEP)
+        if understood != pairs or action.shape not in ((pairs,), self._grid):
             raise InputError(
                 f"an action has one number for each of {pairs:,} pairs of cell and content: "
                 "0 to keep, 1 to fetch or 2 to drop"
@@ -113,11 +114,12 @@ class CachingEnv(gymnasium.Env[dict[str, Any], NDArray[np.int64]]):
         return fetch[(-self._density[fetch]).argsort(kind="stable")], drop
 
     def _observe(self, episode: Episode) -> Observation:
-        age, total_saving = np.full(self._grid, NEVER, np.float32), np.zeros(self._grid)
+        age, total_saving = np.empty(self._grid, np.float32), np.zeros(self._grid)
+        age.fill(NEVER)
         waiting, saving = np.zeros((2, _DEADLINES, *self._grid), np.float32)
         areas = episode.arrays.area_start, episode.arrays.area_cells
-        grids = age, waiting, saving, total_saving
-        fill_grids(episode.copies, episode.waiting, *areas, episode.slot, *grids)
+        state = episode.copies, episode.waiting, *areas, episode.slot
+        fill_grids(*state, age, waiting, saving, total_saving)
         self._density = (total_saving / self._size_or_one).ravel()
         limits = np.minimum(episode.limits, self._highest_limits).astype(np.float32)
         return {

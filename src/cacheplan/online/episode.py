@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from cacheplan.base import MAX_AGE, UNLIMITED, InputError, Ints, Longs, Records
+from cacheplan.base import MAX_AGE, UNLIMITED, Floats, InputError, Ints, Longs, Records
 from cacheplan.model import (
     CAPACITY_TOLERANCE,
     LimitsAndPrices,
@@ -43,7 +43,7 @@ class Episode:
         start, cells = pack_areas(self._areas)
         self.arrays = replace(problem.arrays, area_start=start, area_cells=cells, request_area=area)
         contents = np.arange(len(self.arrays.size), dtype=np.int32)
-        self._fresh_cost = staleness_cost(problem, contents, np.zeros_like(contents))
+        self._fresh_cost = staleness_cost(problem, contents, np.zeros(len(contents), np.int32))
         self._release_slot = self.arrays.released(contents).copy()
         self._size = self.arrays.size.copy()  # The kernels take no read-only array.
 
@@ -110,11 +110,12 @@ class Episode:
         self._backhaul_load = np.zeros(len(self._cache))
         self._make_room(len(fetch))
         kernels.drop_copies(self.copies, self._index, drop, self.slot)
+        # A key is its own group, so it is fetched once however often it is ordered.
         if eviction is None:
             self._evict(earliest="fetch_slot")
-            self.skipped_fetches += self._fetch(np.arange(len(fetch)), fetch, _ALWAYS)
+            self.skipped_fetches += self._fetch(fetch, fetch, _ALWAYS)
         else:
-            self.skipped_fetches += self._fetch(np.arange(len(fetch)), fetch, self.slot)
+            self.skipped_fetches += self._fetch(fetch, fetch, self.slot)
             self._evict(earliest="last_use")
             self._serve()
             self._fetch_misses()
@@ -166,11 +167,10 @@ class Episode:
         """
         copies, load = self.copies, np.zeros(len(self._cache))
         kernels.add_loads(copies, pinned_since, load)
-        count, skipped = kernels.admit_fetches(
-            *(self._store[self._first_copy :], len(copies), self._index),
-            *(group, keys, self.slot, pinned_since, self._size, self._release_slot),
-            *(load, self._cache, self._backhaul_load, self._backhaul),
-        )
+        store = self._store[self._first_copy :], len(copies), self._index
+        orders = group, keys, self.slot, pinned_since, self._size, self._release_slot
+        limits = load, self._cache, self._backhaul_load, self._backhaul
+        count, skipped = kernels.admit_fetches(*(store + orders + limits))
         self._end_copy = self._first_copy + count
         return skipped
 
@@ -219,7 +219,7 @@ def _areas_by_first_request(problem: Problem) -> tuple[list[tuple[int, ...]], In
 def _sorted_requests(problem: Problem, area: Ints) -> Records:
     """The requests by slot, and then by all else, so that the order of the table tells nothing."""
     arrays = problem.arrays
-    keys = {
+    keys: dict[str, Ints | Floats] = {
         "count": arrays.request_count,
         "deadline": arrays.request_deadline,
         "area": area,
