@@ -174,3 +174,16 @@ def test_a_time_that_is_a_duration_beside_another_time_is_asked_about(run, write
     with pytest.raises(InputError, match=r"may be a duration.*--column time=created_at"):
         run(log)
     assert len(run(log, "--column", "time=created_at", "--slot", "1h").requests) == 8
+
+
+def test_a_size_that_looks_like_bits_is_read_as_bytes_with_a_warning(write, run):
+    outcome = run(write(["time,url,size", "1,/a,5Mb", "2,/b,12 Kb"]))
+    assert outcome.sizes == {"/a": 5e6, "/b": 12e3}
+    assert "'5Mb', which are read as bytes" in outcome.stderr
+
+
+def test_a_time_that_often_falls_beside_unknown_columns_is_doubted(write, run):
+    rows = [f"2026-03-01T1{n}:00:00Z,0.{n * 7 % 5},/a" for n in range(9)]
+    outcome = run(write(["made,time,url", *rows]))
+    assert "'time' may be a duration" in outcome.stderr
+    assert run("access.log", "--column", "time=made").figures["start"] == "2026-03-01T10:00:00Z"

@@ -103,16 +103,52 @@ def test_a_year_of_two_digits_is_last_where_the_dates_show_it():
     assert read("25/03/26 10:00", "26/03/26 10:00")[0] == "2026-03-25T10:00:00Z"
     assert read("03/25/26 10:00") == ["2026-03-25T10:00:00Z"]
     assert read("25/03/98 10:00") == ["1998-03-25T10:00:00Z"]
+    assert read("31/12/25 23:00", "01/01/26 01:00")[0] == "2025-12-31T23:00:00Z"
+    assert read("03/04/26 10:00", "03/05/26 10:00", "03/13/26 10:00")[0] == "2026-03-04T10:00:00Z"
+
+
+def test_one_day_with_a_year_of_two_digits_is_read_with_a_warning(write, run):
+    outcome = run(write(["time,url", "25/10/26 10:00:00,/a", "25/10/26 11:00:00,/a"]))
+    assert outcome.figures["start"] == "2026-10-25T10:00:00Z"
+    assert "'25/10/26 10:00:00' is read with the year last" in outcome.stderr
+
+
+@pytest.mark.parametrize(
+    ("pattern", "texts"),
+    [
+        ("%y-%b-%d %H:%M:%S", ["26-Mar-01 10:00:00", "26-Mar-02 10:00:00"]),
+        ("%Y%m%d%H", ["2026030110", "2026030210"]),
+        ("%Y%m%d%H%M", ["202603011000", "202603021000"]),
+        ("%y%m%d%H%M%S", ["260301100000", "260302100000"]),
+    ],
+)
+def test_a_date_with_another_reading_is_refused_with_a_pattern_that_works(pattern, texts):
+    with pytest.raises(InputError, match=f"--time-format.*{pattern}"):
+        read(*texts)
+    assert read(*texts, format=pattern) == ["2026-03-01T10:00:00Z", "2026-03-02T10:00:00Z"]
+
+
+def test_a_limit_like_a_year_is_a_date_unless_the_log_counts_from_its_start(write, run):
+    dated = write(["time,url", "2025-12-31 23:30,/a", "2026-01-01 00:30,/b"], "dated.csv")
+    for limit in ("2026", "202601"):
+        outcome = run(dated, "--since", limit, "--slot", "1h")
+        assert (list(outcome.sizes), outcome.figures["start"]) == (["/b"], "2026-01-01T00:00:00Z")
+        assert f"--since {limit} is read as 2026-01-01" in outcome.stderr
+    trace = write(["time,url", "2000,/a", "2100,/b"], "trace.csv")
+    assert list(run(trace, "--since", "2048").sizes) == ["/b"]
+    assert list(run(trace, "--until", "2048").sizes) == ["/a"]
 
 
 def test_one_time_from_an_option():
     def since(text):
         return format_time(parse_time(text, "--since", "+01:00"))
 
-    with pytest.warns(InputWarning, match="--since 2026 is read as 2026-01-01"):
-        assert since("2026") == "2025-12-31T23:00:00Z"
+    with pytest.warns(
+        InputWarning, match="--since: the time '25.10.26' is read with the year last"
+    ):
+        assert since("25.10.26") == "2026-10-24T23:00:00Z"
+    assert since("2026030112") == since("202603011200") == "2026-03-01T11:00:00Z"
     assert since("2026-03") == since("20260301") == since("1 Mar 2026") == "2026-02-28T23:00:00Z"
     assert since("25/10/2026 15:00") == since("1792936800") == "2026-10-25T14:00:00Z"
-    assert [parse_time(text, "--since", None) for text in ("2000", "2026.0")] == [2000, 2026]
     with pytest.raises(InputError, match="which may have the day or the month first; write"):
         since("1/12/2027")

@@ -37,6 +37,21 @@ def test_a_sample_keeps_all_of_a_contents_spellings(other):
     assert set(pl.Series(trace.content).unique_counts()) == {2}
 
 
+@pytest.mark.parametrize(
+    ("origin", "host", "kept"),
+    [
+        ("", None, [0, 14, 24]),
+        ("https://a.org", None, [4, 5, 8, 9, 11, 13, 20, 29]),
+        ("", "a.org", [1, 4, 10, 24, 27]),
+    ],
+)
+def test_a_sample_is_the_same_in_every_version(origin, host, kept):
+    log = pl.DataFrame({"time": range(30), "url": [f"{origin}/{n}" for n in range(30)]})
+    log = log.with_columns(http_host=pl.lit(host)) if host else log
+    names = read_trace(read_options_of(log, sample="20%")).catalog.content_names
+    assert sorted(int(name.rpartition("/")[2]) for name in names) == kept
+
+
 def test_a_growing_log_gives_both_schemes_one_name(line):
     feed, path = LogFeed(read_options_of("a.log")), Path("a.log")
     urls = ["https://a.org/1", "http://b.org/1", "http://A.org:80/1", "https://b.org/1"]
@@ -58,3 +73,10 @@ def test_a_rule_with_a_host_is_reported_if_the_logs_name_none():
     rules, names = [UrlRule("https://example.org/*")], pl.Series(["/a"])
     (warning,) = unused_rules(rules, first_match(rules, names, None), names, None)
     assert "it names a host and the logs do not" in warning
+
+
+@pytest.mark.parametrize("pattern", ["example.org/api/*", "//example.org/api/*"])
+def test_a_rule_with_a_host_but_no_scheme_is_told_how_to_write_it(write, run, line, pattern):
+    rules = write(["pattern,ttl", f"{pattern},1h"], "rules.csv")
+    outcome = run(write([line("https://example.org/api/1")]), "--rules", rules)
+    assert "write it as https://example.org/api/*" in " ".join(outcome.figures["warnings"])

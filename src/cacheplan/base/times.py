@@ -53,7 +53,8 @@ _ZONE = r"\s*(?P<zone>[A-Z]{1,4})?(?:(?P<east>[+-][0-9]{1,2}):?(?P<east_minutes>
 _REST = rf"(?:(?:[T:_]|,?\s+){_CLOCK})?{_ZONE}(?: [A-Z]{{3,4}})?$"
 _WEEKDAY = r"^(?:\pL+\.?,? )?"
 _YEAR_LAST = r"^(?P<{}>[0-9]{{1,2}})[/.-](?P<{}>[0-9]{{1,2}})[/.-](?P<year>[0-9]{{4}}|[0-9]{{2}})"
-_SHORT_FIELD_FIRST = r"^[0-9]{1,2}[/.-][0-9]{1,2}[/.-]"  # dates whose order may be in doubt
+# Dates whose order may be in doubt.
+_SHORT_FIELD_FIRST = r"^[0-9]{1,2}[/.-](?:[0-9]{1,2}[/.-]|\pL+[/.-][0-9]{2}(?:[^0-9]|$))"
 _PATTERNS = (
     r"^(?P<year>[0-9]{4})[/.-](?P<month>[0-9]{1,2})[/.-](?P<day>[0-9]{1,2})" + _REST,
     _WEEKDAY + r"(?P<day>[0-9]{1,2})\.?[/ -]+(?P<month>\pL+|[0-9]+月)\.?[/ -]"
@@ -63,8 +64,18 @@ _PATTERNS = (
     r"^(?P<year>(?:19|20)[0-9]{2})(?P<month>[0-9]{2})(?P<day>[0-9]{2})T?"
     rf"(?P<hour>[0-9]{{2}})(?P<minute>[0-9]{{2}})(?P<second>[0-9]{{2}}(?:\.[0-9]+)?){_ZONE}$",
 )
-# 2000 is left out: as a round number, it is more likely seconds into a trace.
-_YEAR = r"199\d|20(?!00)\d\d"
+_TWO_DIGITS_AT_BOTH_ENDS = (
+    r"^(?P<first>[0-9]{2})[/.-](?P<month>[0-9]{1,2}|\pL+)[/.-](?P<last>[0-9]{2})(?:[^0-9]|$)"
+)
+_EARLIEST_LIKELY_YEAR = 10  # of this century: `26/03/01` is hardly from 2001
+_MONTH_AND_DAY, _HOUR = "(?:0[1-9]|1[0-2])[0-3][0-9]", "(?:[01][0-9]|2[0-3])"
+# Dates without marks, which could also be epoch times.
+_DATES_AS_NUMBERS = {
+    "%Y%m%d": f"^(?:19|20)[0-9]{{2}}{_MONTH_AND_DAY}$",
+    "%Y%m%d%H": f"^20[0-9]{{2}}{_MONTH_AND_DAY}{_HOUR}$",
+    "%Y%m%d%H%M": f"^20[0-9]{{2}}{_MONTH_AND_DAY}{_HOUR}[0-5][0-9]$",
+    "%y%m%d%H%M%S": f"^[1-3][0-9]{_MONTH_AND_DAY}{_HOUR}(?:[0-5][0-9]){{2}}$",
+}
 _COMPACT = 1970_01_01_00_00_00, 2100_01_01_00_00_00  # numbers that spell out a date and a time
 
 
@@ -83,6 +94,7 @@ class TimeStyle:
     format: str | None = None  # a key of `PER_SECOND`, `excel`, or a strftime pattern
     zone: str = "UTC"  # of the times that name none
     day_first: bool | None = None
+    doubt: str | None = None  # of a guess that the times do not confirm, for a warning
 
     def fitted_to(self, sample: pl.Series, source: object) -> "TimeStyle":
         """The style that the time stamps of `sample` show, such as whether the day comes first.
@@ -96,18 +108,8 @@ class TimeStyle:
         if not sample.str.contains(_SHORT_FIELD_FIRST).any():
             return self
         sample = sample.unique(maintain_order=True)
-        dates = sample.str.extract_groups(_YEAR_LAST.format("a", "b") + _REST).struct.unnest()
-        _refuse_two_digit_years(sample, dates, source)
-        first, second = (dates[part].cast(pl.Int32).gt(12).sum() for part in "ab")
-        if first != second:
-            return replace(self, day_first=first > second)
-        undecided = sample.filter(dates["a"].is_not_null())
-        if len(undecided) * 2 <= len(sample):
-            return self
-        if re.match(r"\d+\.", undecided[0]):
-            return replace(self, day_first=True)
-        formats = ", such as '%d/%m/%Y %H:%M:%S' or '%m/%d/%Y %H:%M:%S'"
-        raise _ambiguous(source, undecided[0], "may have the day or the month first", formats)
+        doubt = _doubt_of_the_year(sample, source)
+        return replace(self, doubt=doubt, day_first=_is_day_first(sample, source))
 
     def read(self, given: pl.Series) -> tuple[pl.Series, bool]:
         """Epoch seconds (null if unreadable), and whether some time named no zone."""
@@ -178,8 +180,11 @@ class TimeStyle:
         return stated.fill_null(self._from_datetimes(parts["wall"])[0]), True
 
     def _from_pattern(self, text: pl.Series) -> tuple[pl.Series, bool]:
+        pattern = self.format or ""
+        if "%H" in pattern and "%M" not in pattern:  # Polars takes no hour without its minutes
+            text, pattern = text + ":00", pattern + ":%M"
         try:
-            return self._from_datetimes(text.str.to_datetime(self.format, strict=False))
+            return self._from_datetimes(text.str.to_datetime(pattern, strict=False))
         except pl.exceptions.PolarsError:
             raise InputError(
                 f"--time-format {self.format!r} is no usable pattern; give s, ms, us, ns, excel, "
@@ -201,32 +206,66 @@ def _refuse_days_as_numbers(sample: pl.Series, source: object) -> None:
     numbers = sample.head(_TIMES_TO_JUDGE_BY).str.replace(",", ".").cast(pl.Float64, strict=False)
     if not numbers.count():
         return
+    fitting = [
+        form for form, shape in _DATES_AS_NUMBERS.items() if sample.str.contains(shape).all()
+    ]
     if numbers.is_between(33_000, 60_000).all() and (numbers % 1 != 0).any():
         meaning, time_format = "a spreadsheet's count of days", _EXCEL
-    elif sample.str.contains(r"^(19|20)[0-9]{2}(0[1-9]|1[0-2])[0-3][0-9]$").all():
-        meaning, time_format = "a date", "%Y%m%d"
+    elif fitting:
+        meaning, time_format = "a date", fitting[0]
     else:
         return
     formats = f" s or --time-format {time_format}"
     raise _ambiguous(source, sample[0], f"may be seconds or {meaning}", formats)
 
 
-def _refuse_two_digit_years(sample: pl.Series, dates: pl.DataFrame, source: object) -> None:
-    """Refuse dates such as `26/03/01`, unless the first field changes more often than the last.
+def _doubt_of_the_year(sample: pl.Series, source: object) -> str | None:
+    """What to warn of if dates such as `25/10/26` are read with the year last.
 
-    `dates` has the three fields of each text in `sample`, as `a`, `b` and `year`.
+    A log covers a short time, so the dates are refused if they lie closer together with the year
+    first. Those of a single day show nothing either way.
     """
-    could_start_with_year = (
-        (dates["a"].str.len_chars() == 2)
-        & (dates["b"].cast(pl.Int32) <= 12)
-        & dates["year"].cast(pl.Int32).is_between(1, 31)
-    ).fill_null(False)
-    doubtful = dates.filter(could_start_with_year)
-    if len(doubtful) * 2 <= len(sample) or doubtful["a"].n_unique() > doubtful["year"].n_unique():
-        return
-    formats = ", such as '%y/%m/%d %H:%M:%S' or '%d/%m/%y %H:%M:%S'"
-    text = sample.filter(could_start_with_year)[0]
+    dates = sample.str.extract_groups(_TWO_DIGITS_AT_BOTH_ENDS).struct.unnest()
+    dates = dates.with_columns(text=sample).drop_nulls()
+    first, last = (dates[end].cast(pl.Int32) for end in ("first", "last"))
+    month = dates.select(_month()).to_series()
+    could_start_with_year = ((month <= 12) & last.is_between(1, 31)).fill_null(False).all()
+    if len(dates) * 2 <= len(sample) or not could_start_with_year:
+        return None
+
+    def days_covered(year: pl.Series, day: pl.Series) -> int:
+        days = ((year * 12 + month) * 31 + day).to_numpy()
+        return int(days.max() - days.min())
+
+    year_first, year_last, text = (
+        days_covered(first, last),
+        days_covered(last, first),
+        dates["text"][0],
+    )
+    names_month = any(map(str.isalpha, dates["month"][0]))  # then the year is last by custom
+    if year_first > year_last or (year_first == year_last and names_month):
+        return None
+    if year_first == year_last and last[0] >= min(first[0], _EARLIEST_LIKELY_YEAR):
+        return f"the time {text!r} is read with the year last" if first[0] != last[0] else None
+    mark, middle = text[2], "%b" if names_month else "%m"
+    orders = (mark.join(order) for order in (("%y", middle, "%d"), ("%d", middle, "%y")))
+    formats = ", such as " + " or ".join(f"'{order} %H:%M:%S'" for order in orders)
     raise _ambiguous(source, text, "may have the year first or last", formats)
+
+
+def _is_day_first(sample: pl.Series, source: object) -> bool | None:
+    """Whether dates such as `01/02/2026` have the day before the month; None if few are such."""
+    dates = sample.str.extract_groups(_YEAR_LAST.format("a", "b") + _REST).struct.unnest()
+    first, second = (dates[part].cast(pl.Int32).gt(12).sum() for part in "ab")
+    if first != second:
+        return first > second
+    undecided = sample.filter(dates["a"].is_not_null())
+    if len(undecided) * 2 <= len(sample):
+        return None
+    if re.match(r"\d+\.", undecided[0]):
+        return True
+    formats = ", such as '%d/%m/%Y %H:%M:%S' or '%m/%d/%Y %H:%M:%S'"
+    raise _ambiguous(source, undecided[0], "may have the day or the month first", formats)
 
 
 def _ambiguous(source: object, text: str, doubt: str, formats: str) -> AmbiguousTime:
@@ -234,15 +273,18 @@ def _ambiguous(source: object, text: str, doubt: str, formats: str) -> Ambiguous
     return AmbiguousTime(message, text, doubt)
 
 
-def _wall_time() -> pl.Expr:
-    year, day, minute = (pl.col(part).cast(pl.Int32) for part in ("year", "day", "minute"))
-    year = pl.when(year >= 100).then(year).otherwise((year + 30) % 100 + 1970)
+def _month() -> pl.Expr:
     name = pl.col("month").str.to_lowercase()
-    month = pl.coalesce(
+    return pl.coalesce(
         name.str.strip_suffix("月").cast(pl.Int64, strict=False),
         *(name.str.head(letters).replace_strict(_MONTHS, default=None) for letters in (3, 4)),
     )
-    date = pl.format("{}-{}-{}", year, month, day).str.to_date("%Y-%m-%d", strict=False)
+
+
+def _wall_time() -> pl.Expr:
+    year, day, minute = (pl.col(part).cast(pl.Int32) for part in ("year", "day", "minute"))
+    year = pl.when(year >= 100).then(year).otherwise((year + 30) % 100 + 1970)
+    date = pl.format("{}-{}-{}", year, _month(), day).str.to_date("%Y-%m-%d", strict=False)
     hour = pl.col("hour").cast(pl.Int32).fill_null(0)
     afternoon = (pl.col("half").str.to_lowercase() == "p").cast(pl.Int32)
     hour = (hour % 12 + 12 * afternoon).fill_null(hour)
@@ -285,23 +327,25 @@ def checked_zone(zone: str, name: str = "--timezone") -> str:
 def read_written_times(text: pl.Series, zone: str) -> pl.Series:
     """Epoch seconds for times that a person wrote, or null. `zone` is for those that name none.
 
-    Unlike in a log, `20261220` and `2026-12` are dates. Raises `AmbiguousTime`.
+    Unlike in a log, `20261220`, `202612200600` and `2026-12` are dates. Raises `AmbiguousTime`.
     """
     text = text.str.strip_chars()
     text = text.str.replace(r"^((?:19|20)\d\d)([01]\d)([0-3]\d)$", "$1-$2-$3")
     text = text.str.replace(r"^((?:19|20)\d\d-[01]\d)$", "$1-01")
+    for pattern, rest in (("%Y%m%d%H", "0000"), ("%Y%m%d%H%M", "00")):
+        text = text.str.replace(_DATES_AS_NUMBERS[pattern], "${0}" + rest)
     dates = text.filter(text.str.contains(_SHORT_FIELD_FIRST))
-    return TimeStyle(zone=zone).fitted_to(dates, text.name).read(text)[0]
+    style = TimeStyle(zone=zone).fitted_to(dates, text.name)
+    if style.doubt:
+        warn_of_input(f"{text.name}: {style.doubt}; write a year with four digits to be sure")
+    return style.read(text)[0]
 
 
 def parse_time(text: str, name: str, zone: str | None) -> float:
     """Epoch seconds, from one time in an option or a call. `name` is what an error calls it."""
     example = "write 2026-12-20, 2026-12-20T06:00+01:00 or epoch seconds"
-    if re.fullmatch(_YEAR, text := text.strip()):
-        warn_of_input(f"{name} {text} is read as {text}-01-01; for seconds, write {text}.0")
-        text += "-01-01"
     try:
-        seconds = read_written_times(pl.Series([text]), zone or "UTC")[0]
+        seconds = read_written_times(pl.Series(name, [text]), zone or "UTC")[0]
     except AmbiguousTime as error:
         raise InputError(f"{name} is {text!r}, which {error.doubt}; {example}") from None
     if seconds is None:

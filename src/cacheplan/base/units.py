@@ -46,6 +46,8 @@ _SHORTEST_SECONDS = 0.001
 _NO_LIMIT = ("none", "never", "inf", "unlimited")
 
 _SPACES = r"[\s'\u2019]"
+# The typographic minus, and the full-width digits of East Asian keyboards.
+_AS_ASCII = {"\u2212": "-"} | {chr(0xFF10 + digit): str(digit) for digit in range(10)}
 _FIRST_GROUP = r"^[+-]?[1-9][0-9]{0,2}"
 # `Mb` is megabits to a network engineer and megabytes to others, so it is no unit here.
 _BITS = r"[KMGTP]b$"
@@ -102,9 +104,10 @@ def read_sizes(text: pl.Series, decimal_mark: str = ".") -> ParsedNumbers:
 def read_logged_sizes(text: pl.Series) -> pl.Series:
     """Read a log's sizes or counts, which are whole, so that no row depends on the others.
 
-    The result is null where the text is no size, or an ambiguous one.
+    The result is null where the text is no size, or an ambiguous one. No server measures an
+    answer in bits, so `5Mb` is read as bytes here.
     """
-    text = text.str.strip_chars()
+    text = text.str.strip_chars().str.to_lowercase()
     grouped = text.str.contains(rf"^[0-9]{{1,3}}((?:[,.]|{_SPACES})[0-9]{{3}})+$")
     text = text.str.replace_all("[^0-9]", "").zip_with(grouped, text)
     values, ambiguous, _ = read_sizes(text.str.replace(r"^([0-9]+),([0-9]{1,2}(\D|$))", "$1.$2"))
@@ -228,7 +231,7 @@ def parse_duration(
     text = str(given.total_seconds() if isinstance(given, timedelta) else given).strip()
     if unlimited and text.lower() in _NO_LIMIT:
         return math.inf
-    if re.search(r"[\d.]\s*M(?![A-Za-z])", text):
+    if re.match(r"[^h]*[\d.]\s*M(?![A-Za-z])", text):  # after hours, it can only be minutes
         raise InputError(
             f"{name} is {text[:80]!r}, and M may mean months, as it does in nginx; "
             "write minutes as 1m, and a month as 30d"
@@ -301,7 +304,7 @@ def _read_plain(text: pl.Series, decimal_mark: str) -> ParsedNumbers | None:
 
 
 def _trimmed(text: pl.Series) -> pl.Series:
-    return text.str.strip_chars().str.replace("\u2212", "-", literal=True)
+    return text.str.strip_chars().str.replace_many(_AS_ASCII)
 
 
 def _bytes_in(unit: pl.Series) -> pl.Series:

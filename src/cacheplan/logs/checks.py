@@ -56,6 +56,10 @@ def _doubts(first: pl.DataFrame, form: Format) -> Iterator[str]:
     filled = {*first.columns, *columns.chosen}
     if not filled & set(SIZES):
         yield "has no size column that we know; name one with --column size=NAME"
+    for role in (role for role in SIZES if role in first.columns):
+        sizes = first[role].head(1000).cast(pl.String)
+        if len(like_bits := sizes.filter(sizes.str.contains(r"[KMGTP]b\s*$"))):
+            yield f"has sizes such as {like_bits[0]!r}, which are read as bytes and not as bits"
     content = first["content"].head(1000).cast(pl.String)
     if "request" in filled or content.str.contains("^[A-Z]{3,10} ").any():
         filled.add("method")

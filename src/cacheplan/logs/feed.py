@@ -12,6 +12,7 @@ from cacheplan.logs.accounting import Accounting, SkipReason
 from cacheplan.logs.cache_log import StatusTally
 from cacheplan.logs.cache_status import CacheStatus
 from cacheplan.logs.cells.placing import Placer
+from cacheplan.logs.clean.sampling import Sampler
 from cacheplan.logs.open.lines import Block, lines_of, without_comments
 from cacheplan.logs.open.rotation import cell_names
 from cacheplan.logs.options import ReadOptions
@@ -125,7 +126,7 @@ class _Layout:
         self._sample = None if is_enough else sample
         try:
             text = text_reader(Block(1, sample), self._options, str(self._path))
-            guess = text, LogReader(text.format, self._options, self._accounting)
+            guess = text, LogReader(text.format, self._options, self._accounting, Sampler())
             batches = self._cleaned(guess, Block(1, sample))
         except InputError:
             if self._guess and self.readable_rows:

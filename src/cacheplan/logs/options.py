@@ -6,7 +6,7 @@
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Self, TypedDict, Unpack
@@ -21,6 +21,7 @@ from cacheplan.base import (
     parse_options,
     parse_share,
     parse_size,
+    warn_of_input,
 )
 
 if TYPE_CHECKING:
@@ -57,6 +58,7 @@ FORMATS = {
 
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
 _METRES_PER_UNIT = {None: 1.0, "m": 1.0, "km": 1000.0}
+_YEAR_AND_MONTH = re.compile(r"(199\d|20\d\d)(0[1-9]|1[0-2])?")
 _LAYOUT, _REQUESTS, _CELLS = "Reading the logs", "Choosing and naming requests", "Finding cells"
 
 
@@ -308,12 +310,30 @@ class ReadOptions:
             options = parse_options(cls, keywords, paths=[], frame=as_polars(source))
         else:
             options = parse_options(cls, keywords, paths=_log_paths(source))
+        for keyword in ("since", "until"):
+            options = options._with_year_as_date(keyword, str(keywords.get(keyword)).strip())
         since, until = options.since, options.until
         if since is not None and until is not None and until <= since:
             raise InputError(
                 f"--until {keywords['until']} is not after --since {keywords['since']}; swap them"
             )
         return options
+
+    def _with_year_as_date(self, keyword: str, text: str) -> Self:
+        """Read a limit such as `2026` or `202603` as a date, unless the logs count from 0."""
+        from cacheplan.logs.reader import has_dates
+
+        if not (found := _YEAR_AND_MONTH.fullmatch(text)):
+            return self
+        flag, day = flag_of(keyword), f"{found[1]}-{found[2] or '01'}-01"
+        is_date = has_dates(self)
+        if is_date is None:
+            warn_of_input(f"{flag} {text} is read as seconds; for a date, write {day}")
+        if not is_date:
+            return self
+        warn_of_input(f"{flag} {text} is read as {day}; for seconds, write {text}.0")
+        limit: dict[str, Any] = {keyword: _time(day, flag, self.timezone)}
+        return replace(self, **limit)
 
     def spare_inputs(self, logs: Iterable[Path] = (), /, **tables: object) -> None:
         """Refuse to list the rejected rows over one of `logs`, or over any table that is read.

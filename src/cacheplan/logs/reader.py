@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 
 import polars as pl
@@ -11,6 +12,7 @@ from cacheplan.base import InputError, usable_cores
 from cacheplan.logs.accounting import Accounting, SkipReason, printable
 from cacheplan.logs.checks import check_columns
 from cacheplan.logs.clean.rows import Cleaned, Cleaner
+from cacheplan.logs.clean.sampling import Sampler
 from cacheplan.logs.open import inputs
 from cacheplan.logs.open.chunks import Chunks, Log
 from cacheplan.logs.open.rotation import cell_names
@@ -18,6 +20,7 @@ from cacheplan.logs.options import ReadOptions
 from cacheplan.logs.parse.detection import open_log
 from cacheplan.logs.source import Format, Job
 
+EARLIEST_DATE = 315_532_800  # 1980; smaller times count from the start of a trace
 _THREADS = min(4, usable_cores())
 _ROWS_BEFORE_GIVING_UP = 100_000
 _FRAME = Log(Path("the data frame"), Path())
@@ -26,7 +29,10 @@ _FRAME = Log(Path("the data frame"), Path())
 class LogReader:
     """Turns the jobs of one log, whole or growing, into cleaned rows."""
 
-    def __init__(self, form: Format, options: ReadOptions, accounting: Accounting) -> None:
+    def __init__(
+        self, form: Format, options: ReadOptions, accounting: Accounting, sampler: Sampler
+    ) -> None:
+        self._sampler = sampler
         self._format, self._options, self._accounting = form, options, accounting
         self._clean: Cleaner | None = None
         self._odd_status: str | None = None
@@ -55,7 +61,7 @@ class LogReader:
             first = next((fields for job in jobs if len(fields := job())), None)
             if first is None:
                 return
-            self._clean = Cleaner.fitted_to(first, self._format, self._options)
+            self._clean = Cleaner.fitted_to(first, self._format, self._options, self._sampler)
             check_columns(first, self._format, self._accounting)
             yield self._clean(first)
             del first
@@ -78,13 +84,18 @@ class WholeLog:
     """A log that has ended. Its first batch is read at once, so a bad layout is refused early."""
 
     def __init__(
-        self, chunks: Chunks, cell: str | None, options: ReadOptions, accounting: Accounting
+        self,
+        chunks: Chunks,
+        cell: str | None,
+        options: ReadOptions,
+        accounting: Accounting,
+        sampler: Sampler,
     ) -> None:
         self.name, self.cell = chunks.log.name, cell  # it has a cell with --cell-per-log
         self._chunks, self._accounting = chunks, accounting
         source = open_log(chunks, options)
         self.format = source.format
-        self._batches = LogReader(self.format, options, accounting).read(source.jobs)
+        self._batches = LogReader(self.format, options, accounting, sampler).read(source.jobs)
         self.first = next(self._batches, None)
 
     def __iter__(self) -> Iterator[pl.DataFrame]:
@@ -125,7 +136,7 @@ class LogSet:
     def __init__(self, options: ReadOptions, accounting: Accounting) -> None:
         self.files = inputs.log_files(options.paths, accounting.warn)
         self._options, self._accounting = options, accounting
-        self._chunks = Chunks(_FRAME)
+        self._chunks, self._sampler = Chunks(_FRAME), Sampler(options.sample)
         self._bytes_before = self._bytes = 0
 
     @property
@@ -138,7 +149,7 @@ class LogSet:
         options, warn = self._options, self._accounting.warn
         if options.frame is not None:
             cell = "frame" if options.cell_per_log else None
-            yield WholeLog(self._chunks, cell, options, self._accounting)
+            yield WholeLog(self._chunks, cell, options, self._accounting, self._sampler)
             return
         with inputs.opened_logs(self.files, warn) as logs:
             cell_of = cell_names([log.name for log in logs]) if options.cell_per_log else {}
@@ -168,11 +179,24 @@ class LogSet:
             warn(f"{archive} holds logs of several kinds, and all were read; unpack it to choose")
 
     def _opened(self, log: Log, cell: str | None) -> WholeLog:
-        opened = WholeLog(self._chunks, cell, self._options, self._accounting)
+        opened = WholeLog(self._chunks, cell, self._options, self._accounting, self._sampler)
         first = opened.first
         if log.archive and first and unreadable_rows(first.rows) == len(first.rows):
             raise InputError(f"{log.name}: no row can be read; the first is {first.first_bad}")
         return opened
+
+
+def has_dates(options: ReadOptions) -> bool | None:
+    """Whether the first rows' times are dates, and not seconds from the start of a trace.
+
+    The answer is None if no row can be read, or if a log is a pipe, which can be read only once.
+    """
+    if all(path.is_file() or path.is_dir() for path in options.paths):
+        with suppress(InputError):
+            for log in LogSet(options, Accounting()):
+                if log.first and log.first.rows["time"].count():
+                    return log.first.rows["time"].ge(EARLIEST_DATE).any()
+    return None
 
 
 def _kind(form: Format) -> tuple[str, ...]:

@@ -39,7 +39,7 @@ from cacheplan.logs.cells.placing import VIEWINGS_ASSUMED, Placer
 from cacheplan.logs.checks import ClientCheck, check_bytes, check_names
 from cacheplan.logs.options import ReadOptions
 from cacheplan.logs.parse.columns import column_flag
-from cacheplan.logs.reader import LogSet
+from cacheplan.logs.reader import EARLIEST_DATE, LogSet
 
 _HINTS = {
     "unreadable_time": "give --time-format",
@@ -51,7 +51,6 @@ _HINTS = {
     "--column cache_status= to read the log as if it did not",
     "unknown_size": "give --default-size",
 }
-_YEAR_1980 = 315_532_800
 _SHARE_WORTH_A_WARNING = 0.05
 
 
@@ -284,7 +283,7 @@ class LogStream:
             )
         self.statuses.warn_of_unknown_words(accounting)
         self._clients.warn(accounting, self._forwarded)
-        if last < _YEAR_1980 and not self._options.time_format:
+        if last < EARLIEST_DATE and not self._options.time_format:
             accounting.assume("Times are seconds from the start of the trace (--time-format).")
         accounting.coverage = coverage.figures if coverage else {}
         if coverage and coverage.anonymous:

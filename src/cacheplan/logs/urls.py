@@ -148,6 +148,31 @@ def _as_http(names: pl.Series) -> pl.Series:
     return names.str.replace("^https://", "http://")
 
 
+class Spelling(NamedTuple):
+    """One way to write every URL, so that all of a content's names become the same text."""
+
+    prefix: str  # a scheme with its `://`, or `HOST_MARK`; empty to leave the host out
+    host: str  # of the names that are only a path
+
+    @classmethod
+    def usual_in(cls, names: pl.Series) -> "Spelling":
+        """The spelling of most of the `names`, with their commonest host."""
+        prefix = _commonest(names.str.extract(f"^({HOST_MARK}|https?://)").fill_null(""))
+        marked = names.filter(names.str.starts_with(HOST_MARK))
+        return cls(prefix, _commonest(hosts_of(marked if len(marked) else names)) if prefix else "")
+
+    def of(self, names: pl.Series) -> pl.Series:
+        targets = targets_of(names)
+        if not self.prefix:
+            return targets
+        urls = self.prefix + hosts_of(names).fill_null(self.host) + targets
+        return urls.zip_with(targets.str.starts_with("/"), names)
+
+
+def _commonest(texts: pl.Series) -> str:
+    return str(texts.drop_nulls().mode().min())
+
+
 class SchemeByHost:
     """Gives each URL of a growing log one name, although its later spellings are not yet known.
 

@@ -18,6 +18,7 @@ MOST_RULES = 1_000
 _MOST_STARS = 6  # a server's regular expressions backtrack
 _LONGEST_PATTERN = 1_000
 _COLUMNS = ("pattern", "ttl", "longest_age", "weight")
+_HOST_WITHOUT_SCHEME = r"(?://)?([\w*-]+(?:\.[\w-]+)+(?::\d+)?/.*)"
 _ORIGIN = r"^[A-Za-z][A-Za-z0-9+.\-]*://([^/]*)"
 _REGEX_SIGNS = re.compile(r"^[\^~]|\\|\.[*+]$|/\.[*+]|\$$|\(.*\|.*\)|\{.*,.*\}")
 
@@ -107,15 +108,20 @@ def unused_rules(
     unused = [rule for rule, count in zip(rules, matches, strict=False) if not count]
     without_hosts = bool(unused) and not host and hosts_of(names).null_count() == len(names)
     return [
-        f"the rule {rule.pattern!r} applies to no content: "
-        + (
-            "it names a host and the logs do not, although a server would obey it; write the "
-            "pattern as a path, or log the host"
-            if rule.host_regex and without_hosts
-            else "none matches it, or an earlier rule takes them all"
-        )
+        f"the rule {rule.pattern!r} applies to no content: {_why_unused(rule, without_hosts)}"
         for rule in unused
     ]
+
+
+def _why_unused(rule: UrlRule, logs_lack_hosts: bool) -> str:
+    if rule.host_regex and logs_lack_hosts:
+        return (
+            "it names a host and the logs do not, although a server would obey it; write the "
+            "pattern as a path, or log the host and name it with --column host=NAME"
+        )
+    if bare := re.match(_HOST_WITHOUT_SCHEME, rule.pattern):
+        return f"if it starts with a host, write it as https://{bare[1]}"
+    return "none matches it, or an earlier rule takes them all"
 
 
 def _durations(table: Table, column: str) -> list[float | None]:

@@ -1,6 +1,5 @@
 """Turn a parser's fields into typed rows, each with the reason why it is skipped, if it is."""
 
-import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -20,6 +19,7 @@ from cacheplan.logs.clean.fields import (
     statuses_of,
     text_of,
 )
+from cacheplan.logs.clean.sampling import Sampler
 from cacheplan.logs.open.lines import excerpt
 from cacheplan.logs.options import ReadOptions
 from cacheplan.logs.parse.columns import Columns, column_flag
@@ -27,7 +27,7 @@ from cacheplan.logs.parse.heading_units import in_base_units, units_of
 from cacheplan.logs.parse.usual_names import USUAL
 from cacheplan.logs.source import Format
 from cacheplan.logs.subrequests import subrequests_in, with_inner_status
-from cacheplan.logs.urls import Naming, targets_of
+from cacheplan.logs.urls import Naming
 from cacheplan.tables import column_key
 
 _COMPLETE, _RANGE = [200, 203], 206
@@ -39,7 +39,6 @@ _WHOLE_DATE = r"[0-9]{9}|[0-9][-/. ][0-9A-Za-z]+[-/. ][0-9]|[A-Za-z]{3} +[0-9]"
 _TIME_STAMP = r"^[0-9]{10,}(?:\.[0-9]+)?$|[0-9][T :][0-9]{1,2}:[0-9]{2}"
 _MIDNIGHT = r"(?:[T ]|[0-9]{4}:)00:00(?::00(?:\.0+)?)?(?:$|[Z +-])"
 _DURATION = r"^[0-9]{1,7}(?:\.[0-9]+)?(?:e-[0-9]+)? ?(?:[mnuµ]?s)?$"
-_GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
 
 
 @dataclass(frozen=True)
@@ -59,16 +58,19 @@ class Cleaned:
 
 @dataclass(frozen=True)
 class Cleaner:
-    """Cleans the batches of one log. It has no state, so any thread can call it."""
+    """Cleans the batches of one log. Any thread can call it."""
 
     options: ReadOptions
     style: TimeStyle
     time_role: str
     counting: Counting
     units: Mapping[str, tuple[str, float]]  # those that headings name, by role
+    sampler: Sampler
 
     @classmethod
-    def fitted_to(cls, first: pl.DataFrame, form: Format, options: ReadOptions) -> "Cleaner":
+    def fitted_to(
+        cls, first: pl.DataFrame, form: Format, options: ReadOptions, sampler: Sampler
+    ) -> "Cleaner":
         """A cleaner for a log, whose `first` rows show how it writes times and counts."""
         zone = form.zone or options.timezone or "UTC"
         time_format = options.time_format or form.time_format
@@ -76,7 +78,9 @@ class Cleaner:
         units = units_of(form.columns.found, first, has_time_format=bool(time_format))
         style = TimeStyle("s" if time_role in units else time_format, zone)
         style = style.fitted_to(_times(first, time_role), form.columns.path)
-        return cls(options, style, time_role, counting_of(first, form.columns), units)
+        if style.doubt:
+            form.columns.warnings.append(f"{style.doubt}; say where it is with --time-format")
+        return cls(options, style, time_role, counting_of(first, form.columns), units, sampler)
 
     def __call__(self, fields: pl.DataFrame) -> Cleaned:
         options, fields = self.options, in_base_units(fields, self.units)
@@ -91,7 +95,7 @@ class Cleaner:
             method=method,
             name=name,
             sent=numbers_of(fields, "size"),
-            sampled=_sampled(name, options.sample),
+            sampled=self.sampler.keeps(name),
             in_time_range=_in_time_range(time, options),
         )
         if (cache := cache_columns(fields)) is not None:
@@ -187,14 +191,17 @@ def _time_role(first: pl.DataFrame, columns: Columns) -> str:
         return "date"
     others = [other for other in columns.spare() if column_key(other) in USUAL["time"]]
     others += [columns.found.get("date", "date")] * bool(len(date))
-    if others and _most(time.str.contains(_DURATION)):
-        fault = f"the column {name!r} may be a duration, as it holds values such as {time[0]!r}"
-        flags = " or ".join(column_flag("time", each) for each in (others[0], name))
-        hint = f"say which is the time with {flags}"
-        # The times of a trace that counts from its start are small too, but they rise.
-        seconds = time.str.extract("^([0-9.]+)").cast(pl.Float64, strict=False)
-        if (seconds.diff() < 0).sum() > _MOST_SHARE_FALLING * len(seconds):
-            raise InputError(f"{columns.path}: {fault}; {hint}")
+    if not _most(time.str.contains(_DURATION)):
+        return "time"
+    # The times of a trace that counts from its start are small too, but they rise.
+    seconds = time.str.extract("^([0-9.]+)").cast(pl.Float64, strict=False)
+    often_falls = (seconds.diff() < 0).sum() > _MOST_SHARE_FALLING * len(seconds)
+    fault = f"the column {name!r} may be a duration, as it holds values such as {time[0]!r}"
+    candidates = (others[0], name) if others else ("NAME",)
+    hint = f"say which is the time with {' or '.join(column_flag('time', c) for c in candidates)}"
+    if others and often_falls:
+        raise InputError(f"{columns.path}: {fault}; {hint}")
+    if others or (often_falls and columns.spare()):
         columns.warnings.append(f"{fault}; {hint}")
     return "time"
 
@@ -232,19 +239,6 @@ def _skip_reasons() -> pl.Expr:
     for reason, applies in reversed(tests):
         skipped = pl.when(applies).then(pl.lit(reason.value, pl.UInt8)).otherwise(skipped)
     return skipped
-
-
-def _sampled(names: pl.Series, share: float) -> pl.Series | bool:
-    """Choose names by a hash that no version or machine changes. A larger share only adds.
-
-    The host is not hashed, because one content may be logged both with it and without.
-    """
-    if share >= 1:
-        return True
-    names = targets_of(names).fill_null("")
-    distinct = names.unique()
-    hashes = np.fromiter(map(zlib.crc32, distinct.cast(pl.Binary).to_list()), np.uint64)
-    return names.is_in(distinct.filter(hashes * _GOLDEN_RATIO < share * 2.0**64).implode())
 
 
 def _first_bad(fields: pl.DataFrame, skipped: pl.Series) -> str | None:
