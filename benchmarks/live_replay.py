@@ -16,7 +16,7 @@ import polars as pl
 
 from cacheplan.base import format_duration
 from cacheplan.base.units import parse_duration
-from cacheplan.logs.options import read_options_of
+from cacheplan.logs.arguments import read_options_of
 from cacheplan.logs.trace import read_trace
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))

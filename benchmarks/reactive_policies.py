@@ -17,8 +17,8 @@ import polars as pl
 
 from cacheplan.base.units import parse_size
 from cacheplan.cli.common import print_table
+from cacheplan.logs.arguments import read_options_of
 from cacheplan.logs.catalog import Catalog
-from cacheplan.logs.options import read_options_of
 from cacheplan.logs.trace import read_trace
 from cacheplan.replay.caches import Caches, Site
 from cacheplan.replay.slotted_trace import SlotRequests

@@ -18,7 +18,7 @@ from edge.servers import Varnish
 from cacheplan.edge.live import decisions, state
 from cacheplan.edge.live.loop import run_policy
 from cacheplan.edge.varnish.config import varnish_config
-from cacheplan.logs.options import read_options_of
+from cacheplan.logs.arguments import read_options_of
 from cacheplan.logs.trace import read_trace
 from cacheplan.policies.policy_file import read_policy
 from cacheplan.policies.starting import live_config, start_policy

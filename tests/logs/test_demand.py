@@ -7,8 +7,8 @@ import shlex
 import polars as pl
 import pytest
 
+from cacheplan.logs.arguments import read_options_of
 from cacheplan.logs.cells.viewings import LONGEST_PAUSE, Viewings
-from cacheplan.logs.options import read_options_of
 from cacheplan.logs.trace import read_trace
 from cacheplan.logs.urls import Naming
 

@@ -6,8 +6,8 @@ import pytest
 from logs.test_shapes import INSIDE, WRAPPERS
 from logs.traffic import COVERAGE, lines
 
+from cacheplan.logs.arguments import read_options_of
 from cacheplan.logs.feed import LogFeed
-from cacheplan.logs.options import read_options_of
 
 
 @pytest.mark.parametrize("name", INSIDE)

@@ -7,7 +7,7 @@ import pytest
 
 from cacheplan import InputError
 from cacheplan.logs import catalog, trace
-from cacheplan.logs.options import read_options_of
+from cacheplan.logs.arguments import read_options_of
 from cacheplan.logs.parse import frames
 from cacheplan.logs.trace import read_trace
 

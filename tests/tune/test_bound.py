@@ -4,7 +4,7 @@ import math
 import numpy as np
 import pytest
 
-from cacheplan.logs.options import read_options_of
+from cacheplan.logs.arguments import read_options_of
 from cacheplan.logs.trace import read_trace
 from cacheplan.replay.workload import Workload
 from cacheplan.studies.tuning.bound import TrafficBound, least_traffic

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from cacheplan.logs.options import read_options_of
+from cacheplan.logs.arguments import read_options_of
 from cacheplan.logs.trace import read_trace
 from cacheplan.policies.policy_file import PolicyFile
 from cacheplan.policies.priced_rule import PricedRule

@@ -1,6 +1,8 @@
 from .accounting import MEANINGS as MEANINGS
 from .accounting import Accounting as Accounting
 from .accounting import printable as printable
+from .arguments import parse_read_options as parse_read_options
+from .arguments import read_options_of as read_options_of
 from .cache_log import CacheLog as CacheLog
 from .cache_log import Purges as Purges
 from .cache_status import STATUS_FORMAT_HINT as STATUS_FORMAT_HINT
@@ -15,7 +17,6 @@ from .options import FORMATS as FORMATS
 from .options import LogSource as LogSource
 from .options import ReadKeywords as ReadKeywords
 from .options import ReadOptions as ReadOptions
-from .options import read_options_of as read_options_of
 from .parse.columns import ROLES as ROLES
 from .preview import preview_logs as preview_logs
 from .stream import LogStream as LogStream

@@ -6,22 +6,19 @@
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from datetime import date
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Self, TypedDict, Unpack
+from typing import TYPE_CHECKING, Annotated, Any, TypedDict
 
 from cacheplan.base import (
     InputError,
     Option,
-    check_keywords,
     check_outputs,
     did_you_mean,
     flag_of,
-    parse_options,
     parse_share,
     parse_size,
-    warn_of_input,
 )
 
 if TYPE_CHECKING:
@@ -58,11 +55,11 @@ FORMATS = {
 
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
 _METRES_PER_UNIT = {None: 1.0, "m": 1.0, "km": 1000.0}
-_YEAR_AND_MONTH = re.compile(r"(199\d|20\d\d)(0[1-9]|1[0-2])?")
 _LAYOUT, _REQUESTS, _CELLS = "Reading the logs", "Choosing and naming requests", "Finding cells"
 
 
-def _as_list(value: Any) -> list[Any]:
+def as_list(value: Any) -> list[Any]:
+    """The values of an argument that may be one value or several."""
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
@@ -75,10 +72,11 @@ def _text(given: object, flag: str) -> str:
 
 
 def _globs(given: object, flag: str) -> tuple[str, ...]:
-    return tuple(_as_list(given))
+    return tuple(as_list(given))
 
 
-def _path(given: object, flag: str) -> Path:
+def as_path(given: object, flag: str) -> Path:
+    """The path that an argument gives."""
     if not isinstance(given, str | os.PathLike):
         raise InputError(f"{flag} is of type {type(given).__name__}; give the path of a file")
     return Path(given)
@@ -114,7 +112,7 @@ def _columns(given: object, flag: str) -> dict[str, str]:
     if isinstance(given, Mapping):
         given = [f"{role}={'' if name is None else name}" for role, name in given.items()]
     columns = {}
-    for text in map(str, _as_list(given)):
+    for text in map(str, as_list(given)):
         role, equals, name = text.partition("=")
         role = role.strip().lower()
         role = {"cells": "cell", "url": "content", "bytes": "size"}.get(role, role)
@@ -227,7 +225,7 @@ class ReadOptions:
             _LAYOUT,
             "FILE",
             "List each skipped row's file, line and reason in this CSV.",
-            _path,
+            as_path,
             takes=Path,
         ),
     ] = None
@@ -276,7 +274,7 @@ class ReadOptions:
             _CELLS,
             "TABLE",
             "Cells by client: a 'client, cells' table; CIDR ranges work.",
-            _path,
+            as_path,
             takes=Path,
         ),
     ] = None
@@ -286,54 +284,20 @@ class ReadOptions:
             _CELLS,
             "TABLE",
             "Cells by distance: 'cell, latitude, longitude' of each site.",
-            _path,
+            as_path,
             takes=Path,
         ),
     ] = None
     clients: Annotated[
         Path | None,
         Option(
-            _CELLS, "TABLE", "With --sites: '[client], latitude, longitude'.", _path, takes=Path
+            _CELLS, "TABLE", "With --sites: '[client], latitude, longitude'.", as_path, takes=Path
         ),
     ] = None
     radius: Annotated[
         float | None,  # in metres
         Option(_CELLS, "DISTANCE", "With --sites: how far a site reaches, such as 150m.", _metres),
     ] = None
-
-    @classmethod
-    def parse(cls, source: LogSource, keywords: Mapping[str, object]) -> Self:
-        """The options for reading `source`. Keywords of other groups are passed over."""
-        from cacheplan.logs.parse.frames import as_polars, is_frame
-
-        if is_frame(source):
-            options = parse_options(cls, keywords, paths=[], frame=as_polars(source))
-        else:
-            options = parse_options(cls, keywords, paths=_log_paths(source))
-        for keyword in ("since", "until"):
-            options = options._with_year_as_date(keyword, str(keywords.get(keyword)).strip())
-        since, until = options.since, options.until
-        if since is not None and until is not None and until <= since:
-            raise InputError(
-                f"--until {keywords['until']} is not after --since {keywords['since']}; swap them"
-            )
-        return options
-
-    def _with_year_as_date(self, keyword: str, text: str) -> Self:
-        """Read a limit such as `2026` or `202603` as a date, unless the logs count from 0."""
-        from cacheplan.logs.reader import has_dates
-
-        if not (found := _YEAR_AND_MONTH.fullmatch(text)):
-            return self
-        flag, day = flag_of(keyword), f"{found[1]}-{found[2] or '01'}-01"
-        is_date = has_dates(self)
-        if is_date is None:
-            warn_of_input(f"{flag} {text} is read as seconds; for a date, write {day}")
-        if not is_date:
-            return self
-        warn_of_input(f"{flag} {text} is read as {day}; for seconds, write {text}.0")
-        limit: dict[str, Any] = {keyword: _time(day, flag, self.timezone)}
-        return replace(self, **limit)
 
     def spare_inputs(self, logs: Iterable[Path] = (), /, **tables: object) -> None:
         """Refuse to list the rejected rows over one of `logs`, or over any table that is read.
@@ -365,16 +329,3 @@ class ReadKeywords(TypedDict, total=False):
     sites: PathLike | None
     clients: PathLike | None
     radius: str | float | None  # a number is metres
-
-
-def read_options_of(source: LogSource, **keywords: Unpack[ReadKeywords]) -> ReadOptions:
-    """Check and parse the keywords of a call that takes logs and no other group of options."""
-    check_keywords(keywords, ReadOptions)
-    return ReadOptions.parse(source, keywords)
-
-
-def _log_paths(source: LogSource) -> list[Path]:
-    paths = _as_list(source)
-    if not paths or isinstance(source, Mapping):
-        raise InputError("no logs are given; give a path, several paths or a data frame")
-    return [_path(path, "a log") for path in paths]

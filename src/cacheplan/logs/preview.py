@@ -8,8 +8,9 @@ import polars as pl
 
 from cacheplan.base import format_time
 from cacheplan.logs.accounting import Accounting, SkipReason, printable
+from cacheplan.logs.arguments import read_options_of
 from cacheplan.logs.cells.placing import Placer
-from cacheplan.logs.options import LogSource, ReadKeywords, read_options_of
+from cacheplan.logs.options import LogSource, ReadKeywords
 from cacheplan.logs.parse.columns import ROLES
 from cacheplan.logs.reader import LogSet, WholeLog
 from cacheplan.logs.urls import as_urls

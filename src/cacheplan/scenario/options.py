@@ -25,7 +25,7 @@ from cacheplan.base import (
     parse_share,
     parse_size,
 )
-from cacheplan.logs import LogSource, ReadKeywords, ReadOptions
+from cacheplan.logs import LogSource, ReadKeywords, ReadOptions, parse_read_options
 
 if TYPE_CHECKING:
     from cacheplan.scenario.daily_calendar import Window
@@ -349,7 +349,7 @@ def problem_options(
 def _parse_both(
     source: LogSource, keywords: Mapping[str, object]
 ) -> tuple[ReadOptions, SiteOptions]:
-    read_options = ReadOptions.parse(source, keywords)
+    read_options = parse_read_options(source, keywords)
     read_options.spare_inputs(**{key: keywords.get(key) for key in ("cells", "calendar", "rules")})
     zone = read_options.timezone or "UTC"
     return read_options, parse_options(SiteOptions, keywords, timezone=zone)

@@ -25,7 +25,7 @@ from cacheplan.edge.options import MOST_CONNECTIONS, ConnectionKeywords, Connect
 from cacheplan.edge.servers import caches_at
 from cacheplan.edge.target import Action, Target, expected_outcome
 from cacheplan.folders import check_writable
-from cacheplan.logs import Naming, ReadKeywords, ReadOptions
+from cacheplan.logs import Naming, ReadKeywords, ReadOptions, parse_read_options
 from cacheplan.policies import PolicyFile, longest_life, read_policy
 from cacheplan.tables import StrPath, toml_duration
 
@@ -64,7 +64,7 @@ def run_policy(
     """
     check_keywords(keywords, ReadOptions, ConnectionOptions)
     policy = policy if isinstance(policy, PolicyFile) else read_policy(policy)
-    reading, options = ReadOptions.parse(logs, keywords), ConnectionOptions.parse(keywords, rate)
+    reading, options = parse_read_options(logs, keywords), ConnectionOptions.parse(keywords, rate)
     _check_reading(reading, policy)
     site, servers = site_of(options.host), read_edges(edges)
     state_file = Path(f"{edges}.state" if state is None else state)
