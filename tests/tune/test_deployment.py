@@ -71,3 +71,15 @@ def test_only_a_priced_policy_and_a_log_with_a_status_can_be_checked():
         tune(rows, policy=frozen / "refresh-ahead.toml")
     with pytest.raises(InputError, match="--policy needs one"):
         tune(rows.drop("cache_status"), ttl="5m", policy=frozen / "priced.toml")
+
+
+@pytest.mark.parametrize("route", ["priced", "lifetimes"])
+def test_a_saving_is_reported_where_some_refreshes_get_a_304(route, tmp_path):
+    site = Section(unchanged=0.2, rate=1)
+    before = tune(log_of(served(site)), lifetimes=True)
+    before.write_policy(policy := tmp_path / "policy.toml")
+    old, new = (served(site, seed=1, due=due) for due in (None, under(route, before)))
+    after = tune(log_of(new), policy=policy)
+    share = truth(new, after.start)[0] / truth(old, after.start)[0]
+    assert after.deployed.delivered.origin_size == pytest.approx(share, abs=0.04)
+    assert share < 0.85

@@ -77,7 +77,10 @@ class ClassStudy:
         conditions = Conditions(scope.start, capacity, server, scope.changes)
         self._trials = Trials(workload, self.rule, conditions, self._renewal_rows.tolist())
         if logged and logged.unchanged:
-            self._trials.fit_change_rate(logged.totals.origin_size)
+            size = logged.totals.origin_size
+            if of_class.is_under_policy:  # The logged size is the policy's, and not the TTL's.
+                size = logged.moved * self._trials.detail(None).totals.origin_size
+            self._trials.fit_change_rate(size)
         self.today = self._trials.detail(None)
 
     def findings(self, mean_ages: Mapping[str, float], threads: Executor) -> ClassFindings:

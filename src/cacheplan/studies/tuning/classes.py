@@ -43,6 +43,7 @@ class LoggedClass:
 
     totals: Totals  # with the refreshes that grace hides
     hidden: Totals  # those alone
+    moved: float  # the origin's traffic, as a share of that if every fetch moved a body
     requests: int  # that have a status
     unchanged: float  # the share of refreshes that moved no body
     matched: int  # fetches on which the log and the class's rule agree
@@ -230,6 +231,7 @@ def _logged(
             outdated=int(own["outdated"].sum()),
         ),
         hidden=Totals(float(hidden @ size) * (1 - unchanged), int(hidden.sum())),
+        moved=float(moved.sum() / (fetches @ size or 1)),
         requests=int((own["requests"] - own["silent"]).sum()),
         unchanged=unchanged,
         matched=matched,
