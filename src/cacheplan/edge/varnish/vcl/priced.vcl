@@ -37,6 +37,7 @@ sub vcl_recv {
     unset req.http.Cacheplan-Restart;
     unset req.http.Cacheplan-Refresh;
     unset req.http.Cacheplan-Next;
+    unset req.http.Cacheplan-Limited;
     unset req.http.Cacheplan-Outlived;
 }
 
@@ -50,6 +51,9 @@ sub vcl_hit {
 }
 
 sub cacheplan_examine {
+    if (req.http.Cacheplan-Limited && obj.ttl <= 0s && obj.keep == 61.5s) {
+        call cacheplan_revive;
+    }
     # A request that has restarted for its refresh has had its turn. So has a soft purge of yours.
     if (req.http.Cacheplan-Refresh || req.restarts > 1 ||
         (req.method != "GET" && req.method != "HEAD")) {
@@ -106,9 +110,21 @@ sub cacheplan_expire {
         # The odd keep marks the purge as ours.
         cacheplan_purge.soft(0s - 0.2ms - obj.age / 1000000,
             obj.grace + std.duration(obj.http.Cacheplan-TTL, 0s) - obj.age, 61.5s);
+        if (req.grace >= 0s) {
+            set req.http.Cacheplan-Limited = "yes";
+        }
     } else {
         cacheplan_purge.soft(0s - 0.2ms - obj.age / 1000000, obj.grace, obj.keep + 1m);
     }
+}
+
+sub cacheplan_revive {
+    # Your req.grace would end the old copy's service too soon. Its refresh has started or failed,
+    # so it can have its own lifetime back, and your grace after that. Varnish would ignore a grace
+    # that rounding made negative.
+    cacheplan_purge.soft(std.duration(obj.http.Cacheplan-TTL, 0s) - obj.age,
+        obj.grace + obj.grace / 1000000 + obj.age - std.duration(obj.http.Cacheplan-TTL, 0s),
+        61.5s);
 }
 
 sub cacheplan_refresh_behind {

@@ -5,6 +5,7 @@ sub vcl_backend_fetch {
         return (abandon);
     }
     unset bereq.http.Cacheplan-Outlived;
+    unset bereq.http.Cacheplan-Limited;
 }
 
 sub vcl_backend_response {
@@ -13,7 +14,7 @@ sub vcl_backend_response {
     if (!beresp.was_304) {
         unset beresp.http.Cacheplan-Size;
     }
-    if (bereq.is_bgfetch && bereq.http.Cacheplan-Refresh ~ "^early") {
+    if (bereq.http.Cacheplan-Refresh ~ "^early") {
         # The old copy serves until the new one is whole, should its body be slow or cut short.
         set beresp.do_stream = false;
     }
