@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from cacheplan.base import MAX_AGE, UNLIMITED, Floats, InputError, Ints, Longs, Records
+from cacheplan.base import MAX_AGE, UNLIMITED, InputError, Ints, Longs, Records, pair_keys
 from cacheplan.model import (
     CAPACITY_TOLERANCE,
     LimitsAndPrices,
@@ -219,18 +219,14 @@ def _areas_by_first_request(problem: Problem) -> tuple[list[tuple[int, ...]], In
 def _sorted_requests(problem: Problem, area: Ints) -> Records:
     """The requests by slot, and then by all else, so that the order of the table tells nothing."""
     arrays = problem.arrays
-    keys: dict[str, Ints | Floats] = {
-        "count": arrays.request_count,
-        "deadline": arrays.request_deadline,
-        "area": area,
-        "content": arrays.request_content,
-        "slot": arrays.request_slot,
-    }
-    rows = np.lexsort(list(keys.values()))
-    rows = rows[arrays.request_count[rows] > 0]
+    content, slot, deadline = arrays.request_content, arrays.request_slot, arrays.request_deadline
+    count = arrays.request_count
+    rows = np.lexsort((count, pair_keys(area, deadline), pair_keys(slot, content)))
+    rows = rows[count[rows] > 0]
     requests = np.empty(len(rows), REQUEST)
-    for name, column in keys.items():
-        requests[name] = column[rows]
+    requests["content"], requests["area"] = content[rows], area[rows]
+    requests["slot"], requests["deadline"] = slot[rows], deadline[rows]
+    requests["count"] = count[rows]
     requests["saving"] = cloud_prices(problem, rows) * arrays.size[requests["content"]]
     requests["age"] = NEVER
     return requests
