@@ -3,6 +3,7 @@
 import math
 from collections import OrderedDict
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import polars as pl
@@ -25,6 +26,7 @@ class Section:
     control: str | None = None
 
 
+@cache
 def demand(sections, seed, hours):
     rng, requests = np.random.default_rng(seed), []
     for place, section in enumerate(sections):
@@ -39,13 +41,17 @@ def demand(sections, seed, hours):
     return sorted(requests, key=lambda request: request[0])
 
 
-def served(*sections, grace=0.0, capacity=math.inf, due=None, seed=0, hours=HOURS):
+@cache
+def served(
+    *sections, grace=0.0, capacity=math.inf, inactive=math.inf, due=None, seed=0, hours=HOURS
+):
     """The log, in nginx's words, with the truth in the columns `moved`, `asked` and `true_age`.
 
     `due(url, size, hits, ttl)` is the age at which a copy falls due; by default, its TTL.
+    A copy that nobody asks for in `inactive` seconds is dropped.
     """
-    copies, rows = OrderedDict(), []
-    for now, url, size, section, chance in demand(sections or [Section()], seed, hours):
+    copies, used, rows = OrderedDict(), {}, []
+    for now, url, size, section, chance in demand(sections or (Section(),), seed, hours):
         row = {"time": now, "method": "GET", "url": url, "status": section.status}
         key, sent = (
             (url, int(chance[0] * section.variants)),
@@ -54,6 +60,9 @@ def served(*sections, grace=0.0, capacity=math.inf, due=None, seed=0, hours=HOUR
         if chance[2] < section.purged:
             rows.append(row | {"method": "PURGE", "bytes": 0, "cache_status": "-", "asked": False})
             copies.pop(key, None)
+        if now - used.get(key, now) > inactive:
+            copies.pop(key, None)
+        used[key] = now
         fetched, hits, _ = copies.get(key, (-math.inf, 0, 0))
         age, limit = now - fetched, due(url, size, hits, section.ttl) if due else section.ttl
         if chance[3] < section.passed:
@@ -82,7 +91,7 @@ def log_of(rows):
     return log.drop("cache_control") if log["cache_control"].is_null().all() else log
 
 
-def as_varnish(rows, with_age):
+def as_varnish(rows, with_age=False):
     """Varnish logs a refresh under grace as a hit, and does not tell an expiry from a miss."""
     words = {"HIT": "hit", "STALE": "hit", "MISS": "miss", "EXPIRED": "miss", "BYPASS": "pass"}
     rows = rows.with_columns(pl.col("cache_status").replace(words))

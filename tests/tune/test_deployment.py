@@ -1,5 +1,6 @@
 """A promise holds on new demand, and `tune --policy` tells whether it did."""
 
+from functools import cache
 from pathlib import Path
 
 import polars as pl
@@ -28,17 +29,18 @@ def under(route, tuning):
     return due
 
 
+@cache
+def advice(grace, form):
+    return tune(form(served(*SITE, grace=grace)), lifetimes=True)
+
+
 @pytest.mark.parametrize("route", ["priced", "lifetimes", "ttl"])
 @pytest.mark.parametrize(
     ("grace", "form"),
-    [
-        (0, log_of),
-        (10, lambda rows: as_varnish(rows, with_age=False)),
-        (86_400, lambda rows: as_varnish(rows, with_age=True)),
-    ],
+    [(0, log_of), (10, as_varnish), (86_400, lambda rows: as_varnish(rows, with_age=True))],
 )
 def test_did_it_work(route, grace, form, tmp_path):
-    before = tune(form(served(*SITE, grace=grace)), lifetimes=True)
+    before = advice(grace, form)
     before.write_policy(policy := tmp_path / "policy.toml")
     old = served(*SITE, grace=grace, seed=1)
     new = served(*SITE, grace=grace, seed=1, due=under(route, before))

@@ -85,6 +85,19 @@ def test_purges_and_copies_from_before_the_log_are_marked():
     assert ((history.finds == FOUND) == found.to_series().to_numpy()).all()
 
 
+@pytest.mark.parametrize(("inactive", "form"), [(600, log_of), (np.inf, log_of), (600, as_varnish)])
+def test_copies_that_were_dropped_unused_are_marked(inactive, form):
+    rows = served(Section(contents=300), inactive=inactive, hours=2)
+    history = history_of(form(rows))[0]
+    if form is as_varnish or inactive == np.inf:  # Varnish calls an expiry a miss too.
+        assert (history.longest_pause, (history.finds == GONE).any()) == (np.inf, False)
+        return
+    assert history.longest_pause == pytest.approx(600, rel=0.02)
+    pause = rows.select(pl.col("time").diff().over("url").fill_null(0)).to_series()
+    dropped = (pause > history.longest_pause) & (rows["cache_status"] != "HIT")
+    assert ((history.finds == GONE) == dropped.to_numpy()).all()
+
+
 @pytest.mark.parametrize("plain", [0, 0.05, 0.6])
 def test_the_stored_size_is_the_compressed_one(plain):
     rows = served(Section(plain=plain, contents=20), hours=1)

@@ -42,7 +42,7 @@ def test_the_page_of_a_log_with_a_status_and_changes(visit, tmp_path):
     write_tune_page("site", tuning, tmp_path / "tune.html")
     page = visit(tmp_path / "tune.html", width=360)
     assert drawn_charts(page) == {"curves", "outdated"}
-    assert "Left alone: never cached" in page.inner_text("#classes")
+    assert "left alone: never cached" in page.inner_text("#classes")
     assert f"/{MARKUP}" in page.inner_text("#costly")
     assert fits_the_window(page)
     assert repeated_sentences(page) == []

@@ -153,10 +153,11 @@ def test_one_unexplained_section_does_not_spoil_the_rest():
     assert "such as for /api/0, so they are left alone" in tuning.verdict.sentences
 
 
-def test_a_full_cache_is_found_and_replayed():
+@pytest.mark.parametrize("form", [log_of, as_varnish])
+def test_a_full_cache_is_found_and_replayed(form):
     sections = [Section(contents=400, rate=1)]
     rows = served(*sections, capacity=600_000)
-    tuning = tune(log_of(rows))
+    tuning = tune(form(rows))
     assert tuning.cache_capacity == pytest.approx(600_000, rel=0.1)
     assert drawn(tuning.current) == pytest.approx(truth(rows, tuning.start), rel=0.02)
     (rule,) = tuning.policy_file.rules

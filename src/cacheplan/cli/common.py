@@ -50,12 +50,18 @@ def warn(message: str) -> None:
 
 def print_table(rows: Iterable[Sequence[str]], align: str = "<") -> None:
     """Print aligned columns. `align` has a `<` or `>` for each; the last one repeats."""
+    for line in table_lines(rows, align):
+        print(line)
+
+
+def table_lines(rows: Iterable[Sequence[str]], align: str) -> Iterator[str]:
+    """The lines that `print_table` prints."""
     table = [[printable(text) for text in row] for row in rows]
     widths = [max(map(len, column)) for column in zip_longest(*table, fillvalue="")]
     align = align.ljust(len(widths), align[-1])
     for row in table:
         fields = zip(row, align, widths, strict=False)
-        print("  ".join(f"{text:{side}{width}}" for text, side, width in fields).rstrip())
+        yield "  ".join(f"{text:{side}{width}}" for text, side, width in fields).rstrip()
 
 
 @contextmanager

@@ -1,13 +1,14 @@
 """`cacheplan tune`."""
 
+from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import typer
 
-from cacheplan.base import counted, format_amount, format_duration, format_share
+from cacheplan.base import DAY, counted, format_duration, format_share
 from cacheplan.cli import findings
-from cacheplan.cli.common import JsonOption, note, print_json, print_table, progress
+from cacheplan.cli.common import JsonOption, note, print_json, progress, table_lines
 from cacheplan.cli.findings import PolicyOutputOption, ReportOption, WarmUpOption, change
 from cacheplan.cli.options import LogsArgument, ReadFlags, option, takes_groups
 
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 
 _TODAY, _GOAL = "Your cache today", "What to aim for"
 # The summary fits on one screen. The page and the JSON have the rest.
-_MOST_CLASSES, _MOST_URLS, _MOST_REASONS, _LONGEST_URL = 4, 3, 2, 30
+_MOST_LINES, _MOST_CLASSES, _MOST_URLS = 40, 4, 3
 
 
 @takes_groups
@@ -108,8 +109,7 @@ def tune(
     if as_json:
         print_json(tuning.summary())
     else:
-        _print_summary(tuning)
-        _print_next(tuning, output, lifetimes)
+        findings.print_lines(*_summary(tuning, output, lifetimes))
 
 
 def _write_lifetimes(tuning: "Tuning", path: Path, is_checked: bool) -> None:
@@ -127,7 +127,8 @@ def _write_lifetimes(tuning: "Tuning", path: Path, is_checked: bool) -> None:
         )
 
 
-def _print_summary(tuning: "Tuning") -> None:
+def _summary(tuning: "Tuning", output: Path | None, lifetimes: Path | None) -> list[str]:
+    """The lines of the summary, with as many of the verdict's reasons as fit on one screen."""
     from cacheplan.studies import wrapped
 
     found, verdict = tuning.findings, tuning.verdict
@@ -137,122 +138,129 @@ def _print_summary(tuning: "Tuning") -> None:
     )
     if found.agreement is not None:
         opening += f" A replay agrees with {format_share(found.agreement, 0)} of the log's fetches."
-    findings.print_lines(wrapped(opening), "")
-    if found.logged:
-        _print_classes(found)
-    _print_settings(found)
-    _print_costly(found)
-    shown = _MOST_REASONS if found.logged else 2 * _MOST_REASONS  # in place of the classes
-    reasons = [wrapped(reason, "- ") for reason in verdict.reasons[:shown]]
-    if more := len(verdict.reasons[shown:]) + len(tuning.assumed):
-        reasons.append(f"- --report and --json have {more} more notes and assumptions.")
-    findings.print_lines(wrapped(verdict.headline), wrapped(verdict.assumes), *reasons)
+    classes = [*_class_lines(found), ""] if found.logged else []
+    figures = [wrapped(opening), "", *classes, *_setting_lines(found), ""]
+    costly = [*_costly_lines(found), ""] if len(found.costly) else []
+    steps = list(_next_steps(tuning, output, lifetimes))
+
+    def lines(reasons: int, costly: list[str]) -> list[str]:
+        notes = [wrapped(reason, "- ") for reason in verdict.reasons[:reasons]]
+        if more := len(verdict.reasons[reasons:]) + len(tuning.assumed):
+            notes.append(f"- --report and --json have {counted(more, 'more note')}.")
+        words = [wrapped(verdict.headline), wrapped(verdict.assumes), *notes]
+        return "\n".join([*figures, *costly, *words, *[""] * bool(steps), *steps]).split("\n")
+
+    # The first reason may be a warning, so the costly URLs give way before it does.
+    forms = [lines(reasons, costly) for reasons in range(len(verdict.reasons), 0, -1)]
+    forms += [lines(1, costly), lines(1, [])]
+    return next((form for form in forms if len(form) <= _MOST_LINES), lines(0, []))
 
 
-def _print_classes(found: "Findings") -> None:
+def _class_lines(found: "Findings") -> Iterator[str]:
     rows = [("Lifetime", "requests", "")]
-    for each in found.classes[:_MOST_CLASSES]:
-        ttl = each.ttl_seconds
+    shown = len(found.classes) if len(found.classes) <= _MOST_CLASSES + 1 else _MOST_CLASSES
+    for each in found.classes[:shown]:
+        ttl, grace, state = each.ttl_seconds, each.grace_seconds, each.treatment
         lifetime = "unknown" if ttl is None else format_duration(ttl) if ttl else "none"
-        grace = (
-            f", with {format_duration(each.grace_seconds)} of grace" if each.grace_seconds else ""
-        )
-        state = f"left alone: {each.left_alone}" if each.left_alone else f"tuned{grace}"
+        if grace and not each.left_alone:
+            state += (
+                f", with {format_duration(grace)} of grace"
+                if grace < DAY
+                else ", with a long grace"
+            )
         rows.append((lifetime, f"{each.requests:,}", state))
-    if rest := found.classes[_MOST_CLASSES:]:
-        rows.append((f"{len(rest)} more", f"{sum(each.requests for each in rest):,}", ""))
-    print_table(rows, align="<><")
-    print()
+    if rest := found.classes[shown:]:
+        tuned = sum(each.in_table or not each.left_alone for each in rest)
+        requests = sum(each.requests for each in rest)
+        rows.append((f"{len(rest)} more", f"{requests:,}", f"{tuned} of them tuned"))
+    return table_lines(rows, align="<><")
 
 
-def _print_settings(found: "Findings") -> None:
-    from cacheplan.studies import wrapped
+def _setting_lines(found: "Findings") -> Iterator[str]:
+    from cacheplan.studies import duration_column, number_column, size_column, wrapped
 
-    def age(seconds: float | None) -> str:
-        return "-" if seconds is None else format_duration(seconds)
-
-    def traffic(size: float, requests: float | None) -> tuple[str, ...]:
-        amounts = format_amount(size, found.in_bytes, noun=""), _short(requests or 0)
-        if found.by == "size":
-            return amounts[0], change(size, today.origin_size), amounts[1] if requests else "-"
-        return amounts[0], amounts[1], change(requests or 0, today.origin_requests)
-
-    today = found.settings["current"]
-    measures = (
-        ("traffic", "change", "requests")
-        if found.by == "size"
-        else ("traffic", "requests", "change")
-    )
-    rows: list[tuple[str, ...]] = [
-        (
-            "",
-            *("" if name == "change" else "origin" for name in measures),
-            "hit",
-            "clients",
-            "mean",
-            "oldest",
-        ),
-        ("", *measures, "ratio", "waiting", "age", "served"),
-    ]
-    for name, each in found.settings.items() if found.rules else [("current", today)]:
-        served = format_share(each.hit_ratio), _short(each.waiting_requests)
-        ages = age(each.mean_age_seconds), age(each.max_age_seconds)
-        rows.append(
-            (found.title(name), *traffic(each.origin_size, each.origin_requests), *served, *ages)
-        )
-    if found.deployed and found.logged:
-        logged = traffic(found.logged.origin_size, found.logged.origin_requests)
-        rows.insert(3, ("As logged", *logged, format_share(found.logged.hit_ratio), "-", "-", "-"))
-    if found.rules and found.is_bounded:
-        least = traffic(found.least_origin_size, found.least_origin_requests)
-        rows.append(("Proven limit", *least, "-", "-", age(today.mean_age_seconds), "-"))
-    print_table(rows, align="<>")
+    today, rows = found.settings["current"], _figures(found)
+    sizes, requests = [row.size for row in rows], [row.requests for row in rows]
+    amounts = sizes if found.by == "size" else requests
+    changes = {("", "change"): [change(each or 0, found.traffic("current")) for each in amounts]}
+    columns = {
+        ("", ""): [row.title for row in rows],
+        **({("origin", "traffic"): size_column(sizes, True)} if found.in_bytes else {}),
+        **(changes if found.by == "size" and found.in_bytes else {}),
+        ("origin", "requests"): number_column(requests),
+        **changes,
+        ("hit", "ratio"): ["-" if r.hit_ratio is None else format_share(r.hit_ratio) for r in rows],
+        ("clients", "waiting"): number_column([row.waiting for row in rows]),
+        ("mean", "age"): duration_column([row.mean_age for row in rows]),
+        ("oldest", "served"): duration_column([row.max_age for row in rows]),
+    }
+    lines = zip(*([*heading, *texts] for heading, texts in columns.items()), strict=True)
+    yield from table_lines(lines, align="<>")
     if today.outdated_requests is not None:
         counts = (
             f"{each.outdated_requests:,} ({found.title(name).lower()})"
-            for name, each in found.settings.items()
+            for name, each in found.shown_settings.items()
         )
-        findings.print_lines(wrapped(f"Outdated answers: {', '.join(counts)}."))
-    print()
+        yield wrapped(f"Outdated answers: {', '.join(counts)}.")
 
 
-def _print_costly(found: "Findings") -> None:
-    rows = [("Costs the origin most", "traffic", "requests", "")]
+class _Row(NamedTuple):
+    """One row of the table of settings. None stands for a figure that it does not have."""
+
+    title: str
+    size: float
+    requests: float | None
+    hit_ratio: float | None = None
+    waiting: float | None = None
+    mean_age: float | None = None
+    max_age: float | None = None
+
+
+def _figures(found: "Findings") -> list[_Row]:
+    rows = []
+    for name, each in found.shown_settings.items():
+        served = each.hit_ratio, each.waiting_requests, each.mean_age_seconds, each.max_age_seconds
+        rows.append(_Row(found.title(name), each.origin_size, each.origin_requests, *served))
+    if found.deployed and (logged := found.logged):
+        drawn = logged.origin_size, logged.origin_requests
+        rows.insert(1, _Row("As logged", *drawn, logged.hit_ratio))
+    if found.rules and found.is_bounded:
+        least = found.least_origin_size, found.least_origin_requests
+        rows.append(_Row("Proven limit", *least, mean_age=rows[0].mean_age))
+    return rows
+
+
+def _costly_lines(found: "Findings") -> Iterator[str]:
+    from cacheplan.studies import number_column, short_url, size_column
+
     column = f"origin_{found.by}"
-    for url, size, requests, why in (
-        found.costly.top_k(_MOST_URLS, by=column).sort(column, descending=True).rows()
-    ):
-        shown = url if len(url) <= _LONGEST_URL else f"...{url[3 - _LONGEST_URL :]}"
-        amounts = format_amount(size, found.in_bytes, noun=""), _short(requests)
-        rows.append((shown, *amounts, why))
-    print_table(rows, align="<>><")
-    print()
+    urls, sizes, requests, why = found.costly.sort(column, descending=True).head(_MOST_URLS)
+    columns = [
+        ["Costs the origin most", *map(short_url, urls)],
+        *[["traffic", *size_column(sizes.to_list(), True)]] * found.in_bytes,
+        ["requests", *number_column(requests.to_list())],
+        ["", *why],
+    ]
+    return table_lines(zip(*columns, strict=True), align="<>><" if found.in_bytes else "<><")
 
 
-def _print_next(tuning: "Tuning", output: Path | None, lifetimes: Path | None) -> None:
+def _next_steps(tuning: "Tuning", output: Path | None, lifetimes: Path | None) -> Iterator[str]:
     from cacheplan.studies import wrapped
 
-    found, lines = tuning.findings, []
-    if found.lifetime_table.rows:
+    found, table = tuning.findings, tuning.findings.lifetime_table
+    if table.rows:
         how = f"have your origin send the lifetimes in {lifetimes}"
         if not lifetimes:
-            how = "add --lifetimes lifetimes.conf"
+            how = f"{'leave out --sample and ' * table.is_sampled}add --lifetimes lifetimes.conf"
         # Only the policy file knows the lifetimes that the table has replaced.
-        record = " Keep the file of -o too: a renewal needs it as --policy."
-        lines.append(wrapped(f"On any cache or CDN, {how}.{record if found.logged else ''}"))
+        record = f" Keep {output}" if output else " Add -o policy.toml too, and keep that file"
+        record += ": to renew the table, you will give it as --policy."
+        yield wrapped(f"On any cache or CDN, {how}.{record if found.logged else ''}")
     is_advised = tuning.simplest != "ttl" and not found.rule_obstacle
     is_wanted = is_advised or found.choice != "same_freshness"
     if output or (found.rules and is_wanted and not lifetimes):
         policy = findings.quoted(output or Path("policy.toml"))
         anyway = "" if is_wanted else " all the same"
         how = "include what this writes" if output else "add -o policy.toml, and include this"
-        lines.append(f"To refresh by price on Varnish{anyway}, {how}:")
-        lines.append(f"  cacheplan varnish-config --policy {policy} > cacheplan.vcl")
-    if lines:
-        findings.print_lines("", *lines)
-
-
-def _short(count: float) -> str:
-    from cacheplan.studies import number_column
-
-    return number_column([count])[0]
+        yield f"To refresh by price on Varnish{anyway}, {how}:"
+        yield f"  cacheplan varnish-config --policy {policy} > cacheplan.vcl"

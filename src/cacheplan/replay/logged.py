@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cacheplan.base import Flags, Floats, Ints, Longs, Records, pair_keys, pieces
+from cacheplan.base import Flags, Floats, Ints, Longs, Records, occurrences, pair_keys, pieces
 from cacheplan.logs import CacheLog, CacheStatus, Purges
 from cacheplan.replay.continuous import NO_CHANGES
 from cacheplan.replay.kernels import logged as kernels
@@ -17,14 +17,14 @@ from cacheplan.replay.workload import Workload, sorted_rows
 _CODES = {
     CacheStatus.HIT: kernels.HIT,
     CacheStatus.STALE: kernels.STALE,
-    CacheStatus.MISS: kernels.FETCHED,
+    CacheStatus.MISS: kernels.MISSED,
     CacheStatus.EXPIRED: kernels.FETCHED,
     CacheStatus.REVALIDATED: kernels.REVALIDATED,
 }
 _NO_MARKS = np.zeros(0, np.uint8)
 _JITTER = 0.005  # seconds between a logged time and the cache's decision
 _SIZES_SAMPLED = 32
-_FEW_HITS = 20
+_FEW_HITS = _FEW_FETCHES = 20
 _ROWS_GLANCED_AT, _SOME = 100_000, 0.05
 _RESIZED_BY_CHANCE = 0.005  # of the hits, such as by broken connections
 
@@ -73,6 +73,12 @@ class CacheHistory:
         self._workload, self.contents = workload, len(workload.size)
         self.everything = Sample(np.arange(len(stops), dtype=np.int32), stops)
 
+        pauses = np.zeros((kernels.MISSED + 1, kernels.PAUSE_STEPS), np.int64)
+        kernels.count_pauses(self._log, pauses)
+        self.longest_pause = _longest_pause(pauses)  # after which an unused copy is dropped
+        is_head = (log.others["reason"] == "method") & (log.others["status"] == CacheStatus.HIT)
+        self.head_share = int(is_head.sum()) / len(rows)  # as a share of the GETs
+
         self._slack = log.time_resolution + _JITTER
         self.arrives_aged = log.age is not None and _arrives_aged(log.age, log.status)
         expiries = [CacheStatus.STALE, CacheStatus.EXPIRED, CacheStatus.REVALIDATED]
@@ -86,7 +92,7 @@ class CacheHistory:
         self.hides_grace = self._hidden_until == math.inf
         kernels.mark_found(self._log)
         self._purges = self._purged_copies(log.purges)
-        self.purged = self._mark_purges()
+        self.purged = self._mark_removed()
         self.has_encodings = self._find_stored_sizes()
         workload.demand = demand._replace(finds=self.finds)
 
@@ -117,24 +123,30 @@ class CacheHistory:
             self.finds[piece][is_fetch & (evictions[piece] == GONE)] = GONE
 
     def forget_evictions(self) -> None:
-        """Leave only the marks of the purges."""
-        self._unmark()
-        self._mark_purges()
+        """Undo `add_evictions`."""
+        self._mark_removed()
 
     def forget_purges(self) -> None:
         """Treat the logged purges as the work of a policy, which no other would repeat."""
-        self._unmark()
-        self._purges, self.purged = (np.zeros(0, np.int32), np.zeros(0)), 0
+        self._purges = np.zeros(0, np.int32), np.zeros(0)
+        self.purged = self._mark_removed()
 
-    def of_contents(self, contents: Flags) -> Sample:
-        """All the copies of the contents that are flagged."""
-        chosen = contents[self.copy_content]
-        return Sample(self.everything.copies[chosen], self.everything.ends[chosen])
+    def of_contents(self, contents: Flags, within: Sample | None = None) -> Sample:
+        """The copies of the contents that are flagged, in the whole log or `within` a part."""
+        copies, ends = within or self.everything
+        chosen = contents[self.copy_content[copies]]
+        return Sample(copies[chosen], ends[chosen])
 
     def first_rows(self, copies: Ints, share: Floats) -> Sample:
         """That share of the rows of each of `copies`."""
         rows = np.ceil(self.lengths(copies) * np.minimum(share, 1)).astype(np.int64)
         return Sample(copies, self._starts[copies] + rows)
+
+    def beginning(self, share: float) -> Sample:
+        """Every copy, with its rows among that first share of the log's."""
+        rows = occurrences(self._workload.demand.pair[: int(share * len(self.finds))])
+        copies = self.everything.copies
+        return Sample(copies, self._starts[:-1] + np.pad(rows, (0, len(copies) - len(rows))))
 
     def lengths(self, copies: Ints) -> Longs:
         lengths: Longs = self._starts[copies + 1] - self._starts[copies]
@@ -175,12 +187,14 @@ class CacheHistory:
         kernels.follow_copies(self._log, *sample, expiry, changes, start, tallies, faults, early)
         return faults
 
-    def _unmark(self) -> None:
+    def _mark_removed(self) -> int:
+        """Mark as GONE only the copies that were purged, or unused. Return the number purged."""
         for piece in pieces(len(self.finds)):
             self.finds[piece][self.finds[piece] == GONE] = 0
-
-    def _mark_purges(self) -> int:
-        return kernels.mark_purges(self._log, *self._purges, self._slack)
+        purged = kernels.mark_purges(self._log, *self._purges, self._slack)
+        if self.longest_pause < math.inf:
+            kernels.mark_unused(self._log, self.longest_pause)
+        return purged
 
     def _purged_copies(self, purges: Purges) -> tuple[Ints, Floats]:
         keys = pair_keys(self.copy_content, self._workload.pair_area)
@@ -201,6 +215,23 @@ class CacheHistory:
         kernels.find_stored_sizes(self._log, starts, varies.view(np.uint8), scratch, stored)
         self._workload.resize(stored.round())
         return is_common
+
+
+def _longest_pause(pauses: Longs) -> float:
+    """How long the cache keeps a copy that nobody asks for, as under nginx's `inactive`.
+
+    Only a log that tells an expiry from a miss shows this: its fetches find an old copy after
+    shorter pauses, and none after longer ones. `pauses` is from `count_pauses`.
+    """
+    shorter = pauses.cumsum(axis=1)
+    longer = shorter[:, -1:] - shorter
+    found_late = longer[kernels.HIT : kernels.MISSED].sum(axis=0)
+    step = int(np.argmin(found_late + shorter[kernels.MISSED]))
+    expired = shorter[kernels.STALE : kernels.MISSED, step].sum()
+    missed_soon, missed_late = shorter[kernels.MISSED, step], longer[kernels.MISSED, step]
+    is_clear = expired >= _FEW_FETCHES + 2 * missed_soon
+    is_clear &= missed_late >= _FEW_FETCHES + 4 * found_late[step]
+    return kernels.PAUSE_STEP**step if is_clear else math.inf
 
 
 def _shows_ages(age: NDArray[np.float32]) -> bool:

@@ -1,6 +1,6 @@
 """The page of `cacheplan tune --report`: the curves, the classes, and the URLs that matter."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import altair as alt
@@ -10,7 +10,7 @@ from cacheplan.base import format_cost, format_duration, format_share, format_si
 from cacheplan.folders import write_text
 from cacheplan.report import theme
 from cacheplan.report.document import check_page_output, render
-from cacheplan.studies import Findings, Tuning
+from cacheplan.studies import Findings, Tuning, duration_column, size_column
 from cacheplan.tables import StrPath
 
 _MOST_CONTENTS = 15
@@ -52,8 +52,10 @@ def write_tune_page(name: str, tuning: Tuning, path: StrPath) -> None:
         "colours": _COLOURS,
         "has_changes": has_changes,
         "traffic": lambda amount: _traffic_text(found, amount),
-        "size": format_size if found.in_bytes else format_cost,
-        "share": format_share,
+        "sizes": lambda sizes: size_column(list(sizes), found.in_bytes),
+        "settings": _setting_columns(found),
+        "classes": _class_columns(found) if found.logged else None,
+        "costly": _costly_columns(found),
         "more_often": changed.filter(pl.col("more") > 0).sort(["more", "content"], descending=True),
         "less_often": changed.filter(pl.col("more") < 0).sort("traffic", "content"),
         "most_contents": _MOST_CONTENTS,
@@ -61,6 +63,67 @@ def write_tune_page(name: str, tuning: Tuning, path: StrPath) -> None:
     axes = {"curves": _AGE} | ({"outdated": _OUTDATED} if has_changes else {})
     charts = {key: _curves_chart(found, axis) for key, axis in axes.items() if found.rules}
     write_text(render("tune.html", charts, context), path)
+
+
+def _setting_columns(found: Findings) -> dict[str, list[str]]:
+    """The table of settings, by heading. Its last row may be the log's own count."""
+    rows = [
+        {"title": found.title(name)} | vars(each) for name, each in found.shown_settings.items()
+    ]
+    if found.logged:
+        rows.append({"title": "Counted in the log"} | vars(found.logged))
+
+    def column(key: str) -> list[Any]:
+        return [row.get(key) for row in rows]
+
+    columns = {
+        "Setting": column("title"),
+        **_size_column(found, column("origin_size")),
+        "Origin requests": _counts(column("origin_requests")),
+        "Hit ratio": _shares(column("hit_ratio")),
+        "Clients waiting": _counts(column("waiting_requests")),
+        "Mean age": duration_column(column("mean_age_seconds")),
+        "95th percentile": duration_column(column("p95_age_seconds")),
+        "Oldest served": duration_column(column("max_age_seconds")),
+    }
+    if rows[0]["outdated_requests"] is not None:
+        columns["Outdated answers"] = _counts(column("outdated_requests"))
+    return columns
+
+
+def _class_columns(found: Findings) -> dict[str, list[str]]:
+    def lifetime(ttl: float | None) -> str:
+        return "unknown" if ttl is None else format_duration(ttl) if ttl else "none"
+
+    classes = found.classes
+    graces = (each.grace_seconds for each in classes)
+    return {
+        "Busiest URL of the class": [each.example for each in classes],
+        "Lifetime": [lifetime(each.ttl_seconds) for each in classes],
+        "Grace": [format_duration(grace) if grace else "-" for grace in graces],
+        "Requests": _counts(each.requests for each in classes),
+        **_size_column(found, [each.settings["current"].origin_size for each in classes]),
+        "Replay agrees": _shares(each.agreement for each in classes),
+        "What is done": [each.treatment for each in classes],
+    }
+
+
+def _costly_columns(found: Findings) -> dict[str, list[str]]:
+    urls, sizes, requests, why = (column.to_list() for column in found.costly)
+    traffic = _size_column(found, sizes)
+    return {"URL": urls, **traffic, "Origin requests": _counts(requests), "Why": why}
+
+
+def _size_column(found: Findings, sizes: list[float]) -> dict[str, list[str]]:
+    return {"Origin traffic": size_column(sizes, True)} if found.in_bytes else {}
+
+
+def _counts(counts: Iterable[int | None]) -> list[str]:
+    return ["-" if count is None else f"{count:,}" for count in counts]
+
+
+def _shares(shares: Iterable[float | None]) -> list[str]:
+    return ["-" if share is None else format_share(share) for share in shares]
 
 
 def _curves_chart(found: Findings, axis: _Freshness) -> alt.TopLevelMixin:

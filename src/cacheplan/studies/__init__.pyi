@@ -29,3 +29,4 @@ from .paper.study import run_study as run_study
 from .tuning.outcome import Findings as Findings
 from .tuning.outcome import Tuning as Tuning
 from .tuning.study import tune as tune
+from .tuning.verdict import short_url as short_url

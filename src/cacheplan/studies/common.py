@@ -136,7 +136,7 @@ def size_column(sizes: Sequence[float], in_bytes: bool) -> list[str]:
     return _in_one_unit(sizes, _SIZE_UNITS) if in_bytes else number_column(sizes)
 
 
-def number_column(numbers: Sequence[float]) -> list[str]:
+def number_column(numbers: Sequence[float | None]) -> list[str]:
     """Costs or counts for one column of a table, all in the same multiple: `950k`, `1,200k`."""
     return _in_one_unit(numbers, _MULTIPLES)
 

@@ -175,6 +175,11 @@ class Placer:
             return self.areas.of_clients(rows["client"].filter(wanted))
         if "cell" in rows.columns:
             return self.areas.of_column(rows["cell"].filter(wanted)), 0
+        if "location" in rows.columns and self._with_cache_log:
+            # The statuses of several caches make no sense as those of one.
+            self._accounting.assume("Each of the CDN's locations is a cell (--column cell=NAME).")
+            locations = rows["location"].filter(wanted).fill_null(ONLY_CELL)
+            return self.areas.of_column(locations.replace(["", "-"], ONLY_CELL)), 0
         self._accounting.assume(
             f"One cell, {ONLY_CELL!r}, serves every client "
             "(--coverage, --sites, --cell-per-log or --column cell=NAME)."

@@ -39,6 +39,7 @@ _WHOLE_DATE = r"[0-9]{9}|[0-9][-/. ][0-9A-Za-z]+[-/. ][0-9]|[A-Za-z]{3} +[0-9]"
 _TIME_STAMP = r"^[0-9]{10,}(?:\.[0-9]+)?$|[0-9][T :][0-9]{1,2}:[0-9]{2}"
 _MIDNIGHT = r"(?:[T ]|[0-9]{4}:)00:00(?::00(?:\.0+)?)?(?:$|[Z +-])"
 _DURATION = r"^[0-9]{1,7}(?:\.[0-9]+)?(?:e-[0-9]+)? ?(?:[mnuµ]?s)?$"
+_FASTLY_SERVER = r"^cache-.+-([A-Z]{3})$"
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,8 @@ class Cleaned:
 
     # Always: line, skipped (a `SkipReason`), time, method, status, name, size (of the whole
     # content, if the row tells it), sent (bytes), ranged, sampled and in_time_range.
-    # Where the log has them: client, cell, count, and the byte that a range `reached`.
+    # Where the log has them: client, cell, a CDN's location, count, and the byte that a range
+    # `reached`.
     # With a cache status: the `cache_columns`, body_sent (the bytes of one answer's body) and
     # whole_body (the same, if it is complete).
     rows: pl.DataFrame
@@ -107,6 +109,10 @@ class Cleaner:
             rows = rows.with_columns(client=fields["client"].cast(pl.String))
         if "cell" in fields.columns:
             rows = rows.with_columns(cell=text_of(fields, "cell"))
+        if "location" in fields.columns:
+            # The servers at one of Fastly's locations share their copies.
+            location = text_of(fields, "location").str.replace(_FASTLY_SERVER, "$1")
+            rows = rows.with_columns(location=location)
         unreadable = pl.col("sent") == BAD_NUMBER
         if self.counting.used:
             count = pl.col("count")

@@ -34,6 +34,8 @@ _NAMES = {
     "result_detail": "x-edge-detailed-result-type statusDetails",
     "origin_status": "OriginResponseStatus upstream_status sssc",
     "tiered": "CacheTieredFill",
+    "location": """x-edge-location edge_location EdgeColoCode EdgeColoID server.datacenter pop
+        fastly_server""",
 }
 # These add only to a status that is a flag.
 _FLAG_HELPERS = {
@@ -160,6 +162,8 @@ class _Finder:
         self._statuses = list(map(status_of, values))
         for role in "earlier_status", "result_detail", "origin_status", "tiered":
             self.take(role, self.named(role))
+        if "cell" not in roles and "cell" not in self._chosen:
+            self.take("location", self.named("location"))
         return True
 
     def _status_columns(self) -> list[int]:

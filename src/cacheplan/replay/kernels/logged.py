@@ -3,6 +3,7 @@
 The log has the last word on when a copy was fetched, so one wrong guess does not spoil the next.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,8 @@ from cacheplan.base import Floats, Ints, Longs, Records, kernel, kernel_step
 from cacheplan.replay.kernels.continuous import FOUND, GONE, Changes, Codes, has_changed
 
 # What a row says. REFRESHING is a hit whose successor's Age shows that it set off a refresh.
-SILENT, HIT, STALE, REFRESHING, FETCHED, REVALIDATED = range(6)
+# MISSED is a fetch that does not say that it found an old copy; `count_pauses` makes it FETCHED.
+SILENT, HIT, STALE, REFRESHING, FETCHED, REVALIDATED, MISSED = range(7)
 # Why a copy is taken to be new, until a fetch that is logged just afterwards confirms it.
 _CERTAIN, _AFTER_STALE, _AFTER_LATE_HIT, _AFTER_HIDDEN = range(4)
 
@@ -23,7 +25,7 @@ TALLY = np.dtype(
         ("early", "i4"),  # logged fetches of copies that the rule would have kept
         ("late", "i4"),  # hits on copies that the rule would have fetched again
         ("misjudged", "i4"),  # fetches that waited, or did not, against the rule's grace
-        ("young", "i4"),  # early fetches within a third of the lifetime
+        ("crowded", "i4"),  # early fetches that closely follow another, as if it were under way
         # Over the scored rows:
         ("requests", "i4"),
         ("silent", "i4"),
@@ -37,6 +39,7 @@ TALLY = np.dtype(
         ("age", "f8"),
     ]
 )
+PAUSE_STEP, PAUSE_STEPS = 1.02, 900
 _LONGEST_FETCH = 30.0  # seconds between the rows of one fetch and of the crowd that met it
 _OTHER_ENCODING = 1.25  # sizes that differ by more than this factor
 
@@ -115,7 +118,8 @@ def _follow(
         refreshes = True
         if status >= FETCHED:
             is_refetch = is_known and log.finds[row] != GONE
-            if doubt != _CERTAIN and age <= min(due / 10, _LONGEST_FETCH) + rule.slack:
+            is_soon = age <= min(due / 10, _LONGEST_FETCH) + rule.slack
+            if doubt != _CERTAIN and is_soon:
                 tally.matched += doubt != _AFTER_STALE
                 tally.late -= doubt == _AFTER_LATE_HIT
                 tally.misjudged -= was_misjudged
@@ -123,7 +127,7 @@ def _follow(
                 tally.hidden -= was_scored and doubt == _AFTER_HIDDEN
             elif is_refetch and not is_due:
                 tally.early += 1
-                tally.young += age < due / 3
+                tally.crowded += is_soon and was_refreshed and due < np.inf
                 if len(early):
                     early[row] = GONE
             elif is_refetch and age < due + grace - leeway:
@@ -144,7 +148,6 @@ def _follow(
             tally.misjudged += was_misjudged
             tally.matched += is_known and is_due and not is_past_grace
             tally.early += is_known and not is_due
-            tally.young += is_known and age < due / 3
             # Variants and several servers make an Age fall too.
             was_scored = is_scored and (status == STALE or is_due or not is_known)
             tally.background += was_scored
@@ -231,6 +234,38 @@ def mark_found(log: LoggedRequests) -> None:
                 resume = log.resumes[gap]
                 if log.status[row] == HIT:
                     log.finds[row] = FOUND
+
+
+@kernel
+def count_pauses(log: LoggedRequests, counts: Longs) -> None:
+    """Count in `counts[status, n]` the rows whose copy had gone unused for PAUSE_STEP ** n seconds.
+
+    Left out are pauses across a gap, and copies that have not yet been found in the cache.
+    """
+    for copy in range(len(log.content)):
+        previous, gap, was_found = -np.inf, 0, False
+        for row in log.rows[log.starts[copy] : log.starts[copy + 1]]:
+            now, status = log.time[row], log.status[row]
+            while log.resumes[gap] <= now:
+                previous, gap = -np.inf, gap + 1
+            was_found |= SILENT < status < MISSED
+            if was_found and previous > -np.inf:
+                steps = math.ceil(math.log(max(now - previous, 1.0)) / math.log(PAUSE_STEP))
+                counts[status, min(steps, counts.shape[1] - 1)] += 1
+            if status == MISSED:
+                log.status[row] = FETCHED
+            previous = now
+
+
+@kernel
+def mark_unused(log: LoggedRequests, longest_pause: float) -> None:
+    """Mark as GONE each fetch of a copy that had gone unused for longer than `longest_pause`."""
+    for copy in range(len(log.content)):
+        previous = np.inf
+        for row in log.rows[log.starts[copy] : log.starts[copy + 1]]:
+            if log.status[row] == FETCHED and log.time[row] - previous > longest_pause:
+                log.finds[row] = GONE
+            previous = log.time[row]
 
 
 @kernel

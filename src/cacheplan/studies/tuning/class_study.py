@@ -119,6 +119,8 @@ class ClassStudy:
 
     def _table_trials(self) -> TableTrials:
         scope, contents = self._scope, self.of_class.contents
+        if self.of_class.guessed is not None:  # A row could cut a long lifetime short.
+            contents = contents & ~self.of_class.guessed
         urls = urls_of(scope.sections, contents, int(contents.sum()) > MOST_ROWS)
         ends = [*self._renewals.tolist(), scope.last]
         seconds = np.array([scope.gaps.logged_seconds(scope.first, end) for end in ends])

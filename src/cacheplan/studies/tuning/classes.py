@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import NamedTuple
 
@@ -11,14 +11,19 @@ import numpy as np
 from cacheplan.base import Flags, Floats, Ints, Records
 from cacheplan.replay import CacheHistory, Changes, ExpiryRule, Totals
 from cacheplan.studies.common import FEW_REQUESTS
-from cacheplan.studies.tuning.fitting import Fit, sample_of
+from cacheplan.studies.tuning.agreement import (
+    GOOD_AGREEMENT,
+    STRAY_FAULTS,
+    Diagnosis,
+    agreement_of,
+    counts_of,
+    is_poor,
+)
+from cacheplan.studies.tuning.fitting import Fit
 
-GOOD_AGREEMENT = 0.9
 FEWEST_LIFETIMES = 8  # in the scored time: each half must see the default longest age pass
 _FEWEST_REFRESHES = 30
 _FEWEST_TICKS = 8  # of the log's clock, in a lifetime
-_STRAY_FAULTS = 3  # a content may have fewer by chance
-_SOON = 0.15  # of a copy's usual time between fetches
 
 
 class LeftAlone(StrEnum):
@@ -46,9 +51,9 @@ class LoggedClass:
     moved: float  # the origin's traffic, as a share of that if every fetch moved a body
     requests: int  # that have a status
     unchanged: float  # the share of refreshes that moved no body
-    matched: int  # fetches on which the log and the class's rule agree
-    faults: int  # those that only one of them has
-    cause: str | None  # of a poor agreement
+    matched: int = 0  # fetches on which the log and the class's rule agree
+    faults: int = 0  # those that only one of them has
+    cause: str | None = None  # why a promise would not hold
 
     @property
     def agreement(self) -> float | None:
@@ -62,6 +67,7 @@ class LifetimeClass:
     expiry: ExpiryRule
     contents: Flags = field(repr=False)
     requests: int  # scored
+    guessed: Flags | None = field(default=None, repr=False)  # may well have another lifetime
     left_alone: LeftAlone | None = None
     logged: LoggedClass | None = None  # None if the log has no status
     overrides_origin: bool = False  # the cache does not keep to the lifetime that is sent
@@ -88,11 +94,6 @@ class ContentFacts(NamedTuple):
     is_excluded: Flags
 
 
-def agreement_of(matched: int, faults: int) -> float | None:
-    """The share of the logged fetches and the rule's that coincide; None if there are none."""
-    return 2 * matched / (2 * matched + faults) if matched + faults else None
-
-
 def tallied(history: CacheHistory, fit: Fit, start: float, changes: Changes) -> Records:
     """Each content's tally under its own rule."""
     tally = history.tally(fit.rules[0], history.of_contents(fit.rule_of == 0), start, changes)
@@ -109,16 +110,20 @@ def classes_of(
     parts = [part for part in _parts(fit, tally, facts) if tally["requests"][part[1]].any()]
     unexplained = np.zeros(len(tally), np.bool_)
     for _, contents, reason in parts:
-        matched, faults = tally["matched"][contents].sum(), fit.faults[contents].sum()
-        if reason in (None, LeftAlone.POOR_FIT) and _is_poor(int(matched), int(faults)):
+        if reason in (None, LeftAlone.POOR_FIT) and is_poor(*counts_of(tally[contents])):
             unexplained |= contents
-    classes = []
+    classes, diagnosis = [], Diagnosis(history, tally)
     for rule, contents, reason in parts:
         # Quiet contents fit many lifetimes by chance. So their unexplained neighbours, which may
         # well have the same one, count against the class too.
         near = np.isin(facts.group, facts.group[contents & (tally["matched"] > 0)])
         judged = contents | (unexplained & near & (reason is None))
-        logged = _logged(history, fit, tally, facts, contents, judged, reason)
+        logged = _logged(history, tally, facts, contents)
+        if reason not in (LeftAlone.NEVER_CACHED, LeftAlone.NO_STATUS, LeftAlone.EXCLUDED):
+            matched, faults = counts_of(tally[judged])
+            logged = replace(logged, matched=matched, faults=faults)
+        if reason in (None, LeftAlone.POOR_FIT):
+            logged = replace(logged, cause=diagnosis.cause(rule, contents, judged))
         stated = facts.stated[contents & (facts.stated > 0)]
         differs = ~np.isclose(stated, rule.ttl, rtol=0.05)
         classes.append(
@@ -126,6 +131,7 @@ def classes_of(
                 expiry=rule,
                 contents=contents,
                 requests=int(tally["requests"][contents].sum()),
+                guessed=fit.is_guess,
                 left_alone=reason or _obstacle(rule, logged, seconds, history.resolution),
                 logged=logged,
                 overrides_origin=rule.longest_age is None and 2 * differs.sum() > len(stated),
@@ -139,11 +145,11 @@ def _parts(
 ) -> Iterator[tuple[ExpiryRule, Flags, LeftAlone | None]]:
     """Split the contents by rule, and by the reasons that a single content can have."""
     ttl, unknown = np.array([rule.ttl for rule in fit.rules]), ExpiryRule(math.inf)
-    strays = (fit.faults >= _STRAY_FAULTS) & np.isin(ttl, (0, math.inf))[fit.rule_of]
+    strays = (fit.faults >= STRAY_FAULTS) & np.isin(ttl, (0, math.inf))[fit.rule_of]
     strays &= (ttl > 0)[fit.rule_of] | (fit.faults > tally["matched"] / 10)
     for number, rule in enumerate(fit.rules):
         own = fit.rule_of == number
-        if 0 < rule.ttl < math.inf and not _is_given_or_sound(rule, fit, tally, own):
+        if 0 < rule.ttl < math.inf and not _is_given_or_sound(rule, fit, tally[own]):
             strays |= own
     # Where many requests fit nothing, those that fit some guess do so by chance.
     requests, group = tally["requests"], facts.group
@@ -170,16 +176,12 @@ def _parts(
             )
 
 
-def _is_given_or_sound(rule: ExpiryRule, fit: Fit, tally: Records, contents: Flags) -> bool:
-    """A lifetime that was only guessed, and fits badly, is not worth showing."""
+def _is_given_or_sound(rule: ExpiryRule, fit: Fit, tally: Records) -> bool:
+    """A lifetime that was only guessed, and fits badly or just once, is not worth showing."""
     if rule in fit.given:
         return True
-    agreement = agreement_of(int(tally["matched"][contents].sum()), int(fit.faults[contents].sum()))
-    return (agreement or 1) >= GOOD_AGREEMENT**3
-
-
-def _is_poor(matched: int, faults: int) -> bool:
-    return faults >= _STRAY_FAULTS and (agreement_of(matched, faults) or 0) < GOOD_AGREEMENT
+    is_repeated = (tally["matched"] > 1).any()
+    return bool(is_repeated) and (agreement_of(*counts_of(tally)) or 1) >= GOOD_AGREEMENT**3
 
 
 def _obstacle(
@@ -204,23 +206,13 @@ def origin_traffic(tally: Records, size: Floats, unchanged: float) -> tuple[Floa
 
 
 def _logged(
-    history: CacheHistory,
-    fit: Fit,
-    tally: Records,
-    facts: ContentFacts,
-    contents: Flags,
-    judged: Flags,
-    reason: LeftAlone | None,
+    history: CacheHistory, tally: Records, facts: ContentFacts, contents: Flags
 ) -> LoggedClass:
     own, size, weight = tally[contents], facts.size[contents], facts.weight[contents]
     revalidated = int(own["revalidated"].sum())
     unchanged = revalidated / max(revalidated + int(own["refetched"].sum()), 1)
     moved, fetches = origin_traffic(own, size, unchanged)
-    matched, faults = int(tally["matched"][judged].sum()), int(fit.faults[judged].sum())
-    if reason in (LeftAlone.NEVER_CACHED, LeftAlone.NO_STATUS, LeftAlone.EXCLUDED):
-        matched = faults = 0
     hidden = own["hidden"] * history.hides_grace  # Otherwise the Age has shown them.
-    is_doubted = reason in (None, LeftAlone.POOR_FIT) and _is_poor(matched, faults)
     return LoggedClass(
         totals=Totals(
             origin_size=float(moved.sum()),
@@ -234,28 +226,4 @@ def _logged(
         moved=float(moved.sum() / (fetches @ size or 1)),
         requests=int((own["requests"] - own["silent"]).sum()),
         unchanged=unchanged,
-        matched=matched,
-        faults=faults,
-        cause=_likely_cause(history, tally, judged) if is_doubted else None,
     )
-
-
-def _likely_cause(history: CacheHistory, tally: Records, contents: Flags) -> str:
-    """Name what would make the log of these contents differ from any one lifetime."""
-    if tally["silent"][contents].sum() > tally["requests"][contents].sum() / 10:
-        return "many rows have no cache status that is known"
-    if history.arrives_aged:
-        return "copies arrive with an Age, from another cache that is nearer to the origin"
-    soon = intervals = 0
-    for copy, end in zip(*sample_of(history, contents), strict=True):
-        if len(between := history.refresh_intervals(copy, end)) > _STRAY_FAULTS:
-            soon += int(np.count_nonzero(between < _SOON * np.median(between)))
-            intervals += len(between)
-    # Missing lines make the times between fetches longer, and never shorter.
-    if soon > intervals / 25:
-        return (
-            "one URL has several copies, as with Vary or with several servers in one log "
-            "(--column cell=NAME), or copies are purged unlogged"
-        )
-    hidden = ", or it shows refreshes under grace as hits (log the Age)" * history.hides_grace
-    return f"the log is sampled or has lost lines{hidden}"

@@ -21,6 +21,9 @@ _USUAL_GRACE = 10.0  # Varnish's
 _ROUND_STEPS = (DAY, 3600.0, 600.0, 300.0, 60.0, 30.0, 10.0, 5.0, 1.0, 0.5, 0.1, 0.05, 0.01)
 # So many fewer disagreements make a content leave the lifetime of its neighbours.
 _BEYOND_CHANCE = 2
+_COMMON = 0.05  # of a group's contents, for a rule to be one of the group's own
+# A slow origin makes copies seem to live longer: by at most these seconds, and this share.
+_SLOWEST_FETCH, _SLOWEST_SHARE = 10.0, 0.05
 
 
 class Fit(NamedTuple):
@@ -30,6 +33,7 @@ class Fit(NamedTuple):
     given: Sequence[ExpiryRule]
     rule_of: Ints  # by content
     faults: Longs  # by content: its disagreements with that rule
+    is_guess: Flags  # by content: the rule of some of its neighbours fits it just as well
 
 
 def fit_rules(
@@ -62,8 +66,9 @@ def fit_rules(
         else:
             least[sample.copies] = 0  # Nothing explains these, so go on to others.
     table = np.array(by_content)
-    rule_of = _assigned(table, rules, group, expected)
-    return Fit(rules, given, rule_of, table[rule_of, np.arange(len(rule_of))].astype(np.int64))
+    rule_of, is_guess = _among_neighbours(table, group, _assigned(table, rules, group, expected))
+    own = table[rule_of, np.arange(len(rule_of))].astype(np.int64)
+    return Fit(rules, given, rule_of, own, is_guess)
 
 
 def with_fitted_grace(history: CacheHistory, rule: ExpiryRule, contents: Flags) -> ExpiryRule:
@@ -123,7 +128,20 @@ def _best_lifetime(history: CacheHistory, sample: Sample, before: Ints) -> Expir
         ttls = rule.ttl * np.linspace(1 - width, 1 + width, 41)
         rule = _with_grace(history, _best(history, rule, "ttl", ttls, sample), sample)
     whole = float(max(math.floor(rule.ttl), 1))
-    return _with_lag(history, rule, sample, [whole, max(whole - 1, 1)])
+    return _with_usual_ttl(_with_lag(history, rule, sample, [whole, max(whole - 1, 1)]))
+
+
+def _with_usual_ttl(rule: ExpiryRule) -> ExpiryRule:
+    """Read 304 s as 5 minutes and a slow fetch, since a server knows a class by its exact TTL."""
+    for step in _ROUND_STEPS:
+        usual = rule.ttl // step * step
+        if step >= max(rule.ttl / 12, 1) and 0 <= rule.ttl - usual <= _slowest_fetch(usual):
+            return replace(rule, ttl=usual, lag=rule.lag + rule.ttl - usual)
+    return rule
+
+
+def _slowest_fetch(ttl: float) -> float:
+    return min(_SLOWEST_FETCH, _SLOWEST_SHARE * ttl)
 
 
 def _guessed_lifetimes(history: CacheHistory, sample: Sample) -> list[float]:
@@ -153,14 +171,16 @@ def _with_grace(history: CacheHistory, rule: ExpiryRule, sample: Sample) -> Expi
 def _with_lag(
     history: CacheHistory, rule: ExpiryRule, sample: Sample, ttls: Sequence[float]
 ) -> ExpiryRule:
-    """Try `ttls` as nginx keeps them: to the end of the second in which a copy expires."""
-    # A lag's leeway would also suit a Varnish with a slow origin, but its log has no expiries.
-    if rule.ttl < 1 or history.resolution >= 1 or not history.names_expiries:
-        return rule
-    lagging = min(
-        (_with_grace(history, replace(rule, ttl=ttl, lag=0.5), sample) for ttl in ttls),
-        key=lambda each: history.faults(each, sample).sum(),
-    )
+    """The rule with the time by which copies outlive it, if that fits much better.
+
+    A slow origin adds some. So does nginx, which keeps a copy to the end of the second in which
+    it expires, and is tried with each of `ttls`.
+    """
+    tried = [replace(rule, lag=_slowest_fetch(rule.ttl) * share) for share in (0.2, 0.4, 0.7)]
+    # nginx's leeway would also suit a Varnish with a slow origin, but its log has no expiries.
+    if rule.ttl >= 1 and history.resolution < 1 and history.names_expiries:
+        tried[:0] = [_with_grace(history, replace(rule, ttl=t, lag=0.5), sample) for t in ttls]
+    lagging = min(tried, key=lambda each: history.faults(each, sample).sum())
     with_lag, without = (history.faults(each, sample).sum() for each in (lagging, rule))
     return lagging if 4 * with_lag + _FEWEST_EXPLAINED < without else rule
 
@@ -171,7 +191,8 @@ def _best(
     """The rule with the roundest value of one field that fits as well as the best of `values`."""
     faults = _faults(history, rule, name, values, sample)
     best = float(np.median(values[faults == faults.min()]))
-    rounds = np.array([round(round(best / step) * step, 2) for step in _ROUND_STEPS])
+    steps = [step for step in _ROUND_STEPS if step <= 1 or step >= best / 60]  # 435 is not round
+    rounds = np.array([round(round(best / step) * step, 2) for step in steps])
     rounds = np.append(rounds[abs(rounds - best) < best / 2], float(f"{best:.4g}"))
     fits = _faults(history, rule, name, rounds, sample)
     if name == "ttl":  # A slow origin makes copies seem to live longer, and never shorter.
@@ -213,3 +234,21 @@ def _assigned(faults: Ints, rules: list[ExpiryRule], group: Ints, expected: Ints
     own = faults[usual, np.arange(len(usual))]
     chosen: Ints = np.where(own >= 2 * least + _BEYOND_CHANCE, faults.argmin(axis=0), usual)
     return chosen.astype(np.int32)
+
+
+def _among_neighbours(faults: Ints, group: Ints, rule_of: Ints) -> tuple[Ints, Flags]:
+    """Where a group has several rules, give each content the one of those that fits it best.
+
+    Also flags the contents for which two of them fit equally well.
+    """
+    own, groups = faults[rule_of, np.arange(len(rule_of))], int(group.max()) + 1
+    is_plain = (faults <= own).sum(axis=0) == 1
+    plain = np.bincount(group, is_plain, groups)
+    best, is_guess = rule_of.copy(), np.zeros(len(own), np.bool_)
+    for number, other in enumerate(faults):
+        is_common = np.bincount(group, is_plain & (rule_of == number), groups) > _COMMON * plain
+        is_rival = is_common[group] & (rule_of != number)
+        is_better = is_rival & (other < own)
+        is_guess = (is_guess | (is_rival & (other == own))) & ~is_better
+        best[is_better], own[is_better] = number, other[is_better]
+    return best, is_guess

@@ -20,6 +20,10 @@ SETTING_TITLES = {
     "chosen": "Your choice",
     "lifetimes": "Lifetime table",
 }
+SAMPLED_TABLE = (
+    "a table of lifetimes needs every URL, and --sample leaves some out; shorten the log with "
+    "--since instead"
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,10 +84,18 @@ class ClassReport:
     agreement: float | None
     unchanged_share: float | None  # of its refreshes, those that the origin answers with a 304
     left_alone: str | None  # why the priced rule does not touch it
+    in_table: bool  # whether the table of lifetimes changes it
     likely_cause: str | None  # of a poor agreement
     by: str | None
     longest_age_seconds: float | None
     settings: dict[str, Setting]  # keyed as SETTING_TITLES
+
+    @property
+    def treatment(self) -> str:
+        """What is done with the class, in a few words."""
+        if not self.left_alone:
+            return "tuned"
+        return "tuned only by the table" if self.in_table else f"left alone: {self.left_alone}"
 
     def summary(self) -> dict[str, Any]:
         figures = {key: value for key, value in vars(self).items() if key != "settings"}
@@ -99,6 +111,7 @@ class LifetimeTable:
     held_out: HeldOutGain
     saving_without_limit: float  # if it could have any number of rows
     is_overridden: bool  # the cache does not keep to the lifetimes that the origin sends
+    is_sampled: bool  # it has rows only for a sample of the contents
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -151,6 +164,11 @@ class Findings:
         """What a setting is called in the summary and on the page."""
         is_replaced = name == "current" and self.deployed and self.deployed.ran != "ttl"
         return "Old lifetimes" if is_replaced else SETTING_TITLES[name]
+
+    @property
+    def shown_settings(self) -> dict[str, Setting]:
+        """Only today's if no class is tuned, since the others are then the same."""
+        return self.settings if self.rules else {"current": self.settings["current"]}
 
     def saving_of(self, name: str) -> float:
         """The share of all origin traffic that a setting saves."""
@@ -224,6 +242,8 @@ class Tuning(Conclusion):
         """Write the table of lifetimes: as `.csv`, or as an nginx map in a `.conf` file."""
         if not self.findings.lifetime_table.rows:
             raise InputError("there is no table to write, as one would not help on this log")
+        if self.findings.lifetime_table.is_sampled:
+            raise InputError(SAMPLED_TABLE)
         write_lifetimes(self.findings.lifetime_table.rows, path)
 
     @fork_guarded

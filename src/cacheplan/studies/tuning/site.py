@@ -68,8 +68,8 @@ class Site:
     def rule_obstacle(self) -> LeftAlone | None:
         return self._obstacle("same_freshness", self.priced, lambda found: found.priced)
 
-    def lifetime_table(self, renew_seconds: float) -> LifetimeTable:
-        helps = not self._obstacle("lifetimes", self.tabled, lambda found: found.table)
+    def lifetime_table(self, renew_seconds: float, is_sampled: bool) -> LifetimeTable:
+        helps = self._table_helps()
         unlimited = self._total(self.tabled, lambda found: found.table_without_limit)
         return LifetimeTable(
             rows=[row for each in self.tabled for row in self._found[each].lifetimes if helps],
@@ -77,6 +77,7 @@ class Site:
             held_out=self._held_out(self.tabled, lambda found: found.table),
             saving_without_limit=saving(self._traffic(unlimited), self._traffic(self._total())),
             is_overridden=bool(self._found) and not self.tabled,
+            is_sampled=is_sampled,
         )
 
     def held_out(self) -> HeldOutGain:
@@ -191,11 +192,15 @@ class Site:
             agreement=logged.agreement if logged else None,
             unchanged_share=logged.unchanged if logged else None,
             left_alone=left_alone.value if left_alone else None,
+            in_table=of_class in self.tabled and self._table_helps(),
             likely_cause=logged.cause if logged else None,
             by=found.rule.by if found else None,
             longest_age_seconds=found.rule.longest_age if found else None,
             settings=settings,
         )
+
+    def _table_helps(self) -> bool:
+        return not self._obstacle("lifetimes", self.tabled, lambda found: found.table)
 
     def _today_of(self, of_class: LifetimeClass) -> Totals:
         """By the replay where it is trusted, or else by the log. Only replayed ages count."""

@@ -1,9 +1,10 @@
 """`tune`: from logs to better times to refresh, their gain, and the limit to any gain."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import reduce
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
@@ -11,6 +12,7 @@ import polars as pl
 
 from cacheplan.base import (
     Duration,
+    Flags,
     InputError,
     Longs,
     Progress,
@@ -32,19 +34,24 @@ from cacheplan.logs import (
     read_options_of,
     read_trace,
 )
-from cacheplan.policies import PolicyFile
+from cacheplan.policies import PolicyFile, PricedRule
 from cacheplan.replay import NO_CHANGES, Workload
-from cacheplan.scenario import SiteOptions, first_match, site_options_of, unused_rules
-from cacheplan.studies.common import (
-    warm_up_seconds,
+from cacheplan.scenario import (
+    MOST_RULES,
+    SiteOptions,
+    UrlRule,
+    first_match,
+    site_options_of,
+    unused_rules,
 )
+from cacheplan.studies.common import warm_up_seconds
 from cacheplan.studies.tuning.changes import changes_of, read_changes
 from cacheplan.studies.tuning.class_study import ClassFindings, ClassStudy
 from cacheplan.studies.tuning.classes import LeftAlone, LifetimeClass
 from cacheplan.studies.tuning.contents import content_table, costly_contents
 from cacheplan.studies.tuning.gaps import find_gaps
 from cacheplan.studies.tuning.options import TuneOptions, capacity_of, tune_options_of
-from cacheplan.studies.tuning.outcome import Findings, Tuning
+from cacheplan.studies.tuning.outcome import SAMPLED_TABLE, Findings, Tuning
 from cacheplan.studies.tuning.sections import Sections
 from cacheplan.studies.tuning.site import Site
 from cacheplan.studies.tuning.table import renewals_of
@@ -52,6 +59,7 @@ from cacheplan.studies.tuning.today import Scope, Today, assumed_today, logged_t
 from cacheplan.studies.tuning.verdict import doubt_about, judge
 from cacheplan.tables import StrPath
 
+_MOST_GUARDS = 50  # patterns for unexplained URLs; a server tries each at every fetch
 _MOST_THREADS = 4  # each holds the state of every copy
 
 
@@ -118,6 +126,8 @@ def tune(
     unscored = None if warm_up is None else parse_duration(warm_up, "--warm-up")
     site_options = site_options_of(cache=cache)
     read_options = read_options_of(source, **options)
+    if lifetimes and read_options.sample < 1:
+        raise InputError(SAMPLED_TABLE)
     read_options.spare_inputs(rules=rules, changes=changes, policy=policy)
     changed = None if changes is None else read_changes(changes, read_options.timezone)
     log = _read(read_options, asked, site_options, unscored, changed, progress)
@@ -214,7 +224,7 @@ def _class_studies(log: _Log, asked: TuneOptions) -> list[ClassStudy]:
         return [ClassStudy(scope, workload, only, asked.assumed_rule(), today.capacity)]
     # With nothing to tune, one class is still replayed for today's ages.
     classes = classes or [each for each in today.classes if each.ttl][:1]
-    longest = max((each.expiry.ttl for each in classes), default=0)
+    longest = max((each.expiry.ttl for each in classes if not each.left_alone), default=0)
     workloads = scope.workload.split([each.contents for each in classes])
     # The evictions are marked in the workloads, so their replays need no capacity.
     return [
@@ -243,17 +253,45 @@ def _tuned(studies: list[ClassStudy], asked: TuneOptions) -> dict[LifetimeClass,
     return found
 
 
+def _with_urls(
+    rules: dict[LifetimeClass, PricedRule], log: _Log
+) -> dict[LifetimeClass, PricedRule]:
+    """Name each class's URLs, and those that the log could not explain.
+
+    A server tells a class by its lifetime, which the unexplained URLs may have too.
+    """
+
+    def any_of(classes: Iterable[LifetimeClass]) -> Flags:
+        nothing = np.zeros(len(log.requests), np.bool_)
+        return reduce(np.logical_or, (each.contents for each in classes), nothing)
+
+    def left_alone(*reasons: LeftAlone) -> Flags:
+        return any_of(each for each in log.today.classes if each.left_alone in reasons)
+
+    def described(members: Flags, strangers: Flags) -> tuple[str, ...]:
+        return log.scope.sections.described(members, strangers, log.requests)
+
+    unexplained, guards = left_alone(LeftAlone.POOR_FIT, LeftAlone.NO_STATUS), []
+    if rules and unexplained.any():
+        patterns = described(unexplained, any_of(rules))[:_MOST_GUARDS]
+        guards = [UrlRule(pattern, leave_alone=True) for pattern in patterns]
+    named = {}
+    for each, rule in rules.items():
+        strangers = ~(each.contents | left_alone(LeftAlone.NEVER_CACHED))
+        named[each] = replace(
+            rule,
+            urls=described(each.contents, strangers) if strangers.any() else ("*",),
+            url_rules=(*guards[: MOST_RULES - len(rule.url_rules)], *rule.url_rules),
+        )
+    return named
+
+
 def _findings(
     log: _Log, site: Site, found: dict[LifetimeClass, ClassFindings], asked: TuneOptions
 ) -> Findings:
     scope, today, requests = log.scope, log.today, log.requests
     names, sample = scope.catalog.content_names, log.extent.sample
-    rules = site.rules()
-    for each, rule in rules.items() if today.is_logged else ():
-        uncached = [c.contents for c in today.classes if c.left_alone == LeftAlone.NEVER_CACHED]
-        strangers = ~np.logical_or.reduce([each.contents, *uncached])
-        urls = scope.sections.described(each.contents, strangers, requests)
-        rules[each] = replace(rule, urls=urls if strangers.any() else ("*",))
+    rules = _with_urls(site.rules(), log) if today.is_logged else site.rules()
     fetches = {
         name: sum(
             (found[each].details[name].fetches for each in site.priced), np.zeros(len(requests))
@@ -267,6 +305,7 @@ def _findings(
         (only,) = site.priced
         own = fetches["current"][only.contents]
         costly = costly_contents(scope.catalog, only, own * size[only.contents], own)
+    renewal = renewals_of(scope.first, scope.start, scope.last).seconds
     missing = scope.last - scope.start - scope.seconds
     gaps = (
         f"{format_duration(missing)} are not scored, since the log has "
@@ -285,9 +324,7 @@ def _findings(
         agreement=today.agreement,
         deployed=site.deployed(),
         rule_obstacle=site.rule_obstacle(),
-        lifetime_table=site.lifetime_table(
-            renewals_of(scope.first, scope.start, scope.last).seconds
-        ),
+        lifetime_table=site.lifetime_table(renewal, is_sampled=sample < 1),
         least_origin_size=site.least("origin_size"),
         least_origin_requests=site.least("origin_requests") if site.by == "requests" else None,
         is_bounded=site.is_bounded,
@@ -319,7 +356,7 @@ def _findings(
 
 def _defaults(found: Findings, extent: Extent, longest_age: bool, warm_up: bool) -> list[str]:
     longest = ""
-    if any(rule.url_rules for rule in found.rules):
+    if any(not each.leave_alone for rule in found.rules for each in rule.url_rules):
         longest = ", unless its rule says otherwise"
     elif len(found.rules) == 1:
         longest = f": {format_duration(found.rules[0].longest_age)}"

@@ -1,21 +1,29 @@
 """What the cache does today: by its log's statuses, or else by the TTL that the user gives."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from cacheplan.base import Floats, Ints, Longs, Records, counted, format_duration, format_size
+from cacheplan.base import (
+    Floats,
+    Ints,
+    Longs,
+    Records,
+    counted,
+    format_duration,
+    format_share,
+    format_size,
+)
 from cacheplan.logs import Accounting, CacheLog, CacheStatus, Catalog
 from cacheplan.replay import CacheHistory, Changes, ExpiryRule, Totals, Workload, added
+from cacheplan.studies.tuning.agreement import agreement_of, counts_of
 from cacheplan.studies.tuning.classes import (
-    GOOD_AGREEMENT,
     ContentFacts,
     LeftAlone,
     LifetimeClass,
-    agreement_of,
     classes_of,
     tallied,
 )
@@ -28,6 +36,8 @@ from cacheplan.studies.tuning.sections import Sections
 
 _MOST_STATED = 12  # lifetimes that the origin sends and that are tried
 _CAPACITY_STEPS = 9
+_NEARLY_ALL = 0.985  # evictions can pass for short lifetimes that agree 95% of the time
+_MANY_MISSING = 0.04  # of the refreshes
 _STRAY_HITS = 0.002  # the share of hits that a fitted cache size may contradict
 
 
@@ -131,6 +141,8 @@ def logged_today(
         else:
             history.forget_evictions()
     classes = classes_of(history, fit, tally, facts, scope.seconds)
+    classes = [_within_longest_age(each, scope, options, accounting) for each in classes]
+    _check_for_lost_lines(classes, tally, accounting)
     for each in classes:
         if each.left_alone is None and not each.is_under_policy:
             history.mark_early_fetches(each.expiry, history.of_contents(each.contents))
@@ -197,8 +209,8 @@ def _given_rules(
 def _smaller_cache(history: CacheHistory, scope: Scope, fit: Fit, tally: Records) -> float | None:
     """If many copies go early, the smallest LRU cache that could have had the logged hits."""
     cached = np.array([rule.ttl > 0 for rule in fit.rules])[fit.rule_of]
-    agreement = agreement_of(int(tally["matched"][cached].sum()), int(fit.faults[cached].sum()))
-    if (agreement or 1) > (1 + GOOD_AGREEMENT) / 2 and len(fit.rules) < len(fit.given) + 6:
+    agreement = agreement_of(*counts_of(tally[cached]))
+    if (agreement or 1) > _NEARLY_ALL and len(fit.rules) < len(fit.given) + 6:
         return None
     size = scope.workload.size
     low, high = float(np.median(size)), float(size.sum())
@@ -210,17 +222,56 @@ def _smaller_cache(history: CacheHistory, scope: Scope, fit: Fit, tally: Records
 
 
 def _about_the_cache(history: CacheHistory, log: CacheLog) -> list[str]:
+    pause = float(f"{history.longest_pause:.2g}") if history.longest_pause < math.inf else 0
     sentences = {
         f"The log has {counted(history.purged, 'purge')} that led to a fetch, and every setting "
         "has those too.": history.purged,
         f"The log has {counted(log.bans, 'ban')}; what they removed counts as fetched early.": (
             log.bans
         ),
+        f"The cache drops a copy that nobody has asked for in about {format_duration(pause)}, for "
+        "lack of room or by nginx's `inactive`, and so does the replay. Keeping such copies would "
+        "raise the gain.": pause,
         "Answers come in several sizes, so the cache is taken to store the compressed one.": (
             history.has_encodings
         ),
     }
     return [sentence for sentence, applies in sentences.items() if applies]
+
+
+def _within_longest_age(
+    of_class: LifetimeClass, scope: Scope, options: TuneOptions, accounting: Accounting
+) -> LifetimeClass:
+    """Leave a class alone if its copies already get older than the user allows."""
+    ttl = of_class.expiry.ttl
+    if of_class.left_alone:
+        return of_class
+    if (options.longest_age or math.inf) < ttl:
+        return replace(of_class, left_alone=LeftAlone.PAST_LONGEST_AGE)
+    used = np.unique(scope.workload.url_rule[of_class.contents])
+    if len(short := used[options.by_url_rule("longest_age")[used] < ttl]):
+        accounting.warn(
+            f"the longest_age of the rule {options.url_rules[short[0]].pattern!r} is under the "
+            f"lifetime that the log shows, {format_duration(ttl)}, which is used in its place; "
+            "for fresher copies, have the origin send a shorter one"
+        )
+    return of_class
+
+
+def _check_for_lost_lines(
+    classes: list[LifetimeClass], tally: Records, accounting: Accounting
+) -> None:
+    """A few lost lines leave the shares right, so they get a warning and no refusal."""
+    tuned = [tally[each.contents] for each in classes if each.left_alone is None]
+    matched, early, late = (
+        sum(int(each[name].sum()) for each in tuned) for name in ("matched", "early", "late")
+    )
+    if late - early > _MANY_MISSING * (matched + late):
+        accounting.warn(
+            f"{format_share(late / (matched + late), 0)} of the refreshes that must have happened "
+            "are not in the log, which may be sampled or have lost lines; the origin then sends "
+            "more than these figures say"
+        )
 
 
 def _check_given_ttl(

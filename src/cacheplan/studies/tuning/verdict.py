@@ -13,6 +13,7 @@ from cacheplan.studies.tuning.outcome import Deployed, Findings
 
 _MOST_OF_THE_GAIN = 2 / 3
 _NOTABLE = 0.05
+_LONGEST_URL = 30
 _KEEP = "Keep your TTL"
 
 
@@ -48,12 +49,18 @@ def judge(found: Findings, wants_table: bool) -> tuple[Verdict, str]:
     ), simplest
 
 
+def short_url(url: str) -> str:
+    """The end of a URL, short enough for a line of the summary."""
+    return url if len(url) <= _LONGEST_URL else f"...{url[3 - _LONGEST_URL :]}"
+
+
 def doubt_about(found: Findings) -> str | None:
     """A headline, if the log cannot support any advice."""
+    if found.requests < FEW_REQUESTS:
+        scored = counted(found.requests, "scored request")
+        return f"{_KEEP}: {scored} {'is' if found.requests == 1 else 'are'} too few to rely on."
     if not found.rules:
         return f"{_KEEP}: {_why_nothing_is_tuned(found)}."
-    if found.requests < FEW_REQUESTS:
-        return f"{_KEEP}: {found.requests:,} scored requests are too few to rely on."
     if found.seconds < FEWEST_LIFETIMES * found.rules[0].ttl:
         return f"{_KEEP}: {_too_short(found)}."
     return None
@@ -70,9 +77,9 @@ def _why_nothing_is_tuned(found: Findings) -> str:
     classes = [each for each in found.classes if each.ttl_seconds != 0]
     if not classes:
         return "the log shows nothing that is cached"
-    if cause := next((each.likely_cause for each in classes if each.likely_cause), None):
+    main = next((each for each in classes if each.ttl_seconds or each.likely_cause), classes[0])
+    if cause := main.likely_cause:
         return f"no lifetime explains this log, so a promise would not hold. Most likely {cause}"
-    main = next((each for each in classes if each.ttl_seconds), classes[0])
     if main.left_alone == LeftAlone.TOO_LONG and main.ttl_seconds:
         return _too_short(found)
     if main.left_alone == LeftAlone.TOO_LONG:
@@ -95,7 +102,7 @@ def _gain(found: Findings, name: str) -> str:
 
 def _for_the_table(found: Findings, rule_helps: bool) -> str:
     headline = f"Send a table of lifetimes: {_gain(found, 'lifetimes')}, at the same mean age."
-    if rule_helps:
+    if rule_helps and found.saving_of("same_freshness") > found.saving_of("lifetimes"):
         headline += f" On Varnish, refreshing by price draws {_gain(found, 'same_freshness')}."
     return headline
 
@@ -172,12 +179,14 @@ def _about_trust(found: Findings) -> Iterator[str]:
             "These figures are unchecked: the log has no cache status, so every GET is taken to "
             f"be cached. {STATUS_FORMAT_HINT}"
         )
-    for each in found.classes if found.rules else ():
-        if each.likely_cause:
-            yield (
-                f"No lifetime explains {counted(each.requests, 'request')}, such as for "
-                f"{each.example}, so they are left alone. Most likely {each.likely_cause}."
-            )
+    unexplained = [each for each in found.classes if each.likely_cause and found.rules]
+    for cause in dict.fromkeys(each.likely_cause for each in unexplained):
+        alike = [each for each in unexplained if each.likely_cause == cause]
+        requests = counted(sum(each.requests for each in alike), "request")
+        yield (
+            f"No lifetime explains {requests}, such as for {short_url(alike[0].example)}, so they "
+            f"are left alone. Most likely {cause}."
+        )
 
 
 def _about_the_gain(found: Findings, simplest: str, table_helps: bool) -> Iterator[str]:
