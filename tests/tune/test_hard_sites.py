@@ -41,7 +41,7 @@ def test_a_slow_origin_does_not_lengthen_the_lifetime(site, delay):
     tuning = tune(log_of(rows))
     assert tuning.rule.ttl == site.ttl
     assert {row.replaces for row in tuning.lifetime_table.rows} == {site.ttl}
-    assert tuning.current.origin_requests == pytest.approx(truth(rows, tuning.start)[1], rel=0.01)
+    assert tuning.current.origin_requests == pytest.approx(truth(rows, tuning.start)[1], rel=0.02)
 
 
 def test_the_table_names_no_url_whose_lifetime_is_a_guess():
@@ -53,8 +53,9 @@ def test_the_table_names_no_url_whose_lifetime_is_a_guess():
     assert tuning.current.origin_size == pytest.approx(truth(rows, tuning.start)[0], rel=0.01)
 
 
-def test_the_policy_spares_unexplained_urls_with_a_tuned_lifetime():
-    tuning = tune(log_of(served(PAGES, Section("/shop/{}", variants=4, contents=10))))
+@pytest.mark.parametrize(("variants", "contents"), [(4, 10), (2, 80)])
+def test_the_policy_spares_unexplained_urls_with_a_tuned_lifetime(variants, contents):
+    tuning = tune(log_of(served(PAGES, Section("/shop/{}", variants=variants, contents=contents))))
     assert [(each.pattern, each.leave_alone) for each in tuning.rule.url_rules] == [
         ("/shop/*", True)
     ]

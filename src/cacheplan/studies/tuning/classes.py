@@ -151,6 +151,8 @@ def _parts(
         own = fit.rule_of == number
         if 0 < rule.ttl < math.inf and not _is_given_or_sound(rule, fit, tally[own]):
             strays |= own
+        elif 0 < rule.ttl < math.inf:
+            strays |= _in_poor_groups(own, fit, tally, facts.group)
     # Where many requests fit nothing, those that fit some guess do so by chance.
     requests, group = tally["requests"], facts.group
     is_lost = 4 * np.bincount(group, requests * strays) > np.bincount(group, requests)
@@ -174,6 +176,17 @@ def _parts(
                 own & facts.must_revalidate,
                 LeftAlone.MUST_REVALIDATE,
             )
+
+
+def _in_poor_groups(contents: Flags, fit: Fit, tally: Records, group: Ints) -> Flags:
+    """Those of a rule's contents whose group fits it badly, if the other groups fit it well."""
+    matched, faults = (
+        np.bincount(group, each * contents) for each in (tally["matched"], fit.faults)
+    )
+    is_bad = (faults >= _FEWEST_REFRESHES) & (2 * matched < GOOD_AGREEMENT * (2 * matched + faults))
+    rest = int(matched[~is_bad].sum()), int(faults[~is_bad].sum())
+    found: Flags = contents & is_bad[group] & (rest[0] >= _FEWEST_REFRESHES and not is_poor(*rest))
+    return found
 
 
 def _is_given_or_sound(rule: ExpiryRule, fit: Fit, tally: Records) -> bool:

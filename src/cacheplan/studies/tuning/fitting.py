@@ -237,7 +237,7 @@ def _assigned(faults: Ints, rules: list[ExpiryRule], group: Ints, expected: Ints
 
 
 def _among_neighbours(faults: Ints, group: Ints, rule_of: Ints) -> tuple[Ints, Flags]:
-    """Where a group has several rules, give each content the one of those that fits it best.
+    """Where a group has several rules, move a content to one that fits it without a fault.
 
     Also flags the contents for which two of them fit equally well.
     """
@@ -248,7 +248,7 @@ def _among_neighbours(faults: Ints, group: Ints, rule_of: Ints) -> tuple[Ints, F
     for number, other in enumerate(faults):
         is_common = np.bincount(group, is_plain & (rule_of == number), groups) > _COMMON * plain
         is_rival = is_common[group] & (rule_of != number)
-        is_better = is_rival & (other < own)
+        is_better = is_rival & (other == 0) & (own > 0)
         is_guess = (is_guess | (is_rival & (other == own))) & ~is_better
         best[is_better], own[is_better] = number, other[is_better]
     return best, is_guess
