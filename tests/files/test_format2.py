@@ -46,7 +46,7 @@ def test_the_frozen_problem_and_result_read():
         [2e9, 2e9, 0, 3.6e9],
     ]
     assert problem.limits_and_prices.update_price[1].tolist() == [3e-11, 3e-11, 3e-11, 1e-11]
-    assert problem.limits_and_prices.cloud_price[:, 1].tolist() == [4e-11, 5e-11]
+    assert problem.terms.cloud_price[:, 1].tolist() == [4e-11, 5e-11]
     assert problem.contents["release_slot"].to_list() == [1, 3, 0]
     assert problem.requests.row(1) == ("game", 2, 3, "north", 10)
     assert read_result(FROZEN / "result", problem).cost == pytest.approx(naive.optimum(problem))

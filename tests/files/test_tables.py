@@ -91,7 +91,7 @@ FAULTS = [
     (gzip.compress(CLEAN.encode(), mtime=0), "gzip; unpack it"),
     (b"\xd0\xcf\x11\xe0", "save it as .xlsx"),
     (b"PK\x03\x04cut", "not a readable workbook"),
-    (b"PAR1cut", "not readable as Parquet"),
+    (b"PAR1cut", "cannot read it as Parquet"),
 ]
 
 

@@ -79,3 +79,13 @@ def test_a_table_may_repeat_change_or_drop_its_header_after_a_rotation(feed):
     blocks = [first, "1,/a,7,5"], None, [first], ["2,/b,7,5"], None, ["3,/c,7,5"]
     assert fed(feed, *blocks, None, [second], ["4,7,/d,5"]) == ["/a", "/b", "/c", "/d"]
     assert not feed.accounting.skipped
+
+
+@pytest.mark.parametrize(
+    ("size", "default", "warnings"), [("-", None, 1), ("-", "1kB", 0), (500, None, 0)]
+)
+def test_a_growing_log_without_sizes_gets_one_warning(line, size, default, warnings):
+    feed = LogFeed(read_options_of("a.log", default_size=default))
+    for _ in range(3):
+        feed.parse(Path("a.log"), f"{line(size=size)}\n".encode() * 60)
+    assert sum("no row gives a size" in text for text in feed.accounting.warnings) == warnings

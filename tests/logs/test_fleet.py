@@ -16,7 +16,7 @@ from cacheplan.base.arrays import no_ints
 from cacheplan.logs.catalog import Catalog, Extent
 from cacheplan.scenario.options import site_options_of
 from cacheplan.scenario.site_config import (
-    Requests,
+    RequestRows,
     build_problem,
     resolve_defaults,
     site_config_data,
@@ -36,7 +36,7 @@ def resolved(extent=EXTENT, **options):
 
 def problem_of(config):
     catalog = Catalog(pl.Series(["/a"]), np.ones(1), CELLS, [(0,)])
-    return build_problem(config, catalog, Requests(*[no_ints()] * 3, np.zeros(0)))
+    return build_problem(config, catalog, RequestRows(*[no_ints()] * 3, np.zeros(0)))
 
 
 def test_a_fleet_reaches_the_problem(run, write):

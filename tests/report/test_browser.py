@@ -8,7 +8,7 @@ from pages import MARKS, drawn_charts, fits_the_window
 from tiny import random_network
 
 from cacheplan import Problem, Staleness, read_problem, solve
-from cacheplan.report.plan_page import Findings, plan_page
+from cacheplan.report.plan_page import PlanAnalysis, plan_page
 from cacheplan.studies.capacity import sweep_capacity
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "matchday"
@@ -17,7 +17,9 @@ AWKWARD = ["</script><b>", "<!--<script>", "__proto__", "'+datum.a[\"", "{{ 7*7 
 
 def write_page(folder, problem, name="test", sweep=False):
     result = solve(problem, gap=0.02)
-    findings = Findings.of(problem, result, sweep_capacity(problem, result, 0.1) if sweep else None)
+    findings = PlanAnalysis.of(
+        problem, result, sweep_capacity(problem, result, 0.1) if sweep else None
+    )
     path = folder / "page.html"
     path.write_text(plan_page(name, problem, findings), encoding="utf-8")
     return path, result

@@ -16,7 +16,7 @@ from cacheplan import (
     write_result,
 )
 from cacheplan.report.pages import write_report
-from cacheplan.report.plan_page import Findings, plan_page
+from cacheplan.report.plan_page import PlanAnalysis, plan_page
 from cacheplan.report.popularity import Baseline
 from cacheplan.studies.capacity import scaled
 from cacheplan.studies.paper.generator import generate
@@ -93,7 +93,7 @@ def test_the_page_and_the_summary_agree_on_what_binds():
     priced = replace(result, prices=prices)
     assert result.summary()["cache_binding"] < priced.summary()["cache_binding"] == 1
     page = plan_page(
-        "tiny", problem, Findings(priced, Baseline(result.evaluation, False), None, None)
+        "tiny", problem, PlanAnalysis(priced, Baseline(result.evaluation, False), None, None)
     )
     assert "The limit binds 100% of the time" in words(page)
 
@@ -103,7 +103,7 @@ def test_the_gap_is_put_in_plain_words():
     result = solve(problem, method="pba")
 
     def said(bound):
-        findings = Findings(
+        findings = PlanAnalysis(
             replace(result, lower_bound=bound), Baseline(result.evaluation, False), None, None
         )
         return words(plan_page("tiny", problem, findings))
@@ -129,7 +129,7 @@ def test_a_huge_problem_makes_a_small_page_that_says_what_it_left_out():
             for slot in (content, slots - 1)
         ],
     )
-    page = plan_page("huge", problem, Findings.of(problem, solve(problem, method="pba")))
+    page = plan_page("huge", problem, PlanAnalysis.of(problem, solve(problem, method="pba")))
     assert len(page.encode()) < 5e6
     assert "the 47 cells that fetch the most, of 300" in words(page)
     assert "merges 2 slots" in words(page)
@@ -170,7 +170,7 @@ def spread_thin():
 
 def test_the_page_says_when_demand_is_a_forecast(spread_thin):
     def is_said(problem):
-        findings = Findings.of(problem, solve(problem, method="pba"))
+        findings = PlanAnalysis.of(problem, solve(problem, method="pba"))
         return 'id="forecast"' in plan_page("tiny", problem, findings)
 
     assert not is_said(spread_thin)
@@ -182,7 +182,7 @@ def test_no_saving_is_claimed_against_a_baseline_worse_than_no_caching(spread_th
     best = solve(spread_thin)
     wasteful = evaluate(spread_thin, [("north", "news", slot, slot) for slot in range(6)])
     assert wasteful.cost > wasteful.no_cache_cost > best.cost
-    findings = Findings(best, Baseline(wasteful, False), None, None)
+    findings = PlanAnalysis(best, Baseline(wasteful, False), None, None)
     said = words(plan_page("tiny", spread_thin, findings))
     assert "Caching what is popular does not pay here" in said
     assert "than caching what is popular" not in said
@@ -191,7 +191,7 @@ def test_no_saving_is_claimed_against_a_baseline_worse_than_no_caching(spread_th
 
 def test_the_advice_leads_with_the_purchase_that_saves_most(spread_thin):
     def advice(problem):
-        said = words(plan_page("tiny", problem, Findings.of(problem, solve(problem))))
+        said = words(plan_page("tiny", problem, PlanAnalysis.of(problem, solve(problem))))
         return said.partition("What should I buy?estimates ")[2]
 
     assert advice(spread_thin).startswith("Making room in north for contents that do not fit")

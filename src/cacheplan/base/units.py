@@ -47,7 +47,9 @@ _NO_LIMIT = ("none", "never", "inf", "unlimited")
 
 _SPACES = r"[\s'\u2019]"
 # The typographic minus, and the full-width digits of East Asian keyboards.
-_AS_ASCII = {"\u2212": "-"} | {chr(0xFF10 + digit): str(digit) for digit in range(10)}
+_AS_ASCII = {"\u2212": "-", "\uff0e": "."} | {
+    chr(0xFF10 + digit): str(digit) for digit in range(10)
+}
 _FIRST_GROUP = r"^[+-]?[1-9][0-9]{0,2}"
 # `Mb` is megabits to a network engineer and megabytes to others, so it is no unit here.
 _BITS = r"[KMGTP]b$"
@@ -252,7 +254,7 @@ def parse_duration(
 
 
 def parse_table_duration(text: str, name: str, *, long: bool) -> float:
-    """`parse_duration`, and the forms of a spreadsheet. `Table.durations` explains `long`."""
+    """Seconds, from a duration as a spreadsheet may save it. `Table.durations` explains `long`."""
     if found := _WORKBOOK_DURATION.fullmatch(text):
         with suppress(ValueError):
             days = (date.fromisoformat(found[1]) - date(1899, 12, 31)).days

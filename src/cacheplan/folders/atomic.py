@@ -103,7 +103,7 @@ def atomic_folder(
 
 
 def check_ending(path: Path, ending: bytes) -> None:
-    """Fail unless the file ends so. This is for a library that ignores its own failed writes."""
+    """Check a file's last bytes, after a library that ignores its own failed writes."""
     with path.open("r+b") as file:
         file.seek(max(0, path.stat().st_size - len(ending) - len(b"\r\n")))
         if not file.read().rstrip().endswith(ending):

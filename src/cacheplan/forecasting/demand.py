@@ -8,7 +8,7 @@ import numpy as np
 from cacheplan.base import Flags, Floats, Ints, Longs, no_ints, reduce_runs
 from cacheplan.forecasting.forecaster import Forecaster, RemainingLifetime, nothing_held
 from cacheplan.model import pack_areas
-from cacheplan.scenario import Requests
+from cacheplan.scenario import RequestRows
 
 _SLIGHT = 0.03  # of the mean row of a content; smaller rows are many and add up to less than this
 _FIRST_PAIRS = 4_000
@@ -35,7 +35,7 @@ class DemandQuery:
 class ExpectedDemand(NamedTuple):
     """The answer to a `DemandQuery`."""
 
-    requests: Requests  # `slot` is the step
+    requests: RequestRows  # `slot` is the step
     cut_short: bool  # whether `most_rows` left out demand that could pay
 
 
@@ -46,7 +46,7 @@ def paying_demand(
 
     It goes down the ranking, in ever larger parts, until a part has nothing worth fetching.
     """
-    parts = [Requests(no_ints(), no_ints(), no_ints(), np.zeros(0))]
+    parts = [RequestRows(no_ints(), no_ints(), no_ints(), np.zeros(0))]
     if not len(forecaster.ranking):
         return ExpectedDemand(parts[0], False)
     reach = _Reach(areas[: forecaster.history.areas])
@@ -69,12 +69,16 @@ def paying_demand(
         places = np.flatnonzero(wanted)
         step, row, area = np.unravel_index(places, wanted.shape)
         count = expected.take(places).astype(np.float64)
-        parts.append(Requests(contents[row], step.astype(np.int32), area.astype(np.int32), count))
+        parts.append(
+            RequestRows(contents[row], step.astype(np.int32), area.astype(np.int32), count)
+        )
         done, room = done + length, room - rows
         if room < 0 or (not rows and done - length >= held.sum()):
             break
         length = min(2 * length, _MOST_ITEMS_AT_ONCE // query.activity.size + 1)
-    return ExpectedDemand(Requests(*map(np.concatenate, zip(*parts, strict=True))), bool(room < 0))
+    return ExpectedDemand(
+        RequestRows(*map(np.concatenate, zip(*parts, strict=True))), bool(room < 0)
+    )
 
 
 def _break_even(query: DemandQuery, contents: Ints, cells: Ints) -> Floats:

@@ -22,7 +22,7 @@ from cacheplan.base import (
 )
 from cacheplan.logs import Catalog
 from cacheplan.model import Areas, Problem
-from cacheplan.scenario import Requests, SiteConfig
+from cacheplan.scenario import RequestRows, SiteConfig
 from cacheplan.tables import Rows, StrPath, Table, positions_in, table_from
 
 MOST_EVENTS = 100_000
@@ -53,7 +53,7 @@ class Expected(NamedTuple):
     """The demand that events add to a forecast."""
 
     catalog: Catalog  # the given one, with any new contents and areas at its end
-    requests: Requests
+    requests: RequestRows
     release_slot: Ints  # by content
 
 
@@ -101,7 +101,7 @@ def expected_demand(
     event, everywhere = event[item], own_area[event[item]] < 0
     area = np.where(everywhere, busy[place], own_area[event])
     share = np.where(everywhere, area_requests[busy[place]] / area_requests.sum(), 1.0)
-    requests = Requests(
+    requests = RequestRows(
         content[event], slot[item].astype(np.int32), area.astype(np.int32), count[item] * share
     )
     release_slot = np.zeros(len(catalog.size), np.int32)

@@ -230,7 +230,7 @@ def _sample_of_ranking(ranking: Ints, most: int) -> Ints:
 
 
 def _as_table(snapshot: _Snapshot, pairs: Longs, seen: Floats) -> Floats:
-    """`seen`, which is by pair, as a table by the snapshot's contents and areas."""
+    """Arrange the values `seen` for each pair as a table by the snapshot's contents and areas."""
     content, area = split_keys(pairs)
     table: Floats = np.zeros(snapshot.remaining.shape)
     row = np.searchsorted(snapshot.contents, content).clip(max=len(table) - 1)

@@ -39,7 +39,7 @@ from cacheplan.replay import SlottedTrace
 from cacheplan.scenario import (
     Imported,
     ProblemKeywords,
-    Requests,
+    RequestRows,
     SiteConfig,
     build_problem,
     problem_options,
@@ -157,7 +157,7 @@ def _known_demand(
 ) -> Expected:
     """The demand of the events, if any. `catalog` is the trace's in another order."""
     if events is None:
-        nothing = Requests(no_ints(), no_ints(), no_ints(), np.zeros(0))
+        nothing = RequestRows(no_ints(), no_ints(), no_ints(), np.zeros(0))
         return Expected(catalog, nothing, np.zeros(len(catalog.size), np.int32))
     requests_in = dict(zip(trace.catalog.areas, occurrences(trace.area), strict=False))
     by_area = np.array([requests_in[area] for area in catalog.areas])
@@ -170,13 +170,15 @@ def _fewest_requests_to_pay(coming: SiteConfig) -> float:
     return requests_to_pay(float(limits.update_price.min()), float(limits.cloud_price.max()))
 
 
-def _problem(coming: SiteConfig, known: Expected, learnt: Requests, held: pl.DataFrame) -> Problem:
+def _problem(
+    coming: SiteConfig, known: Expected, learnt: RequestRows, held: pl.DataFrame
+) -> Problem:
     """Build the problem from the contents in demand, in order of name, with rounded counts."""
     catalog = known.catalog
     scale = 10.0 ** (_DIGITS - 1 - np.floor(np.log10(learnt.weight))).clip(0, 9)
     learnt = learnt._replace(weight=np.round(learnt.weight * scale) / scale)
     columns: list[Any] = [np.append(learnt[n], known.requests[n]) for n in range(len(learnt))]
-    requests = Requests(*(column[columns[-1] > 0] for column in columns))
+    requests = RequestRows(*(column[columns[-1] > 0] for column in columns))
     wanted = np.unique(requests.content) if len(requests.content) else np.zeros(1, np.int32)
     wanted = wanted[catalog.content_names.gather(wanted).arg_sort().to_numpy()]
     position = np.zeros(len(catalog.size), np.int32)
@@ -216,7 +218,7 @@ def run_forecast(
     held: Result | StrPath | None,
     progress: Progress = silent,
 ) -> Imported:
-    """`forecast`, with the settings and the accounting that the command prints."""
+    """Forecast demand, and also return the settings and the accounting that the command prints."""
     read_options, site_options, ageing = problem_options(source, options)
     read_options.spare_inputs(events=events)
     seconds = None if horizon is None else parse_duration(horizon, "--horizon", positive=True)

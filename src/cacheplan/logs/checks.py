@@ -11,7 +11,7 @@ import polars as pl
 from cacheplan.base import Floats, counted, format_share, format_size
 from cacheplan.logs.accounting import Accounting, SkipReason
 from cacheplan.logs.catalog import Catalog
-from cacheplan.logs.cells.placing import Areas
+from cacheplan.logs.cells.placing import AreaFinder
 from cacheplan.logs.clean.fields import text_of
 from cacheplan.logs.parse.columns import SIZES, column_flag
 from cacheplan.logs.parse.shapes import ADDRESSES
@@ -154,7 +154,7 @@ def check_bytes(catalog: Catalog, requests: Floats, sent: float, accounting: Acc
 class ClientCheck:
     """Looks for signs that the wrong field was taken as the client. It keeps only hashes."""
 
-    def __init__(self, areas: Areas) -> None:
+    def __init__(self, areas: AreaFinder) -> None:
         self._areas = areas
         self._uncovered: list[pl.Series] = []
         self._busiest: Counter[int] = Counter()

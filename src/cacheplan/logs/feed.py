@@ -25,6 +25,7 @@ _REQUESTS = pl.DataFrame(
     | {"requests": pl.Int64, "cache_status": pl.UInt8}
 )
 _MOST_WARNINGS = 100
+_REQUESTS_TO_EXPECT_A_SIZE = 100
 # A layout is final once it has been guessed from this much.
 _ENOUGH_LINES, _ENOUGH_BYTES = 1000, 1 << 19
 _ROWS_TO_CHANGE_LAYOUT = 20
@@ -41,6 +42,7 @@ class LogFeed:
         self._cell_of = cell_names(options.paths) if options.cell_per_log else {}
         self._schemes, self._statuses = SchemeByHost(), StatusTally()
         self._logs: dict[Path, _GrowingLog] = {}
+        self._has_sizes = bool(options.default_size)
 
     @property
     def cell_names(self) -> list[str]:
@@ -78,7 +80,16 @@ class LogFeed:
             self._statuses.warn_of_unknown_words(self.accounting)
         requests = pl.concat([_REQUESTS, *map(_requests, placed)])
         self.accounting.requests += int(requests["requests"].sum())
+        self._check_sizes(requests)
         return requests.with_columns(name=self._schemes.names(requests["name"]))
+
+    def _check_sizes(self, requests: pl.DataFrame) -> None:
+        self._has_sizes |= requests["size"].is_not_nan().any()
+        if not self._has_sizes and self.accounting.requests >= _REQUESTS_TO_EXPECT_A_SIZE:
+            self.accounting.warn(
+                "no row gives a size, so each content counts as 1, and a capacity in bytes never "
+                "fills; if the policy has one, see --column size=NAME and --default-size"
+            )
 
 
 def _requests(rows: pl.DataFrame) -> pl.DataFrame:
@@ -88,7 +99,7 @@ def _requests(rows: pl.DataFrame) -> pl.DataFrame:
     return rows.with_columns(pl.col("size").fill_null(float("nan"))).select(_REQUESTS.columns)
 
 
-class _Layout:
+class _GuessingReader:
     """A reader of blocks, whose guess is made again from all lines so far until they are enough."""
 
     def __init__(self, path: Path, options: ReadOptions, accounting: Accounting) -> None:
@@ -147,9 +158,11 @@ class _GrowingLog:
 
     def __init__(self, path: Path, options: ReadOptions, accounting: Accounting) -> None:
         self.is_at_start = False
-        self._new_layout = partial(_Layout, path, options, accounting)
+        self._new_layout = partial(_GuessingReader, path, options, accounting)
         self._layout = self._new_layout()
-        self._successor: _Layout | None = None  # of the latest blocks, which `_layout` cannot read
+        self._successor: _GuessingReader | None = (
+            None  # of the latest blocks, which `_layout` cannot read
+        )
 
     def read(self, data: bytes) -> list[pl.DataFrame]:
         """The cleaned rows of the next lines."""

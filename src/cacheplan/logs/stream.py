@@ -1,7 +1,7 @@
 """All the logs as one stream of usable requests, and what is known once it has ended."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -84,13 +84,13 @@ class LogStream:
         progress: Progress = silent,
         recorder: CacheRecorder | None = None,
     ) -> None:
-        """With a `recorder`, a log that has a cache status is read as its cache counts requests."""
+        """Find the logs. With a `recorder`, requests are counted as their cache counts them."""
         self.accounting = Accounting()
         self.statuses = StatusTally()
         self._recorder = recorder
         self._always_missed = None if recorder else AlwaysMissed()
         self._options, self._progress = options, progress
-        self._logs = LogSet(options, self.accounting)
+        self._logs = LogSet(replace(options, with_lifetimes=bool(recorder)), self.accounting)
         self._rejected = _rejected_list(options, self._logs.files)
         self._placer = Placer(options, self.accounting, with_cache_log=bool(recorder))
         self._areas = self._placer.areas

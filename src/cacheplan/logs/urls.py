@@ -23,6 +23,8 @@ _MOST_HOSTS_REMEMBERED = 100_000
 
 
 class Url(NamedTuple):
+    """The canonical parts of an absolute URL."""
+
     scheme: str
     host: str
     target: str  # the path and the query
@@ -71,7 +73,7 @@ def split_url(name: str) -> Url | None:
 
 
 def canonical_hosts(hosts: pl.Series) -> pl.Series:
-    """`canonical_host` for a column."""
+    """The canonical spelling of each host in a column."""
     distinct = hosts.unique().drop_nulls()
     odd = distinct.filter(~distinct.str.contains("^[a-z0-9.-]*[a-z0-9]$")).to_list()
     return hosts.replace(odd, list(map(canonical_host, odd))) if odd else hosts
@@ -88,7 +90,7 @@ def canonical_names(names: pl.Series, hosts: pl.Series | None, naming: Naming) -
 
 
 def _canonical_urls(names: pl.Series) -> pl.Series:
-    """Does to each http or https URL what `split_url` does."""
+    """Respell each http or https URL in its canonical form, as `split_url` does for one."""
     odd = (names.str.contains("(?i)^https?://") & ~names.str.contains(_CANONICAL_URL)).arg_true()
     if odd.is_empty():
         return names
@@ -148,14 +150,14 @@ def _as_http(names: pl.Series) -> pl.Series:
     return names.str.replace("^https://", "http://")
 
 
-class Spelling(NamedTuple):
+class UrlSpelling(NamedTuple):
     """One way to write every URL, so that all of a content's names become the same text."""
 
     prefix: str  # a scheme with its `://`, or `HOST_MARK`; empty to leave the host out
     host: str  # of the names that are only a path
 
     @classmethod
-    def usual_in(cls, names: pl.Series) -> "Spelling":
+    def usual_in(cls, names: pl.Series) -> "UrlSpelling":
         """The spelling of most of the `names`, with their commonest host."""
         prefix = _commonest(names.str.extract(f"^({HOST_MARK}|https?://)").fill_null(""))
         marked = names.filter(names.str.starts_with(HOST_MARK))

@@ -173,7 +173,7 @@ def served_ages(problem: Problem, stays: Stays) -> Iterator[tuple[slice, Longs]]
 
 
 def _served(problem: Problem, stays: Stays) -> Iterator[tuple[slice, Longs, Floats]]:
-    """`served_ages`, with what the cloud would charge for one request of each row."""
+    """Yield what `served_ages` does, and the cloud's charge for one request of each row."""
     arrays = problem.arrays
     starts = stay_key(problem, stays.cell, stays.content, stays.fetch_slot)
     order = np.argsort(starts, kind="stable")

@@ -136,6 +136,11 @@ class Problem:
         return 1 if all(addition is None for addition in additions) else 2
 
     @property
+    def terms(self) -> LimitsAndPrices:
+        """Another name for `limits_and_prices`, which programs may use."""
+        return self.limits_and_prices
+
+    @property
     def limits_and_prices(self) -> LimitsAndPrices:
         """The capacities and prices by cell, then slot, worked out anew on each use.
 

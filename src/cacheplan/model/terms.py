@@ -72,7 +72,7 @@ class Calendar:
 
 
 def overlaid(usual: Floats | float, changes: Floats) -> Floats:
-    """`changes`, with `usual` where they are NaN."""
+    """Lay `changes` over the `usual` values, which stay wherever a change is NaN."""
     return np.where(np.isnan(changes), usual, changes)
 
 

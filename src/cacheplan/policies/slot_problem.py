@@ -20,7 +20,7 @@ from cacheplan.model import (
     with_arrays,
 )
 from cacheplan.replay import Copies, Site
-from cacheplan.scenario import Requests
+from cacheplan.scenario import RequestRows
 
 # A short horizon sees no loss in a fetch that comes early, since the slot that the copy will lack
 # at the end of its life lies beyond it. So a fetch must earn this share of a slot's price at once,
@@ -49,7 +49,7 @@ def empty_problem(site: Site, slots: int) -> Problem:
 
 
 def with_demand(
-    empty: Problem, site: Site, size: Floats, requests: Requests, held: Copies
+    empty: Problem, site: Site, size: Floats, requests: RequestRows, held: Copies
 ) -> tuple[Problem, Ints]:
     """Add requests and held copies to a problem that has none.
 

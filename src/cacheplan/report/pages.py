@@ -17,7 +17,7 @@ from cacheplan.model import (
     stays_of,
 )
 from cacheplan.report.document import check_page_output, start_bundling
-from cacheplan.report.plan_page import GIVEN, Findings, plan_page
+from cacheplan.report.plan_page import GIVEN, PlanAnalysis, plan_page
 from cacheplan.solvers import Status
 from cacheplan.studies import Conclusion, Tuning, sweep_capacity
 from cacheplan.tables import Rows, StrPath
@@ -88,7 +88,7 @@ def _write_plan_report(
     result = _as_result(problem, result_or_plan)
     start_bundling()
     swept = sweep_capacity(problem, result, seconds, progress) if sweep else None
-    findings = Findings.of(problem, result, swept)
+    findings = PlanAnalysis.of(problem, result, swept)
     write_text(plan_page(name, problem, findings), path)
     return {"page": str(path), **findings.summary(), "is_forecast": problem.is_forecast}
 

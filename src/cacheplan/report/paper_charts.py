@@ -45,7 +45,7 @@ def write_charts(tables: dict[str, pl.DataFrame], folder: Path, own: dict[str, O
 
 
 def _online(table: pl.DataFrame, own: dict[str, OwnMethod]) -> Any:
-    """Costs over the bound that knows the future, and under them the gaps that are small."""
+    """Chart each cost as a multiple of the offline bound, and under that the small gaps."""
     titles = _ONLINE_METHODS | {
         name: name if isinstance(method, Policy) else name + _KNOWS_FUTURE
         for name, method in own.items()
@@ -79,7 +79,7 @@ def _online(table: pl.DataFrame, own: dict[str, OwnMethod]) -> Any:
 
 
 def _sweep(table: pl.DataFrame, varied: str, own_methods: list[str]) -> Any:
-    """Costs, and under them the gaps that are too small to see in the costs."""
+    """Chart the costs of a sweep, and under them the gaps that are too small to see there."""
     x = alt.X(f"{varied}:Q", title=varied.capitalize()).scale(zero=False, nice=False, padding=10)
     columns = []
     for (cells,), own in table.group_by("cells", maintain_order=True):

@@ -32,7 +32,7 @@ _NEGLIGIBLE = 0.001  # prices are noisy at the scale of the default gap
 
 
 @dataclass(frozen=True, eq=False)
-class Findings:
+class PlanAnalysis:
     """A result, and all that has to be solved or estimated to judge it."""
 
     result: Result
@@ -41,7 +41,7 @@ class Findings:
     sweep: Sweep | None
 
     @classmethod
-    def of(cls, problem: Problem, result: Result, sweep: Sweep | None = None) -> "Findings":
+    def of(cls, problem: Problem, result: Result, sweep: Sweep | None = None) -> "PlanAnalysis":
         priced = sweep.present if sweep and result.prices is None else result
         savings = estimate_savings(problem, priced)
         return cls(result, popularity_baseline(problem), savings, sweep)
@@ -58,7 +58,7 @@ class Findings:
         }
 
 
-def plan_page(name: str, problem: Problem, findings: Findings) -> str:
+def plan_page(name: str, problem: Problem, findings: PlanAnalysis) -> str:
     """The HTML of a plan's report, headed by `name`."""
     result, evaluation = findings.result, findings.result.evaluation
     stays = stays_of(problem, as_table(result.plan, "plan", PLAN_COLUMNS))
@@ -128,7 +128,7 @@ def _prices_and_limits(problem: Problem) -> list[str]:
     return sentences
 
 
-def _cost_chart(findings: Findings) -> alt.TopLevelMixin:
+def _cost_chart(findings: PlanAnalysis) -> alt.TopLevelMixin:
     plan, popularity = findings.result.evaluation, findings.popularity.evaluation
     download = plan.no_cache_download
     costs = {
@@ -150,7 +150,7 @@ def _age_chart(
     return charts.share_bars(bars, "Age of the copy", "Share of requests")
 
 
-def _advice(findings: Findings, resource: Resource, labels: Labels) -> dict[str, Any]:
+def _advice(findings: PlanAnalysis, resource: Resource, labels: Labels) -> dict[str, Any]:
     """What the page says about buying more of `resource`. It is empty without dual prices."""
     if findings.savings is None:
         return {}

@@ -10,7 +10,7 @@ from .options import SiteOptions as SiteOptions
 from .options import problem_options as problem_options
 from .options import read_and_site_options as read_and_site_options
 from .options import site_options_of as site_options_of
-from .site_config import Requests as Requests
+from .site_config import RequestRows as RequestRows
 from .site_config import SiteConfig as SiteConfig
 from .site_config import build_problem as build_problem
 from .site_config import resolve_defaults as resolve_defaults

@@ -31,7 +31,7 @@ from cacheplan.scenario.ageing import with_ageing
 from cacheplan.scenario.options import ProblemKeywords, problem_options
 from cacheplan.scenario.site_config import (
     MOST_DEFAULT_SLOTS,
-    Requests,
+    RequestRows,
     SiteConfig,
     build_problem,
     check_slots,
@@ -168,7 +168,7 @@ def import_logs(source: LogSource, **options: Unpack[ProblemKeywords]) -> Proble
 def run_import(
     source: LogSource, options: ProblemKeywords, progress: Progress = silent
 ) -> Imported:
-    """`import_logs`, with the settings and the accounting that the command prints."""
+    """Import logs, and also return the settings and the accounting that the command prints."""
     read_options, site_options, ageing = problem_options(source, options)
     stream = LogStream(read_options, progress)
     origin = read_options.since or 0.0
@@ -184,7 +184,7 @@ def run_import(
     summary = stream.finish(content, area, count, slot >= 0, window)
     del content
     slot, area, count = slot[summary.kept], area[summary.kept], count[summary.kept]
-    requests = Requests(summary.content, slot, area, count).in_order()
+    requests = RequestRows(summary.content, slot, area, count).in_order()
     config = resolve_defaults(
         site_options, summary.extent, summary.catalog.cell_names, slot_seconds=length
     )

@@ -169,7 +169,7 @@ class SiteConfig:
         }
 
 
-class Requests(NamedTuple):
+class RequestRows(NamedTuple):
     """Rows of a requests table, by position in a catalog. Each is due in its own slot."""
 
     content: Ints
@@ -177,7 +177,7 @@ class Requests(NamedTuple):
     area: Ints
     weight: Floats  # the count, which may be fractional
 
-    def in_order(self) -> "Requests":
+    def in_order(self) -> "RequestRows":
         """The rows sorted by content, slot and area, with those that agree in all three merged."""
         slots, areas = int(self.slot.max(initial=0)) + 1, int(self.area.max(initial=0)) + 1
         keys = (self.content.astype(np.int64) * slots + self.slot) * areas + self.area
@@ -185,7 +185,7 @@ class Requests(NamedTuple):
         starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
         del keys
         count, order = np.add.reduceat(self.weight[order], starts), order[starts]
-        return Requests(self.content[order], self.slot[order], self.area[order], count)
+        return RequestRows(self.content[order], self.slot[order], self.area[order], count)
 
 
 def resolve_defaults(
@@ -233,7 +233,7 @@ def resolve_defaults(
     )
 
 
-def build_problem(config: SiteConfig, catalog: Catalog, requests: Requests) -> Problem:
+def build_problem(config: SiteConfig, catalog: Catalog, requests: RequestRows) -> Problem:
     """The problem of these requests, over the slots from `config.start`."""
     check_slots(config.slots, config.slot_seconds)
     network = config.network(

@@ -62,7 +62,7 @@ class UrlRule:
 
 
 def read_rules(source: str | PathLike[str] | Rows) -> tuple[UrlRule, ...]:
-    """From a table in a file or in Python: `pattern, [ttl], [longest_age], [weight]`."""
+    """Read URL rules from a file or from rows: `pattern, [ttl], [longest_age], [weight]`."""
     table = table_from(source, "rules", _COLUMNS[:1], _COLUMNS[1:])
     if not 0 < len(table) <= MOST_RULES:
         raise InputError(f"{table.source}: {len(table):,} rules; give from 1 to {MOST_RULES:,}")
@@ -145,7 +145,7 @@ def _check_pattern(pattern: str) -> None:
 
 
 def _regex(glob: str, star: str) -> str:
-    """Punctuation goes by its code, so the result is safe in a quoted string of any config."""
+    """Turn a glob into a regular expression that is safe in a quoted string of any config."""
 
     def literal(text: str) -> str:
         return re.sub(r"[ -,.:-@\[-^`{-~]", lambda mark: rf"\x{ord(mark[0]):02x}", text)

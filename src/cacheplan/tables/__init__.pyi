@@ -14,6 +14,7 @@ from .python_rows import series_of as series_of
 from .reading import EXTENSIONS as EXTENSIONS
 from .reading import StrPath as StrPath
 from .reading import find_table as find_table
+from .reading import opened_parquet as opened_parquet
 from .reading import read_blocks as read_blocks
 from .reading import read_table as read_table
 from .reading import table_files as table_files

@@ -3,6 +3,7 @@
 import os
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate, chain
@@ -64,7 +65,7 @@ def read_blocks(
     *,
     most_rows: int = MAX_ROWS,
 ) -> Iterator[Table]:
-    """`read_table` in one or more runs of rows, for a table too large to hold as text."""
+    """Read a table in one or more blocks of rows, since it may be too large to hold as text."""
     rows = 0
     try:
         for number, block in enumerate(_blocks(Path(path), required, optional, most_rows)):
@@ -117,8 +118,7 @@ def _blocks(
 def _parquet_blocks(
     path: Path, required: Sequence[str], optional: Sequence[str], most_rows: int
 ) -> Iterator[Table]:
-    try:
-        scan = pl.scan_parquet(path.absolute(), glob=False, hive_partitioning=False)
+    with opened_parquet(path, str(path)) as scan:
         headings = scan.collect_schema().names()
         columns = match_columns(headings, required, optional, str(path))
         rows = scan.select(pl.len()).collect().item()
@@ -128,9 +128,19 @@ def _parquet_blocks(
             frame = scan.slice(start, _BLOCK_ROWS).collect()
             locate = numbered("row", range(start + 1, rows + 1))
             yield Table(frame, str(path), locate, ignored=unmatched(headings, columns))
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
+
+
+@contextmanager
+def opened_parquet(source: Path | bytes, name: str) -> Iterator[pl.LazyFrame]:
+    """Scan a Parquet file. A failure to read it becomes an `InputError` that starts with `name`."""
+    try:
+        source = source.absolute() if isinstance(source, Path) else source
+        yield pl.scan_parquet(source, glob=False, hive_partitioning=False)
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
         cause = str(error).partition("\n")[0]
-        raise InputError(f"{path}: not readable as Parquet ({cause}); write it again") from None
+        raise InputError(
+            f"{name}: cannot read it as Parquet ({cause}); write or copy it again"
+        ) from None
 
 
 def _check_lines(path: Path, most_rows: int) -> None:

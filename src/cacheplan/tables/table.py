@@ -348,7 +348,7 @@ def positions_in(names: pl.Series, known: pl.Series | pl.Enum) -> Ints:
 
 
 def positions_of_ids(names: pl.Series, known: pl.Series | pl.Enum) -> Ints:
-    """`positions_in`, where `7.0` and `7` also stand for each other.
+    """Look up ids as `positions_in` does, but let `7.0` and `7` stand for each other.
 
     A data frame turns a column of whole-number ids into floats once it has had a gap.
     """

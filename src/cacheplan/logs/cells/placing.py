@@ -25,7 +25,7 @@ VIEWINGS_ASSUMED = (
 )
 
 
-class Areas:
+class AreaFinder:
     """Numbers the cells, and the sets of candidate cells, as they turn up."""
 
     def __init__(self, options: ReadOptions, cells: Iterable[str] = ()) -> None:
@@ -102,7 +102,7 @@ class Placer:
         with_cache_log: bool = False,
     ) -> None:
         self._with_cache_log = with_cache_log
-        self.areas = Areas(options, cells)
+        self.areas = AreaFinder(options, cells)
         self._accounting = accounting
         self._viewings = Viewings(_VIEWINGS_REMEMBERED)
 

@@ -6,7 +6,7 @@ from threading import Lock
 import numpy as np
 import polars as pl
 
-from cacheplan.logs.urls import Spelling
+from cacheplan.logs.urls import UrlSpelling
 
 _GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
 
@@ -20,7 +20,7 @@ class Sampler:
 
     def __init__(self, share: float = 1.0) -> None:
         self._share = share
-        self._spelling: Spelling | None = None
+        self._spelling: UrlSpelling | None = None
         self._lock = Lock()
 
     def keeps(self, names: pl.Series) -> pl.Series | bool:
@@ -31,7 +31,7 @@ class Sampler:
         if distinct.is_empty():
             return False
         with self._lock:
-            self._spelling = self._spelling or Spelling.usual_in(names.drop_nulls())
+            self._spelling = self._spelling or UrlSpelling.usual_in(names.drop_nulls())
         hashed = self._spelling.of(distinct).cast(pl.Binary).to_list()
         hashes = np.fromiter(map(zlib.crc32, hashed), np.uint64)
         return names.is_in(

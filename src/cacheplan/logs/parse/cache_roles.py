@@ -91,19 +91,26 @@ def _count_statuses(values: Sequence[str]) -> Counter[CacheStatus]:
 
 
 def add_cache_roles(
-    roles: dict[str, int], names: Sequence[str], sample: Sample, chosen: Mapping[str, str]
+    roles: dict[str, int],
+    names: Sequence[str],
+    sample: Sample,
+    chosen: Mapping[str, str],
+    with_lifetimes: bool,
 ) -> None:
-    """Add to `roles`, which has the columns that are taken, those that the user chose included."""
+    """Add the columns of a cache's log to `roles`, which has those that are already taken."""
     finder = _Finder(roles, names, sample, chosen)
     if "subrequest" not in chosen:
         for role in _SUBREQUEST_NAMES:
             finder.take(role, finder.named(role))
     if finder.find_status():
-        finder.find_lifetimes()
+        if with_lifetimes:
+            finder.find_lifetimes()
         finder.find_fine_time()
 
 
 class _Finder:
+    """Gives the roles of a cache's log to the columns that have none yet."""
+
     def __init__(
         self, roles: dict[str, int], names: Sequence[str], sample: Sample, chosen: Mapping[str, str]
     ) -> None:

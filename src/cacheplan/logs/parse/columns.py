@@ -36,6 +36,7 @@ class Columns:
 
     chosen: Mapping[str, str]
     path: str
+    with_lifetimes: bool = True
     names: Sequence[str] = ()
     found: dict[str, str] = field(default_factory=dict)  # the log's name for each role
     assumed: list[str] = field(default_factory=list)
@@ -67,7 +68,7 @@ class Columns:
         self._refuse_doubts(roles, keys)
         self._keep_clients_out()
         if sample is not None:
-            add_cache_roles(roles, names, sample, self.chosen)
+            add_cache_roles(roles, names, sample, self.chosen, self.with_lifetimes)
             self.found = {VARIANTS.get(role, role): names[at] for role, at in roles.items()}
         for role in CACHE_ROLES[1:]:
             if self.chosen.get(role) and "cache_status" not in self.found:

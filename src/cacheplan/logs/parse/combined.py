@@ -127,7 +127,10 @@ class CombinedParser:
             roles = find_roles(guess.names, self._renumbered(guess, self._main))
             if guess.doubtful_sizes or not {"time", "content", "status"} <= roles.keys():
                 return None
-            add_cache_roles(roles, guess.names, guess.sample, self._columns.chosen)
+            columns = self._columns
+            add_cache_roles(
+                roles, guess.names, guess.sample, columns.chosen, columns.with_lifetimes
+            )
         self._columns.assumed += [
             f"Field {roles[role] + 1} of lines with the request in field {guess.request + 1} is "
             f"the {role} (--column {role}=NUMBER; see --preview)."

@@ -13,7 +13,7 @@ from cacheplan.logs.open.chunks import Chunks
 from cacheplan.logs.parse.cache_roles import sample_of
 from cacheplan.logs.parse.columns import Columns, known_names
 from cacheplan.logs.source import Format, Job, Source
-from cacheplan.tables import Alias, series_of
+from cacheplan.tables import Alias, opened_parquet, series_of
 
 ROWS_AT_ONCE = 1 << 17
 _ROWS_TO_JUDGE_BY = 300
@@ -97,18 +97,12 @@ def read_parquet(chunks: Chunks, data: Iterable[bytes], columns: Columns) -> Sou
     path = chunks.log.file
 
     def jobs() -> Iterator[Job]:
-        try:
-            in_place = path.is_file() and not chunks.compressed
-            scan = pl.scan_parquet(path.absolute() if in_place else b"".join(data), glob=False)
+        in_place = path.is_file() and not chunks.compressed
+        with opened_parquet(path if in_place else b"".join(data), columns.path) as scan:
             total = scan.select(pl.len()).collect().item() or 1
             for number, job in enumerate(frame_jobs(scan, columns), 1):
                 chunks.bytes_read = int(path.stat().st_size * min(1, number * ROWS_AT_ONCE / total))
                 yield job
-        except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
-            cause = str(error).partition("\n")[0]
-            raise InputError(
-                f"{columns.path}: cannot read it as Parquet ({cause}); copy it again"
-            ) from None
 
     return Source(Format("parquet", columns), jobs())
 

@@ -56,6 +56,8 @@ def record_parser(records: Records, columns: Columns) -> Parser:
 
 @dataclass(frozen=True)
 class _RecordParser:
+    """Takes the value of each role's key from lines that each hold one record."""
+
     keys: Mapping[str, Key]
 
     def __call__(self, lines: pl.DataFrame) -> pl.DataFrame:

@@ -149,6 +149,8 @@ def _with_inner_fields(fields: pl.DataFrame, within: Within) -> pl.DataFrame:
 
 
 class OwnFormat(NamedTuple):
+    """What a server's format string says of its lines and their times."""
+
     form: LineFormat
     time_format: str | None
 

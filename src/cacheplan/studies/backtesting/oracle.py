@@ -6,7 +6,7 @@ from cacheplan.base import pair_keys, split_keys
 from cacheplan.model import Problem, no_stays
 from cacheplan.policies import empty_problem, limits_from, with_demand, with_limits
 from cacheplan.replay import Caches, Orders, Policy, Site, SlottedTrace
-from cacheplan.scenario import Requests
+from cacheplan.scenario import RequestRows
 from cacheplan.solvers import solve_in_rounds
 
 MOST_ROWS = 1_000_000  # of one solve; a longer log is planned a stretch at a time
@@ -43,7 +43,10 @@ class Oracle(Policy):
             rows, self._end = rows + len(parts[-1].content), self._end + 1
         self.stays = no_stays()
         if rows:
-            requests, slots = Requests(*map(np.concatenate, zip(*parts, strict=True))), len(parts)
+            requests, slots = (
+                RequestRows(*map(np.concatenate, zip(*parts, strict=True))),
+                len(parts),
+            )
             problem, self._contents = with_demand(
                 empty_problem(site, slots), site, site.catalog.size, requests, caches.held()
             )
@@ -51,10 +54,10 @@ class Oracle(Policy):
             rounds = 2 if rows < _ROWS_FOR_ONE_ROUND else 1
             self.stays = solve_in_rounds(self.problem, rounds, gap=0.005)
 
-    def _requests(self, slot: int) -> Requests:
+    def _requests(self, slot: int) -> RequestRows:
         batch = self._trace.batch(slot)
         keys, count = np.unique(pair_keys(batch.content, batch.area), return_counts=True)
         busiest = np.sort(np.argsort(-count, kind="stable")[: self._most_rows])
         content, area = split_keys(keys[busiest])
         step = np.full(len(content), slot - self._first, np.int32)
-        return Requests(content, step, area, count[busiest].astype(np.float64))
+        return RequestRows(content, step, area, count[busiest].astype(np.float64))
