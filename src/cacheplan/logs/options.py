@@ -165,7 +165,7 @@ class ReadOptions:
 
     paths: Sequence[Path]
     frame: "pl.LazyFrame | None" = None  # in place of paths
-    with_lifetimes: bool = True  # whether to look for the fields of ages and lifetimes
+    for_cache_log: bool = True  # whether to read ages, lifetimes and the bytes of each body
 
     format: Annotated[
         str | None,  # a key of `FORMATS`, or a server's format string

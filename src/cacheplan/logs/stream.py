@@ -90,7 +90,7 @@ class LogStream:
         self._recorder = recorder
         self._always_missed = None if recorder else AlwaysMissed()
         self._options, self._progress = options, progress
-        self._logs = LogSet(replace(options, with_lifetimes=bool(recorder)), self.accounting)
+        self._logs = LogSet(replace(options, for_cache_log=bool(recorder)), self.accounting)
         self._rejected = _rejected_list(options, self._logs.files)
         self._placer = Placer(options, self.accounting, with_cache_log=bool(recorder))
         self._areas = self._placer.areas

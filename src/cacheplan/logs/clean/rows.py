@@ -50,8 +50,8 @@ class Cleaned:
     # content, if the row tells it), sent (bytes), ranged, sampled and in_time_range.
     # Where the log has them: client, cell, a CDN's location, count, and the byte that a range
     # `reached`.
-    # With a cache status: the `cache_columns`, body_sent (the bytes of one answer's body) and
-    # whole_body (the same, if it is complete).
+    # With a cache status: the `cache_columns`. For a cache log, also body_sent (the bytes of one
+    # answer's body) and whole_body (the same, if it is complete).
     rows: pl.DataFrame
     zoneless: bool  # some time names no zone
     odd_status: str | None  # the first status that is no HTTP code
@@ -158,12 +158,13 @@ class Cleaner:
         if "range_end" in fields.columns:
             rows = rows.with_columns(reached=positive(logged("range_end") + 1))
         size = pl.coalesce(sizes)
-        if "cache_status" in rows.columns:
+        if "cache_status" in rows.columns and self.options.for_cache_log:
             whole_body = pl.when(complete).then(pl.coalesce(positive(body), size))
             if "size" not in fields.columns:
                 has_body = pl.col("method").ne_missing("HEAD") & status.ne_missing(304)
                 body_sent = pl.when(has_body).then(pl.coalesce(positive(body), whole_body))
             rows = rows.with_columns(body_sent=body_sent, whole_body=whole_body)
+        if "cache_status" in rows.columns:
             # An answer made for one user says nothing of the size of a cached copy.
             size = pl.when(pl.col("cache_status") != CacheStatus.PASS.value).then(size)
         return rows.with_columns(size=size, sent=positive(sent), ranged=ranged)

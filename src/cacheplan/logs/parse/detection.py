@@ -91,7 +91,7 @@ class _Layer:
 def open_log(chunks: Chunks, options: ReadOptions) -> Source:
     """Tell the format of a whole log, and start to read it."""
     path, known = str(chunks.log.name), options.format
-    columns = Columns(options.columns, path, options.with_lifetimes)
+    columns = Columns(options.columns, path, options.for_cache_log)
     if options.frame is not None:
         return Source(Format("frame", columns), frames.frame_jobs(options.frame, columns))
     data = iter(chunks)
@@ -118,7 +118,7 @@ def open_log(chunks: Chunks, options: ReadOptions) -> Source:
 def text_reader(first: Block, options: ReadOptions, path: str) -> TextReader:
     """Tell the wrappers and the format of a text log from its first block."""
     head = first.data[: first.data.find(b"\n", _HEAD_BYTES) + 1 or None]
-    columns = Columns(options.columns, path, options.with_lifetimes)
+    columns = Columns(options.columns, path, options.for_cache_log)
     lines = lines_of(Block(first.first_line, head))
     for mark, (kind, query) in _NOT_BY_LINE.items():
         if re.match(mark, head.removeprefix(b"\xef\xbb\xbf")):
@@ -219,7 +219,7 @@ class _Detection:
                 return replace(
                     self,
                     layers=inner,
-                    columns=Columns(chosen, self.columns.path, self.options.with_lifetimes),
+                    columns=Columns(chosen, self.columns.path, self.options.for_cache_log),
                 ).reader()
             except InputError:
                 if "content" not in roles and len(keys) <= _KEYS_OF_AN_ENVELOPE:
