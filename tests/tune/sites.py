@@ -26,7 +26,6 @@ class Section:
     control: str | None = None
 
 
-@cache
 def demand(sections, seed, hours):
     rng, requests = np.random.default_rng(seed), []
     for place, section in enumerate(sections):

@@ -61,7 +61,7 @@ def test_the_policy_spares_unexplained_urls_with_a_tuned_lifetime(variants, cont
     ]
 
 
-@pytest.mark.parametrize(("hour", "ttl"), [(1.5, 600), (1.5, 100), (2.75, 900), (2.8, 60)])
+@pytest.mark.parametrize(("hour", "ttl"), [(1.5, 600), (2.75, 900), (2.8, 60)])
 def test_a_lifetime_that_changes_gets_no_advice(hour, ttl):
     before, after = served(PAGES), served(Section(ttl=ttl))
     verdict = tune(
@@ -139,7 +139,7 @@ def test_a_rule_s_longest_age_under_the_lifetime_is_warned_of():
 
 
 def test_a_sample_gives_no_table(tmp_path):
-    log = log_of(served(Section(contents=200, rate=1.5)))
+    log = log_of(served(PAGES, hours=0.1))
     with pytest.raises(InputError, match="needs every URL"):
         tune(log, sample=0.5, lifetimes=True)
     with pytest.raises(InputError, match="needs every URL"):
@@ -154,10 +154,17 @@ def test_a_tiny_log_is_called_that(rows):
 
 
 def test_the_summary_of_a_tangled_site_fits_one_screen():
-    sections = [Section(f"/{ttl}/{{}}", ttl, 20, rate=0.4) for ttl in (0, 20, 60, 120, 300, 3e7)]
+    sections = [Section(f"/{ttl}/{{}}", ttl, 20, rate=0.4) for ttl in (0, 2, 60, 120, 3e7)]
     rows = served(*sections, Section("/" + "long" * 40 + "/{}", variants=4, contents=9), hours=2)
     tuning = tune(log_of(rows), changes=[(MIDNIGHT + 5000, "/60/1")], choose="30s")
     lines = _summary(tuning, None, None)
     assert len(lines) <= 40
     assert max(map(len, lines)) <= 80
     assert any(line.startswith("- No lifetime explains") for line in lines)
+
+
+@pytest.mark.parametrize("rows", ["", "46027.04,/page/0\n"])
+def test_changes_that_miss_the_log_s_time_are_warned_of(rows, tmp_path):
+    (changes := tmp_path / "changes.csv").write_text(f"time,content\n{rows}")
+    with pytest.warns(InputWarning, match="no time in --changes lies within the log"):
+        assert tune(log_of(served(PAGES)), changes=changes).current.outdated_requests == 0

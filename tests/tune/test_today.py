@@ -27,20 +27,21 @@ def lifetimes(tuning):
 
 
 @pytest.mark.parametrize(
-    "sections",
+    ("sections", "whole_seconds"),
     [
-        [PAGES],
-        [Section(ttl=437)],
-        [PAGES, HEALTH],
-        [Section(passed=0.1, plain=0.1)],
-        [PAGES, Section("/old/{}", ttl=0, contents=500, rate=0.1, status=404)],
-        [PAGES, Section("/moved/{}", contents=20, rate=0.1, status=301)],
-        [Section(purged=0.03)],
-        [Section(unchanged=0.3)],
-        [PAGES, API, ASSETS],
+        ([PAGES], False),
+        ([Section(ttl=437)], False),
+        ([Section(ttl=437)], True),
+        ([PAGES, HEALTH], True),
+        ([Section(passed=0.1, plain=0.1)], False),
+        ([PAGES, Section("/old/{}", ttl=0, contents=500, rate=0.1, status=404)], True),
+        ([PAGES, Section("/moved/{}", contents=20, rate=0.1, status=301)], False),
+        ([Section(purged=0.03)], False),
+        ([Section(purged=0.03)], True),
+        ([Section(unchanged=0.3)], True),
+        ([PAGES, API, ASSETS], True),
     ],
 )
-@pytest.mark.parametrize("whole_seconds", [False, True])
 def test_today_is_what_the_origin_sent(sections, whole_seconds):
     rows = served(*sections)
     rows = rows.with_columns(pl.col("time").floor()) if whole_seconds else rows

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from cacheplan.base import counted
+from cacheplan.base import as_datetime, counted
 from cacheplan.logs import Accounting, Catalog, Naming, canonical_names, spelled_like, targets_of
 from cacheplan.replay import Changes
 from cacheplan.studies.tuning.sections import Sections
@@ -16,6 +16,17 @@ def read_changes(source: StrPath | Rows, zone: str | None) -> pl.DataFrame:
     return pl.DataFrame(
         {"time": table.times("time", zone or "UTC", relative=True), "name": table.names("content")}
     )
+
+
+def check_change_times(
+    table: pl.DataFrame, first: float, last: float, accounting: Accounting
+) -> None:
+    """Warn if no change falls in the log's time, as when the times are a spreadsheet's numbers."""
+    if not table["time"].is_between(first, last).any():
+        accounting.warn(
+            f"no time in --changes lies within the log, from {as_datetime(first):%F %R} to "
+            f"{as_datetime(last):%F %R} UTC; write times in that form, or as epoch seconds"
+        )
 
 
 def changes_of(

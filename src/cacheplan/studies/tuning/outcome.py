@@ -240,10 +240,10 @@ class Tuning(Conclusion):
 
     def write_lifetimes(self, path: StrPath) -> None:
         """Write the table of lifetimes: as `.csv`, or as an nginx map in a `.conf` file."""
-        if not self.findings.lifetime_table.rows:
-            raise InputError("there is no table to write, as one would not help on this log")
         if self.findings.lifetime_table.is_sampled:
             raise InputError(SAMPLED_TABLE)
+        if not self.findings.lifetime_table.rows:
+            raise InputError("there is no table to write, as one would not help on this log")
         write_lifetimes(self.findings.lifetime_table.rows, path)
 
     @fork_guarded

@@ -45,7 +45,7 @@ from cacheplan.scenario import (
     unused_rules,
 )
 from cacheplan.studies.common import warm_up_seconds
-from cacheplan.studies.tuning.changes import changes_of, read_changes
+from cacheplan.studies.tuning.changes import changes_of, check_change_times, read_changes
 from cacheplan.studies.tuning.class_study import ClassFindings, ClassStudy
 from cacheplan.studies.tuning.classes import LeftAlone, LifetimeClass
 from cacheplan.studies.tuning.contents import content_table, costly_contents
@@ -200,6 +200,7 @@ def _read(
     sections = Sections(names)
     changes = NO_CHANGES
     if changed is not None:
+        check_change_times(changed, first, last, accounting)
         changes = changes_of(changed, catalog, sections, _naming(read_options), accounting)
     scope = Scope(catalog, sections, workload, changes, gaps, first, start, last)
     requests = workload.requests_by_content(int(np.searchsorted(workload.demand.time, start)))
