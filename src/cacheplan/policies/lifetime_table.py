@@ -36,6 +36,7 @@ _NGINX_MAPS = r"""#
 #     add_header Cache-Control $cacheplan_directives;
 #
 # A location with an add_header line inherits no others, so repeat there any that it inherited.
+# The maps replace an s-maxage or max-age that the application sends. They never add a lifetime.
 #
 # Where nginx itself sets the lifetime, as with "expires 10m;" for static files, write in place of
 # that line "set $cacheplan_usual 600; expires $cacheplan_seconds;", with its lifetime in seconds.
