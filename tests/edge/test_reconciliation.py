@@ -10,7 +10,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from edge.plans import apply_arguments
 
-from cacheplan.edge.varnish.control import Server
+from cacheplan.edge.varnish.control import VarnishServer
 
 STAYS = [("a", 0, 3), ("b", 0, 0), ("c", 0, 1), ("c", 2, 3), ("d", 1, 2)]
 
@@ -45,14 +45,14 @@ def test_a_restarted_server_is_refilled_and_the_overrun_is_told(plan, varnish, a
 
 
 def test_a_restart_in_mid_run_leaves_no_copy_unlisted(plan, origin, varnish, apply, monkeypatch):
-    store, restarts = Server.store, [varnish.restart]
+    store, restarts = VarnishServer.store, [varnish.restart]
 
     async def restart_before_c(server, key, stamp):
         if key.target == "/c" and restarts:
             restarts.pop()()
         await store(server, key, stamp)
 
-    monkeypatch.setattr(Server, "store", restart_before_c)
+    monkeypatch.setattr(VarnishServer, "store", restart_before_c)
     assert apply(plan(*STAYS), varnish, 0, "--connections", 1).code == 0
     assert not restarts
     assert varnish.hits(*"abc") == set("abc")

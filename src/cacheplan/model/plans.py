@@ -52,8 +52,8 @@ def plan_frame(problem: Problem, stays: Stays) -> pl.DataFrame:
     """The plan as users see it, in order of cell, content and slot."""
     stays = stays.take(np.lexsort((stays.fetch_slot, stays.content, stays.cell)))
     columns = (
-        problem.arrays.cell_names.gather(stays.cell),
-        problem.arrays.content_names.gather(stays.content),
+        problem.arrays.cell_names[stays.cell],
+        problem.arrays.content_names[stays.content],
         stays.fetch_slot,
         stays.last_slot,
     )

@@ -14,7 +14,7 @@ _DECAYS = np.array([1.0, 0.85, 0.6, 0.3])  # of a slot's weight, with each slot 
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
-class Sample(NamedTuple):
+class SampledRequests(NamedTuple):
     """Requests of sampled futures."""
 
     content: Ints
@@ -64,7 +64,7 @@ class DemandModel:
         """How many request rows a future slot is expected to have."""
         return float(self._rate.sum())
 
-    def draw(self, slots: int, rng: np.random.Generator) -> Sample:
+    def draw(self, slots: int, rng: np.random.Generator) -> SampledRequests:
         """The requests of so many slots together, in order of content.
 
         The draw is systematic: each content and area gets very nearly its expected number.
@@ -75,7 +75,9 @@ class DemandModel:
         spread_out = (rng.random() + _GOLDEN_RATIO * np.arange(number)) % 1
         other = by_area[_quantiles((self._rate * past.count)[by_area], spread_out)]
         area = past.area[np.where(rng.random(number) < self._own_area[row], row, other)]
-        return Sample(past.content[row], area, (past.deadline - past.slot)[row], past.count[row])
+        return SampledRequests(
+            past.content[row], area, (past.deadline - past.slot)[row], past.count[row]
+        )
 
 
 def _quantiles(weight: Floats, shares: Floats) -> Longs:

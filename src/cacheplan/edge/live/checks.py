@@ -24,7 +24,7 @@ _MISSES_TO_FAIL = 3  # One or two copies may just have been evicted.
 _EXPLAINS_NO_COPY = ("expired", "stale", "updating", "revalidated", "bypass")
 
 
-class Sample(NamedTuple):
+class HeldCopy(NamedTuple):
     """A copy that the log shows a server to hold."""
 
     key: Key
@@ -41,7 +41,7 @@ class PurgeCheck:
         # Until when a URL may have a copy of our own, which a purge would find to no avail.
         self._own_copies: dict[Key, float] = {}
 
-    async def attempt(self, samples: Sequence[Sample]) -> None:
+    async def attempt(self, samples: Sequence[HeldCopy]) -> None:
         """Raise a `ControlError`, with the cause and the remedy, if purges do not work."""
         cache, now = self._cache, time.monotonic()
         samples = [
@@ -73,7 +73,7 @@ class PurgeCheck:
             self.is_over = True
             cache.client.warn("purges could not be checked, as the URLs tried were not cached")
 
-    async def _fetch_again(self, sample: Sample, *, found: bool) -> ControlError | None:
+    async def _fetch_again(self, sample: HeldCopy, *, found: bool) -> ControlError | None:
         """Fetch a URL after its purge. Returns the likely cause if the purge missed the copy."""
         cache, key = self._cache, sample.key
         answer = await cache.client.request("GET", key)
@@ -133,7 +133,7 @@ class PurgeCheck:
             Reason.NO_COPY,
         )
 
-    def _warn_of(self, answer: Answer, sample: Sample, stated: float) -> None:
+    def _warn_of(self, answer: Answer, sample: HeldCopy, stated: float) -> None:
         cache, url = self._cache, sample.key.url
         if stated < sample.lifetime:
             cache.client.warn(
@@ -149,7 +149,7 @@ class PurgeCheck:
             )
 
 
-def _lookalikes(samples: Sequence[Sample]) -> list[Key]:
+def _lookalikes(samples: Sequence[HeldCopy]) -> list[Key]:
     """URLs without a copy, in the samples' folders and with their extensions.
 
     A server may route each such kind of URL by a rule of its own, which takes its purges too.

@@ -11,9 +11,9 @@ import polars as pl
 
 from cacheplan.base import WEEK, Floats, Ints, SlotClock, warn_of_input
 from cacheplan.edge.keys import Key, UnusableName, key_of
-from cacheplan.edge.live.checks import Sample
+from cacheplan.edge.live.checks import HeldCopy
 from cacheplan.edge.live.demand import LiveLogs
-from cacheplan.edge.live.state import Contents, State, restore, state_of
+from cacheplan.edge.live.state import LiveContents, State, restore, state_of
 from cacheplan.edge.live.statuses import StatusCheck
 from cacheplan.edge.live.worker import Work
 from cacheplan.edge.target import Copy, Target, by_key
@@ -128,7 +128,7 @@ class Decisions:
         forecasts = policy.policy in ("plan", "hybrid")
         self._memory = min(HISTORY_SLOTS, math.ceil(WEEK / slot_seconds)) if forecasts else 0
         self.clock = self._clock(slot_seconds, self._life, now)
-        self._contents = Contents()
+        self._contents = LiveContents()
         self.statuses = StatusCheck(self._lifetimes)
         # `tune` prices stored sizes if its log has cache statuses, and otherwise the largest.
         self._is_priced, self._shows_statuses = bool(policy.rules), False
@@ -175,7 +175,7 @@ class Decisions:
         self._own_fetches = Counter(self._contents.names.gather(orders.fetch[:, 1]))
         return dict(zip(self._demand.cell_names, self._copies.work(orders), strict=True))
 
-    def samples(self, cell_name: str) -> list[Sample]:
+    def samples(self, cell_name: str) -> list[HeldCopy]:
         """Copies that clients were lately served in a cell, and that the policy may purge.
 
         Those come first that are small, and most surely held. Call it before `decide`.
@@ -197,7 +197,7 @@ class Decisions:
             strict=True,
         ):
             with suppress(UnusableName):
-                samples.append(Sample(key_of(name, self._site), lifetime))
+                samples.append(HeldCopy(key_of(name, self._site), lifetime))
         return samples
 
     def _lifetimes(self, contents: Ints) -> Floats:

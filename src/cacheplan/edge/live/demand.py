@@ -36,7 +36,7 @@ _HINTS = {
 
 
 @dataclass
-class _Log:
+class _FollowedLog:
     """A log, and its requests that have been read but not yet taken."""
 
     tail: Tail
@@ -63,7 +63,7 @@ class LiveLogs:
         prefixes = {edge.purge.prefix for edge in edges.values()} - {""}
         self._purges = "|".join(map(pl.escape_regex, prefixes))
         self._logs = {
-            path: _Log(
+            path: _FollowedLog(
                 Tail(path, partial(feed.restart, path), self._warn),
                 _COLUMNS.to_frame(),
                 time.time(),
@@ -119,7 +119,7 @@ class LiveLogs:
                 if log.reached >= end or not self._read(path, log):
                     break
 
-    def _read(self, path: Path, log: _Log) -> bool:
+    def _read(self, path: Path, log: _FollowedLog) -> bool:
         try:
             block = log.tail.read()
         except OSError as error:

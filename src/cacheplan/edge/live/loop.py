@@ -15,7 +15,7 @@ from cacheplan.edge.connection import Reason
 from cacheplan.edge.edges import read_edges
 from cacheplan.edge.http_cache import KEY_HINT
 from cacheplan.edge.keys import site_of
-from cacheplan.edge.live.checks import Sample
+from cacheplan.edge.live.checks import HeldCopy
 from cacheplan.edge.live.decisions import Decisions
 from cacheplan.edge.live.demand import LiveLogs
 from cacheplan.edge.live.reports import Metrics, SlotReport
@@ -148,7 +148,7 @@ class _Loop:
         self._decisions, self._demand, self._workers = decisions, demand, workers
         self._state_file, self._stop = state_file, stop
         self._saved_at = 0.0
-        self._samples: dict[str, list[Sample]] = {}
+        self._samples: dict[str, list[HeldCopy]] = {}
         self._slots_since_check = 0
         self._warnings: list[str] = []
         self._warned_at: dict[str, float] = {}

@@ -88,7 +88,7 @@ _RECENT_SIZES = 10
 _UNUSED = np.iinfo(np.int64).min
 
 
-class Contents:
+class LiveContents:
     """Numbers the contents of an endless log. Numbers long out of use go to new contents."""
 
     def __init__(self) -> None:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from cacheplan.edge.batch import run_batch, run_one
 from cacheplan.edge.connection import ControlError, Reason, Temporary
 from cacheplan.edge.keys import Key
-from cacheplan.edge.live.checks import PurgeCheck, Sample
+from cacheplan.edge.live.checks import HeldCopy, PurgeCheck
 from cacheplan.edge.servers import Cache
 from cacheplan.edge.target import Target
 
@@ -59,13 +59,13 @@ class Worker:
         self.fault: ControlError | None = None  # in the server's set-up, as last checked
         self._cache, self._site = cache, site
         self._tally = Tally()
-        self._samples: Sequence[Sample] = ()
+        self._samples: Sequence[HeldCopy] = ()
         self._target: Target | None = None
         self._waiting: dict[Key, bool] = {}
         self._under_way: set[Key] = set()
         self._postponed: list[Key] = []
 
-    def submit(self, work: Work, samples: Sequence[Sample]) -> None:
+    def submit(self, work: Work, samples: Sequence[HeldCopy]) -> None:
         """Start a slot's work, which replaces what has not begun. `samples` are for the check."""
         self._samples = samples
         if isinstance(work, Target):

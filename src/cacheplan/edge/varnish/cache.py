@@ -12,7 +12,7 @@ from cacheplan.edge.edges import Edge
 from cacheplan.edge.keys import Key, unused_url
 from cacheplan.edge.options import ConnectionOptions
 from cacheplan.edge.target import Outcome, Stamp, Target, expected_outcome
-from cacheplan.edge.varnish.control import Ledger, Server
+from cacheplan.edge.varnish.control import Ledger, VarnishServer
 
 _MOST_PASSES = 3
 
@@ -45,8 +45,8 @@ class VarnishCache:
         await self.purge(key)
         await self.client.fetch_purged(key)
 
-    def _server(self) -> Server:
-        return Server(self.client.pool, self.client.options)
+    def _server(self) -> VarnishServer:
+        return VarnishServer(self.client.pool, self.client.options)
 
     async def hold(self, target: Target, *, dry_run: bool) -> Outcome:
         if not self.client.options.secret:
@@ -76,7 +76,7 @@ class VarnishCache:
 class _Pass:
     """One attempt at a target. A restart of the server ends it."""
 
-    def __init__(self, server: Server, target: Target, outcome: Outcome) -> None:
+    def __init__(self, server: VarnishServer, target: Target, outcome: Outcome) -> None:
         self._server = server
         self._target = target
         self._outcome = outcome

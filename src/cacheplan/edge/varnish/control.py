@@ -34,7 +34,7 @@ _HEADING = "keys"
 _PAGE = re.compile(rf"{_HEADING}(?: [!-~]+ /[!-~]*)*")
 
 
-class Server:
+class VarnishServer:
     """The control requests to one Varnish process. They fail with `Restarted` once it is gone."""
 
     def __init__(self, pool: ConnectionPool, options: ConnectionOptions) -> None:
@@ -148,7 +148,7 @@ class Ledger:
     empties the ledger together with the cache.
     """
 
-    def __init__(self, server: Server) -> None:
+    def __init__(self, server: VarnishServer) -> None:
         self._server = server
         self._pages: list[list[Key]] = []
 
