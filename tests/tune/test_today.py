@@ -106,6 +106,12 @@ def test_grace_is_found_even_where_the_log_calls_it_a_hit(grace, form):
     assert tuning.current.waiting_requests == pytest.approx(waited, abs=5)
 
 
+def test_a_quiet_content_that_a_lifetime_explains_is_not_called_never_cached():
+    quiet = Section("/page/q{}", ttl=20, contents=40, rate=0.03)
+    tuning = tune(log_of(served(PAGES, Section("/page/b{}", ttl=20, contents=5), quiet)))
+    assert set(lifetimes(tuning)) == {20, 300}
+
+
 def test_a_long_grace_with_no_age_gets_no_advice():
     verdict = tune(as_varnish(served(PAGES, grace=86_400), with_age=False)).verdict
     assert verdict.policy == "ttl"

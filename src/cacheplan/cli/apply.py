@@ -43,7 +43,7 @@ def apply(
     """
     from cacheplan.edge import apply_plan
 
-    log = _Log(as_json, dry_run)
+    log = _ActionLog(as_json, dry_run)
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         ok = apply_plan(
@@ -65,7 +65,7 @@ def apply(
     log.finish(ok)
 
 
-class _Log:
+class _ActionLog:
     """Prints each outcome as it comes or, for `--json`, all of them at the end."""
 
     def __init__(self, as_json: bool, dry_run: bool) -> None:

@@ -72,6 +72,11 @@ class Backtest(Conclusion):
     verdict: Verdict = field(init=False)
     policy_file: PolicyFile = field(init=False)
 
+    @property
+    def assumptions(self) -> SiteConfig:
+        """Another name for `config`."""
+        return self.config
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "verdict", _judge(self))
         least_bad = max(self.runnable, key=lambda policy: self.saving(self.runnable[policy]))

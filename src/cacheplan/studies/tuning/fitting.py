@@ -232,7 +232,9 @@ def _assigned(faults: Ints, rules: list[ExpiryRule], group: Ints, expected: Ints
         votes[number] += np.where(is_expected, 0.5, tie_break[number])
     usual = votes.argmax(axis=0)[group]
     own = faults[usual, np.arange(len(usual))]
-    chosen: Ints = np.where(own >= 2 * least + _BEYOND_CHANCE, faults.argmin(axis=0), usual)
+    order = np.argsort([rule.ttl == 0 for rule in rules], kind="stable")
+    best = order[faults[order].argmin(axis=0)]
+    chosen: Ints = np.where(own >= 2 * least + _BEYOND_CHANCE, best, usual)
     return chosen.astype(np.int32)
 
 

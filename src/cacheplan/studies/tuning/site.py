@@ -31,7 +31,7 @@ _WORTH_DEPLOYING = 0.03  # of all that the origin sends
 _LIMIT_POINTS = 100
 
 
-class Site:
+class WholeSite:
     """All classes together. Each keeps its own mean age, so their figures simply add up."""
 
     def __init__(

@@ -53,7 +53,7 @@ from cacheplan.studies.tuning.gaps import find_gaps
 from cacheplan.studies.tuning.options import TuneOptions, capacity_of, tune_options_of
 from cacheplan.studies.tuning.outcome import SAMPLED_TABLE, Findings, Tuning
 from cacheplan.studies.tuning.sections import Sections
-from cacheplan.studies.tuning.site import Site
+from cacheplan.studies.tuning.site import WholeSite
 from cacheplan.studies.tuning.table import renewals_of
 from cacheplan.studies.tuning.today import Scope, Today, assumed_today, logged_today
 from cacheplan.studies.tuning.verdict import doubt_about, judge
@@ -63,7 +63,7 @@ _MOST_GUARDS = 50  # patterns for unexplained URLs; a server tries each at every
 _MOST_THREADS = 4  # each holds the state of every copy
 
 
-class _Log(NamedTuple):
+class _ClassifiedLog(NamedTuple):
     """The logs, read and sorted into classes."""
 
     scope: Scope
@@ -135,7 +135,7 @@ def tune(
     studies = _class_studies(log, asked)
     found = _tuned(studies, asked)
     replayed = {study.of_class: study.today for study in studies}
-    site = Site(log.today, replayed, found, asked, has_changes=changed is not None)
+    site = WholeSite(log.today, replayed, found, asked, has_changes=changed is not None)
     findings = _findings(log, site, found, asked)
     if doubt_about(findings):
         findings = replace(findings, lifetime_table=replace(findings.lifetime_table, rows=[]))
@@ -172,7 +172,7 @@ def _read(
     unscored: float | None,
     changed: pl.DataFrame | None,
     progress: Progress,
-) -> _Log:
+) -> _ClassifiedLog:
     trace = read_trace(read_options, progress, with_cache_log=True)
     catalog, extent, accounting = trace.catalog, trace.extent, trace.accounting
     names, cache_log = catalog.content_names, trace.cache_log
@@ -210,10 +210,10 @@ def _read(
         today = logged_today(scope, cache_log, asked, capacity, accounting)
     else:
         today = assumed_today(scope, asked, capacity, requests)
-    return _Log(scope, today, extent, accounting, requests)
+    return _ClassifiedLog(scope, today, extent, accounting, requests)
 
 
-def _class_studies(log: _Log, asked: TuneOptions) -> list[ClassStudy]:
+def _class_studies(log: _ClassifiedLog, asked: TuneOptions) -> list[ClassStudy]:
     """Replay the TTL of each class that can be tuned, or whose TTL a policy has replaced."""
     scope, today = log.scope, log.today
     classes = [each for each in today.classes if each.left_alone is None or each.is_under_policy]
@@ -255,7 +255,7 @@ def _tuned(studies: list[ClassStudy], asked: TuneOptions) -> dict[LifetimeClass,
 
 
 def _with_urls(
-    rules: dict[LifetimeClass, PricedRule], log: _Log
+    rules: dict[LifetimeClass, PricedRule], log: _ClassifiedLog
 ) -> dict[LifetimeClass, PricedRule]:
     """Name each class's URLs, and those that the log could not explain.
 
@@ -288,7 +288,10 @@ def _with_urls(
 
 
 def _findings(
-    log: _Log, site: Site, found: dict[LifetimeClass, ClassFindings], asked: TuneOptions
+    log: _ClassifiedLog,
+    site: WholeSite,
+    found: dict[LifetimeClass, ClassFindings],
+    asked: TuneOptions,
 ) -> Findings:
     scope, today, requests = log.scope, log.today, log.requests
     names, sample = scope.catalog.content_names, log.extent.sample
