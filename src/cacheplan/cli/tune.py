@@ -120,6 +120,8 @@ def _write_lifetimes(tuning: "Tuning", path: Path, is_checked: bool) -> None:
         return
     tuning.write_lifetimes(path)
     note(f"Wrote {path}, with {counted(len(rows), 'row')}.")
+    if path.suffix.lower() != ".csv":
+        note("It changes only answers whose max-age or s-maxage is today's lifetime.")
     if is_renewal and tuning.findings.logged and not is_checked:
         note(
             "If the table that this replaces was in use while the log was written, do not deploy "

@@ -5,7 +5,15 @@ from typing import Annotated
 
 import typer
 
+from cacheplan.cli.common import note
 from cacheplan.cli.options import option
+
+_LIMITS_OF_THE_RULE = """\
+Before you deploy, check these limits, which docs/varnish.md explains:
+- Your vcl_backend_response needs `call cacheplan_consider;` before any `return (deliver)`.
+- Answers with no Content-Length, or with Vary variants, are priced only roughly.
+- A cache in front that ignores Age, as nginx does, can serve them at twice the longest age.
+- From Varnish 7.6, only your own grace covers a refresh that comes early and fails."""
 
 
 def varnish_config(
@@ -45,14 +53,18 @@ def varnish_config(
 ) -> None:
     """Print the VCL that puts a Varnish server under a plan or a policy."""
     from cacheplan.edge import varnish_config as make_vcl
+    from cacheplan.policies import read_policy
 
+    policy_file = read_policy(policy) if policy else None
     vcl = make_vcl(
         origin,
         store,
         hybrid=hybrid,
-        policy=policy,
+        policy=policy_file,
         ignore_cookie=ignore_cookie or (),
         ignore_vary=ignore_vary or (),
         trim_key=trim_key,
     )
     print(vcl, end="")
+    if policy_file and policy_file.rules and not hybrid:
+        note(_LIMITS_OF_THE_RULE)

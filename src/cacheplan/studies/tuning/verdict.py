@@ -250,6 +250,10 @@ def _about_the_table(found: Findings, simplest: str, table_helps: bool) -> Itera
             f"demand that it was not made from, if it is renewed every "
             f"{format_duration(table.renew_seconds)}.{limit if lost >= 0.0005 else ''}"
         )
+        yield (
+            "The table assumes that the origin's Cache-Control sets today's lifetime. If your "
+            "cache sets it, have the origin state that lifetime first, and the cache obey it."
+        )
         yield CDN_HEADERS_NOTE
 
 
