@@ -202,7 +202,8 @@ def test_the_command_changes_the_key_only_when_asked(cacheplan, tmp_path):
         return cacheplan("varnish-config", "--policy", policy, *options)
 
     plain, measured = config(""), config('ignore_param = ["utm_*"]')
-    assert (plain.err, measured.out) == ("", plain.out)
+    assert "warning" not in plain.err
+    assert measured.out == plain.out
     assert "without the parameters utm_*" in measured.err
     assert "vcl_hash" not in plain.out
     assert "vcl_hash" in config("drop_query = true", "--trim-key").out

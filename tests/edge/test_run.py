@@ -267,7 +267,7 @@ def test_lines_that_cannot_be_used_are_told_of(live, bystander):
 def test_contents_that_fall_out_of_use_are_forgotten(policy, live, bystander, monkeypatch):
     monkeypatch.setattr(decisions, "HISTORY_SLOTS", 5)
     monkeypatch.setattr(state, "_FEWEST_TO_SWEEP", 20)
-    note, numbered = state.Contents.note, []
+    note, numbered = state.LiveContents.note, []
 
     def watch(self, names, *rest):
         numbers = note(self, names, *rest)
@@ -278,7 +278,7 @@ def test_contents_that_fall_out_of_use_are_forgotten(policy, live, bystander, mo
     def during(slot):
         live.add(lines([slot]) + "".join(line(live.now, f"/{slot}/{n}") * 9 for n in range(30)))
 
-    monkeypatch.setattr(state.Contents, "note", watch)
+    monkeypatch.setattr(state.LiveContents, "note", watch)
     live.run(policy, f"{bystander.address},http", 40, during, dry_run=True)
     assert numbered[-1] < 1.2 * numbered[19] < 500
 

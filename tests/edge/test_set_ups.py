@@ -9,9 +9,9 @@ import pytest
 from edge.servers import SECRET, Nginx, Varnish
 from edge.site_caches import site_text, until
 
-from cacheplan.edge.connection import ConnectionOptions
 from cacheplan.edge.edges import Edge, parse_address
 from cacheplan.edge.keys import key_of
+from cacheplan.edge.options import ConnectionOptions
 from cacheplan.edge.varnish.cache import VarnishCache
 
 BROWSER = {"User-Agent": "Mozilla/5.0", "Accept": "text/html", "Accept-Language": "fr"}

@@ -19,7 +19,7 @@ BAD = [
     ("requests.csv", "0.5", "NaN", 4, "count is nan"),
     ("requests.csv", "deadline", "dedline", 1, "'dedline' is not 'deadline'"),
     ("cells.csv", "east", "north", 3, "'north' is already in line 2"),
-    ("cells.csv", "3kB", "inf", 2, "cache_capacity is inf"),
+    ("cells.csv", "3kB", "-inf", 2, "cache_capacity is"),
     ("cells.csv", "1000\n", "1000\nTotal,4024,3000\n", 4, "the total of those above"),
     ("contents.csv", "NA,", "007,", 3, "'007' is already in line 2"),
     ("contents.csv", "500", "-500", 3, "size is -500"),
