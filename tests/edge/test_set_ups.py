@@ -186,7 +186,7 @@ def test_a_plan_holds_only_what_may_outlive_its_lifetime(plan, origin, varnish, 
 
 async def expire(varnish, name):
     edge, options = Edge(parse_address(varnish.address)), ConnectionOptions(SECRET.encode())
-    with closing(VarnishCache(edge, options)) as cache:
+    with closing(VarnishCache(edge, options, print)) as cache:
         await cache.expire(key_of(name))
 
 
