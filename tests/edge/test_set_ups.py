@@ -186,8 +186,9 @@ def test_a_plan_holds_only_what_may_outlive_its_lifetime(plan, origin, varnish, 
 
 async def expire(varnish, name):
     edge, options = Edge(parse_address(varnish.address)), ConnectionOptions(SECRET.encode())
-    with closing(VarnishCache(edge, options, print)) as cache:
-        await cache.expire(key_of(name))
+    cache = VarnishCache(edge, options, print)
+    with closing(cache.client.pool):
+        await cache.purge(key_of(name))
 
 
 def test_an_expiry_reaches_every_spelling_of_a_host(start_varnish, origin, tmp_path, cacheplan):
