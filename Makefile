@@ -3,7 +3,7 @@ BIN := .venv/bin
 # The tests start hundreds of processes, and each would compile every module again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint compiled
+.PHONY: demo test lint docs compiled
 
 demo: .venv/installed
 	$(BIN)/cacheplan solve examples/matchday -o out/matchday
@@ -23,6 +23,12 @@ lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict src
+
+# Any warning fails the build, such as one of a broken link. Old pages would hide some, so they go.
+docs: .venv/installed-dev
+	rm -rf out/docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs/site . out/docs
+	@echo "Open out/docs/index.html"
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
