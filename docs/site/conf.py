@@ -67,9 +67,19 @@ myst_dmath_allow_space = False
 myst_dmath_allow_digits = False
 myst_fence_as_directive = ["math"]
 
-default_role = "literal"
+# In a docstring, `Problem` links to that class, and other text in backticks is shown as code.
+default_role = "py:obj"
+add_module_names = False
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
+autodoc_preserve_defaults = True
+toc_object_entries_show_parents = "hide"
+napoleon_custom_sections = [
+    ("Attributes", "params_style"),
+    ("Keywords for reading logs", "params_style"),
+    ("Keywords for caches and prices", "params_style"),
+    ("Keywords for the cost of age", "params_style"),
+]
 
 html_theme = "furo"
 html_title = f"cacheplan {release}"

@@ -7,15 +7,49 @@ from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """Bad input. The message says where it is and how to correct it."""
+    """Raised for bad input, with a message that says where it is and how to correct it.
+
+    Example:
+        >>> try:
+        ...     cacheplan.Staleness("liner")
+        ... except cacheplan.InputError as error:
+        ...     print(error)
+        kind is 'liner' (did you mean 'linear'?); use exp, linear, table or none
+    """
 
 
 class InputWarning(UserWarning):
-    """Input that was read, but may not mean what its author thinks."""
+    """The warning for input that was read, but may not mean what its author thinks.
+
+    Example:
+        A script can make these warnings stop it. Here, 10 was meant as 10%.
+
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=cacheplan.InputWarning):
+        ...     cacheplan.generate("paper3", backhaul=10)
+        Traceback (most recent call last):
+        cacheplan.base.errors.InputWarning: ...
+    """
 
 
 class InvalidPlan(ValueError):
-    """A plan breaks rules of its problem. `violations` lists the first ones of `count`."""
+    """Raised when a plan breaks the rules of its problem, such as a cell's capacity.
+
+    Both arguments are also attributes.
+
+    Args:
+        violations: A sentence for each broken rule, up to the first 100.
+        count: The number of all violations.
+
+    Example:
+        >>> closed = cacheplan.generate("paper3", backhaul=0)
+        >>> cell, content = closed.cells["cell"][0], closed.contents["content"][0]
+        >>> try:
+        ...     cacheplan.evaluate(closed, [(cell, content, 0, 0)])
+        ... except cacheplan.InvalidPlan as error:
+        ...     print(error.count, "backhaul" in error.violations[0])
+        1 True
+    """
 
     def __init__(self, violations: Sequence[str], count: int) -> None:
         super().__init__(violations, count)
@@ -28,7 +62,22 @@ class InvalidPlan(ValueError):
 
 
 class NoPlanFound(RuntimeError):
-    """A method ended without a feasible plan."""
+    """Raised when a method ends without a valid plan.
+
+    `solve` raises it if the method `"nrs"` overloads a cell, or if a cluster is lost before there
+    is a plan. A method of your own may raise it to tell `reproduce` that it failed on a problem.
+
+    Example:
+        The default method always finds a plan, so it can stand in.
+
+        >>> problem = cacheplan.generate("paper3", contents=5, requests=40)
+        >>> try:
+        ...     result = cacheplan.solve(problem, method="nrs")
+        ... except cacheplan.NoPlanFound:
+        ...     result = cacheplan.solve(problem)
+        >>> result.cost < result.evaluation.no_cache_cost
+        True
+    """
 
 
 def warn_of_input(message: str) -> None:

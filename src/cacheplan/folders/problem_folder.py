@@ -107,7 +107,23 @@ _WRITTEN_IN_FORMAT_1 = (
 
 
 def read_problem(folder: StrPath) -> Problem:
-    """Read and check a problem folder. An `InputError` names the file, the line and the remedy."""
+    """Read a problem from its folder, and check it.
+
+    Args:
+        folder: A folder with `problem.toml` and the tables `cells`, `contents` and `requests`.
+            It may also hold `initial` and `calendar`.
+
+    Returns:
+        The `Problem`.
+
+    Raises:
+        InputError: A file is missing or wrong. The message names the file, the line and the remedy.
+
+    Example:
+        >>> cacheplan.write_problem(cacheplan.generate("paper3"), "problem")
+        >>> cacheplan.read_problem("problem").slots
+        12
+    """
     with read_lock(Path(folder), SETTINGS):
         network = read_network(folder)
         arrays = with_requests(network.arrays, network.slots, request_blocks(folder))
@@ -159,10 +175,25 @@ def read_network(folder: StrPath) -> Problem:
 def write_problem(
     problem: Problem | StrPath, folder: StrPath, *, parquet: bool | None = None
 ) -> None:
-    """Write `problem` in place of any earlier problem in `folder`; other files there are kept.
+    """Write a problem as a folder, which `read_problem` and the commands can read.
 
-    A problem that was written or edited by hand is refused, not replaced. The requests go to
-    Parquet if `parquet` is true, or by default past two million rows.
+    A problem that cacheplan wrote there earlier is replaced, and other files are kept.
+
+    Args:
+        problem: A `Problem`, or the folder of one.
+        folder: The folder to write. It is made if it does not exist.
+        parquet: Whether to write the requests as Parquet, and not as CSV. By default, Parquet is
+            used for more than two million rows.
+
+    Raises:
+        InputError: The folder cannot be written, or it holds a problem that was written or edited
+            by hand, which would be lost.
+
+    Example:
+        >>> import os
+        >>> cacheplan.write_problem(cacheplan.generate("paper3"), "problem")
+        >>> sorted(os.listdir("problem"))
+        ['cells.csv', 'contents.csv', 'problem.toml', 'requests.csv', 'written.json']
     """
     problem = as_problem(problem)
     if parquet is None:

@@ -46,7 +46,25 @@ _FILES = ("plan.csv", _PRICES, _MULTIPLIERS, *_KNAPSACK_FILES, SUMMARY)
 
 
 def write_result(result: Result, folder: StrPath) -> None:
-    """Write `result` in place of any earlier result in `folder`; other files there are kept."""
+    """Write a result as a folder, which `read_result` and the commands can read.
+
+    An earlier result in the folder is replaced, and other files are kept.
+
+    Args:
+        result: The `Result` to store.
+        folder: The folder to write. It is made if it does not exist.
+
+    Raises:
+        InputError: The folder cannot be written, or a file that is not part of a result would be
+            overwritten.
+
+    Example:
+        >>> from pathlib import Path
+        >>> result = cacheplan.solve(cacheplan.generate("paper3", requests=50))
+        >>> cacheplan.write_result(result, "result")
+        >>> Path("result/plan.csv").read_text().splitlines()[0]
+        'cell,content,fetch_slot,last_slot'
+    """
     with atomic_folder(folder, check_result_output, SUMMARY) as scratch:
         write_csv(result.plan, scratch / "plan.csv")
         for frame, name in (result.prices, _PRICES), (result.multipliers, _MULTIPLIERS):
@@ -80,7 +98,25 @@ def check_result_output(folder: StrPath) -> tuple[str, ...]:
 
 
 def read_result(folder: StrPath, problem: Problem | StrPath) -> Result:
-    """Read a result of `problem`, scoring its plan afresh. Another problem's result is refused."""
+    """Read a result from its folder, and score its plan again.
+
+    Args:
+        folder: A folder that `write_result` or `cacheplan solve` wrote.
+        problem: The `Problem` that was solved, or its folder.
+
+    Returns:
+        The `Result`.
+
+    Raises:
+        InputError: The folder holds no result, or the problem or the plan has changed since the
+            solve. The stored bound might then be untrue.
+
+    Example:
+        >>> problem = cacheplan.generate("paper3", requests=50)
+        >>> cacheplan.write_result(cacheplan.solve(problem), "result")
+        >>> cacheplan.read_result("result", problem).status
+        'gap_reached'
+    """
     folder, problem = Path(folder), as_problem(problem)
     with read_lock(folder, SUMMARY):
         summary = _read_summary(folder / SUMMARY)
@@ -257,10 +293,28 @@ def _figure(summary: dict[str, Any], key: str) -> float:
 
 
 def evaluate(problem: Problem | StrPath, plan: Result | StrPath | Rows) -> Evaluation:
-    """Score `plan` on a problem or its folder, or raise `InvalidPlan`.
+    """Check any plan against the rules of a problem, and compute its cost.
 
-    `plan` is a table of `cell, content, fetch_slot, last_slot`, as rows or a file; or a result,
-    or its folder.
+    Args:
+        problem: A `Problem`, or the folder of one.
+        plan: A table of `cell, content, fetch_slot, last_slot`, as a data frame, a list of rows or
+            a file. It may also be a `Result`, or the folder of one.
+
+    Returns:
+        An `Evaluation`, with the cost and its parts, the hit ratios and the load of each cell.
+
+    Raises:
+        InvalidPlan: The plan breaks a rule, such as a cell's capacity.
+        InputError: The problem or the plan cannot be read.
+
+    Example:
+        This plan fetches one content into one cell in slot 0, and holds it through slot 3.
+
+        >>> problem = cacheplan.generate("paper3")
+        >>> cell, content = problem.cells["cell"][0], problem.contents["content"][0]
+        >>> evaluation = cacheplan.evaluate(problem, [(cell, content, 0, 3)])
+        >>> evaluation.update == problem.update_price * problem.contents["size"][0]
+        True
     """
     return evaluate_plan(as_problem(problem), plan_table(plan))
 

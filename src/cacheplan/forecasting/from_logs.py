@@ -202,10 +202,35 @@ def forecast(
     held: Result | StrPath | None = None,
     **options: Unpack[ProblemKeywords],
 ) -> Problem:
-    """A problem for the slots that follow some access logs: paths, or a data frame.
+    """Turn access logs into a problem for the time after them, with the requests that are expected.
 
-    The options are those of `cacheplan forecast`, with the same names and units. A table may be
-    a path or rows, and `held` a `Result` or its folder.
+    Args:
+        source: The logs: a path, a list of paths, or a Polars or pandas data frame.
+        horizon: How far ahead to look, such as `"2d"`. The default is 24 slots, or up to the end
+            of the last event.
+        events: Demand that you know is coming, as a file or rows of `content, size, release,
+            requests, duration, [start], [cells]`.
+        held: An earlier `Result`, or its folder. The problem starts with the copies which that
+            plan holds by then.
+        **options: Any keywords of `import_logs`.
+
+    Returns:
+        A `Problem` that starts where the logs end. Its counts of requests may be fractions.
+
+    Raises:
+        InputError: The logs or a table cannot be read, or an option is not valid.
+        TypeError: A keyword is unknown.
+
+    Example:
+        After a day with one request a minute, about 60 are expected in each hour.
+
+        >>> import polars as pl
+        >>> times = [1_767_571_200 + 60 * minute for minute in range(24 * 60)]
+        >>> request = {"method": "GET", "url": "/news", "status": 200, "bytes": 5000}
+        >>> log = pl.DataFrame({"time": times, **request})
+        >>> problem = cacheplan.forecast(log, horizon="3h", slot="1h", cache="1MB")
+        >>> [round(count, -1) for count in problem.requests["count"]]
+        [60.0, 60.0, 60.0]
     """
     return run_forecast(source, options, horizon, events, held).with_warnings()
 

@@ -24,11 +24,25 @@ Observation = dict[str, NDArray[np.float32]]
 
 
 class CachingEnv(gymnasium.Env[dict[str, Any], NDArray[np.int64]]):
-    """Decide what each cell keeps, fetches and drops. Rewards add up to minus the plan's cost.
+    """A Gymnasium environment in which an agent decides what each cell keeps, fetches and drops.
 
-    `problem` is a `Problem`, a problem folder, or the name of a preset of `generate`. A preset
-    keeps its cells and contents, and gets new requests at each reset. The attribute `problem` is
-    that of the present episode.
+    One step is one slot, and requests are shown only as they arrive. The rewards of an episode
+    add up to minus the cost of its plan.
+
+    Args:
+        problem: A `Problem`, the folder of one, or the name of a preset of `generate`. A preset
+            keeps its cells and contents, and gets new requests at each reset. The attribute
+            `problem` is that of the present episode.
+        render_mode: Ignored. It is accepted because training libraries pass it.
+
+    Raises:
+        InputError: The problem cannot be read, or has over 20 million pairs of cell and content.
+
+    Example:
+        >>> import gymnasium
+        >>> env = gymnasium.make("cacheplan.gym:Caching-v0", problem="paper3")
+        >>> env.action_space.shape  # 3 cells times 100 contents
+        (300,)
     """
 
     @fork_guarded
@@ -72,7 +86,22 @@ class CachingEnv(gymnasium.Env[dict[str, Any], NDArray[np.int64]]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
-        """Start an episode, and show the requests of slot 0."""
+        """Start an episode, and show the requests of slot 0.
+
+        Args:
+            seed: The number that fixes the requests that a preset draws.
+            options: Not used. Giving any brings a warning.
+
+        Returns:
+            The first observation, and an empty dict. An observation is a dict of arrays, such as
+            `age` by cell and content, and `waiting` by deadline, cell and content.
+
+        Example:
+            >>> from cacheplan.gym import CachingEnv
+            >>> observation, info = CachingEnv("paper3").reset(seed=1)
+            >>> observation["age"].shape
+            (3, 100)
+        """
         super().reset(seed=seed)
         if options:
             warn_of_input("the options of reset have no effect; give the problem to gymnasium.make")
@@ -85,10 +114,31 @@ class CachingEnv(gymnasium.Env[dict[str, Any], NDArray[np.int64]]):
     def step(
         self, action: NDArray[np.int64]
     ) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
-        """Carry out `action`: 0 keeps, 1 fetches and 2 drops, at `cell * contents + content`.
+        """Carry out an action, and move on to the next slot.
 
-        Drops come first. Fetches follow by falling saving for each unit of size, and one that
-        does not fit is skipped. The last `info` holds the `plan`.
+        Drops come first. Fetches follow, those that save the most for each unit of size first,
+        and one that does not fit is skipped.
+
+        Args:
+            action: A number for each cell and content, at `cell * contents + content`. 0 keeps
+                what is there, 1 fetches and 2 drops.
+
+        Returns:
+            Gymnasium's `(observation, reward, terminated, truncated, info)`. After the last slot,
+            `info["plan"]` is the plan that the agent made.
+
+        Raises:
+            InputError: The action has another length, or another number than 0, 1 or 2.
+            gymnasium.error.ResetNeeded: No episode is running.
+
+        Example:
+            >>> from cacheplan.gym import CachingEnv
+            >>> env = CachingEnv("paper3")
+            >>> observation, info = env.reset(seed=1)
+            >>> is_due = observation["waiting"][0] > 0
+            >>> observation, reward, terminated, _, info = env.step(is_due.ravel().astype(int))
+            >>> reward < 0, terminated
+            (True, False)
         """
         episode = self._episode
         if episode is None:

@@ -30,13 +30,46 @@ _CANDIDATES_AT_ONCE = 1 << 19
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Evaluation:
-    """What a feasible plan costs and serves. The loads are indexed by cell, then slot."""
+    """What a valid plan costs, and how well it serves the requests.
+
+    `evaluate` returns one, and every `Result` holds one.
+
+    Attributes:
+        cost: The sum of `staleness`, `download` and `update`.
+        staleness: What the requests pay for the age of their answers.
+        download: What the misses cost, at the cloud price.
+        update: What the plan's fetches cost, at the update price.
+        no_cache_cost: The cost of caching nothing.
+        no_cache_download: The part of `no_cache_cost` that is not staleness.
+        saving: The share of `no_cache_cost` that the plan saves, or None if that cost is 0.
+        requests: The number of requests.
+        hits: The number of requests that caches serve.
+        hit_ratio: `hits` as a share of `requests`, or None if there are no requests.
+        requested_size: The total size that is requested.
+        hit_size: The part of that size which caches serve.
+        size_hit_ratio: `hit_size` as a share of `requested_size`, or None if that is 0.
+        total_age: The sum of the ages of all hits, in slots.
+        mean_age: The mean age of a hit, in slots, or None if there are no hits.
+        loads: A data frame of `cell, slot, cache_load, cache_capacity, backhaul_load,
+            backhaul_capacity`.
+        cache_load: The size that is held, as an array by cell and then slot.
+        backhaul_load: The size that is fetched, as an array by cell and then slot.
+        cache_capacity: The limits of `cache_load`, as an array that broadcasts against it.
+        backhaul_capacity: The limits of `backhaul_load`, in the same way.
+        cells: The problem's table of cells, in the order of those arrays.
+        request_checksum: For cacheplan's own use, to recognise the problem.
+
+    Example:
+        >>> empty = cacheplan.evaluate(cacheplan.generate("paper3"), plan=[])
+        >>> empty.requests, empty.hit_ratio, empty.cost == empty.no_cache_cost
+        (500.0, 0.0, True)
+    """
 
     staleness: float
     download: float
     update: float
     no_cache_cost: float
-    no_cache_download: float  # the part of it that is not staleness
+    no_cache_download: float
     requests: float
     hits: float
     requested_size: float
@@ -45,8 +78,7 @@ class Evaluation:
     request_checksum: int
     cache_load: Floats
     backhaul_load: Floats
-    cells: pl.DataFrame  # as `Problem.cells`
-    # These broadcast against the loads.
+    cells: pl.DataFrame
     cache_capacity: Floats
     backhaul_capacity: Floats
 
@@ -102,7 +134,16 @@ class Evaluation:
         )
 
     def summary(self) -> dict[str, float | None]:
-        """The costs and the figures of service, by name."""
+        """Gather the main figures in a dict.
+
+        Returns:
+            `cost`, `staleness`, `download`, `update`, `hit_ratio`, `size_hit_ratio`, `mean_age`
+            and `no_cache_cost`, by name.
+
+        Example:
+            >>> cacheplan.evaluate(cacheplan.generate("paper3"), plan=[]).summary()["update"]
+            0.0
+        """
         costs = "cost", "staleness", "download", "update"
         service = "hit_ratio", "size_hit_ratio", "mean_age", "no_cache_cost"
         return {name: getattr(self, name) for name in (*costs, *service)}

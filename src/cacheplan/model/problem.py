@@ -38,21 +38,58 @@ _CANDIDATES_AT_ONCE = 1 << 21
 
 
 class Problem:
-    """A checked, read-only problem.
+    """A caching problem: the cells, the contents, the requests to come, and the prices.
 
-    Each table is a data frame, a dict of columns, or a list of dicts or tuples:
+    A cell is one cache, and time runs in equal steps called slots. A problem is checked when it
+    is made, and is read-only. Each argument is also an attribute.
 
-    - `cells`: `cell, cache_capacity, backhaul_capacity, [update_price], [cloud_price]`
-    - `contents`: `content, size, [staleness], [release_slot]`
-    - `requests`: `content, slot, [deadline], cells, [count]`
-    - `initial`: `cell, content, age`
-    - `calendar`: `[cell], slot, [last_slot], [cache_capacity], [backhaul_capacity],
-      [update_price], [cloud_price]`
+    A table is a data frame, a dict of columns, or a list of dicts or tuples. Columns in brackets
+    are optional. A tuple follows the order of the columns, with None for a default.
 
-    `staleness` is one profile for all contents, or several by name. `start` and `slot_seconds`
-    tie the slots to the clock, and let any slot be written as a time. Prices take units
-    (`"0.08/GB"`), and backhaul a rate (`"1Gbps"`). A capacity may be `math.inf` or `"unlimited"`.
-    `is_forecast` says that the requests are expected ones, which a report then points out.
+    Args:
+        slots: The number of slots. They are numbered from 0.
+        cloud_price: What a miss costs: a number for each unit of size, or text such as
+            `"0.08/GB"`.
+        update_price: What a planned fetch costs, in the same units.
+        staleness: What the age of a copy costs: one `Staleness` for all contents, or a dict of
+            them by the names that `contents` uses.
+        cells: A table of `cell, cache_capacity, backhaul_capacity, [update_price],
+            [cloud_price]`. The backhaul capacity is the size that the cell can fetch in one
+            slot, or a rate such as `"1Gbps"`. A capacity may be `math.inf` or `"unlimited"`.
+        contents: A table of `content, size, [staleness], [release_slot]`.
+        requests: A table of `content, slot, [deadline], cells, [count]`. The column `cells` names
+            the cells that could serve the request, as in `"north|east"` or `["north", "east"]`.
+        initial: The copies that are held at the start, as a table of `cell, content, age`.
+        calendar: Values that hold only in some slots, as a table of `[cell], slot, [last_slot],
+            [cache_capacity], [backhaul_capacity], [update_price], [cloud_price]`.
+        start: When slot 0 begins, as a `datetime` with a zone. With this and `slot_seconds`, any
+            slot in a table may be written as a time.
+        slot_seconds: The length of a slot.
+        is_forecast: Whether the requests are expected ones, which a report then points out.
+
+    Raises:
+        InputError: A value is missing or wrong, or a table names an unknown cell or content.
+
+    Example:
+        One fetch, at a price of 1, serves both rows of requests. The second row gets a copy that
+        is two slots old, at a cost of 0.5 for each of its four requests.
+
+        >>> problem = cacheplan.Problem(
+        ...     slots=3,
+        ...     cloud_price=11,
+        ...     update_price=1,
+        ...     staleness=cacheplan.Staleness("linear", slope=0.25),
+        ...     cells=[{"cell": "north", "cache_capacity": 1, "backhaul_capacity": 1}],
+        ...     contents=[{"content": "score", "size": 1}],
+        ...     requests=[
+        ...         {"content": "score", "slot": 0, "cells": "north", "count": 8},
+        ...         {"content": "score", "slot": 2, "cells": "north", "count": 4},
+        ...     ],
+        ... )
+        >>> cacheplan.evaluate(problem, [("north", "score", 0, 2)]).cost
+        3.0
+        >>> cacheplan.solve(problem).cost  # A second fetch is cheaper than the old copy.
+        2.0
     """
 
     @fork_guarded
@@ -105,7 +142,23 @@ class Problem:
         )
 
     def replace(self, **changes: Any) -> "Problem":
-        """A new problem, with some of the constructor's arguments changed. All is checked again."""
+        """Make a copy of this problem with some of its arguments changed.
+
+        Args:
+            **changes: New values for any arguments of `Problem`.
+
+        Returns:
+            The new problem, which has been checked like any other.
+
+        Raises:
+            InputError: The changed problem is not valid.
+            TypeError: A keyword is not an argument of `Problem`.
+
+        Example:
+            >>> problem = cacheplan.generate("paper3")
+            >>> problem.replace(update_price=5).update_price
+            5.0
+        """
         names = list(inspect.signature(Problem).parameters)
         for name in changes.keys() - names:
             raise TypeError(f"unexpected keyword argument {name!r}{did_you_mean(name, names)}")

@@ -105,20 +105,52 @@ class Claim(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
-    """A feasible plan, its cost, and how far from the best possible it can be."""
+    """A valid plan, its cost, and how far from the best possible plan it can be.
 
-    network: Problem  # what was solved; from a cluster, without its requests
+    `solve` and `read_result` return one. Its tables are Polars data frames.
+
+    Attributes:
+        plan: A table of `cell, content, fetch_slot, last_slot`. In each row, a cell fetches a
+            content in `fetch_slot`, and holds that copy through `last_slot`.
+        cost: The total cost of the plan.
+        lower_bound: A cost that no plan can go below, or None if the method proves none.
+        gap: `(cost - lower_bound) / lower_bound`. It is None without a bound, or for a positive
+            cost over a bound of 0.
+        status: Why the search ended: `"gap_reached"`, `"time_limit"`, `"stalled"`, `"finished"`
+            or `"interrupted"`.
+        method: The name of the method that made the plan.
+        seconds: How long the search took, without start-up and reading files.
+        evaluation: The parts of the cost and the hit ratios, as an `Evaluation`.
+        loads: The size held and the size fetched beside the capacities, for each cell and slot.
+        prices: A table of `cell, slot, cache_price, backhaul_price`, or None. Each estimates what
+            one more unit of that capacity would save.
+        multipliers: A table of `content, slot, deadline, cells, multiplier`, or None. With
+            `prices`, it is the certificate from which `check_bound` recomputes the bound.
+        knapsack_certificate: The certificate's second part, or None. It has two more tables,
+            `prices` and `multipliers`.
+        bound_from_search: The part of `lower_bound` that the certificate does not prove, or None
+            if there is no certificate.
+        network: For cacheplan's own use: the problem, without its requests if a cluster solved it.
+
+    Example:
+        >>> result = cacheplan.solve(cacheplan.generate("paper3", requests=50))
+        >>> result.lower_bound <= result.cost < result.evaluation.no_cache_cost
+        True
+        >>> result.plan.columns
+        ['cell', 'content', 'fetch_slot', 'last_slot']
+    """
+
+    network: Problem
     method: str
     status: str
-    plan: pl.DataFrame  # cell, content, fetch_slot, last_slot
+    plan: pl.DataFrame
     evaluation: Evaluation
     lower_bound: float | None
     seconds: float
-    prices: pl.DataFrame | None  # cell, slot, cache_price, backhaul_price
-    # The certificate, if any. With the prices, it proves all the bound but `bound_from_search`.
-    multipliers: pl.DataFrame | None = None  # content, slot, deadline, cells, multiplier
+    prices: pl.DataFrame | None
+    multipliers: pl.DataFrame | None = None
     bound_from_search: float | None = None
-    knapsack_certificate: KnapsackCertificate | None = None  # its second part, if it has one
+    knapsack_certificate: KnapsackCertificate | None = None
 
     @property
     def cost(self) -> float:
@@ -137,7 +169,17 @@ class Result:
 
     @fork_guarded
     def summary(self) -> dict[str, Any]:
-        """The figures of `summary.json`."""
+        """Gather the result's figures in a dict.
+
+        Returns:
+            What `write_result` stores as `summary.json`: the costs, the bound, the hit ratios, and
+            how often each capacity holds the plan back. Shares are fractions.
+
+        Example:
+            >>> result = cacheplan.solve(cacheplan.generate("paper3", requests=50))
+            >>> result.summary()["status"]
+            'gap_reached'
+        """
         evaluation, network = self.evaluation, self.network
         return {
             "format": FORMAT,

@@ -32,14 +32,25 @@ _LARGEST_EXPONENT = 700
 
 @dataclass(frozen=True)
 class Staleness:
-    """The cost of serving one request from a copy, by the copy's age in slots.
+    """What it costs to serve one request from a copy, by the copy's age in slots.
 
-    - `exp`: `scale * e^(rate * age)`; both default to 1.
-    - `linear`: `base + slope * age`; the defaults are 0 and 1.
-    - `table`: `costs[age]`; older copies are never served.
-    - `none`: 0.
+    Args:
+        kind: How the cost grows with age. `"exp"` is `scale * e^(rate * age)`, `"linear"` is
+            `base + slope * age`, `"table"` is `costs[age]`, and `"none"` is always 0.
+        scale: For `"exp"`, the cost at age 0. The default is 1.
+        rate: For `"exp"`, the rate of growth. The default is 1.
+        base: For `"linear"`, the cost at age 0. The default is 0.
+        slope: For `"linear"`, what each slot of age adds. The default is 1.
+        costs: For `"table"`, the cost at each age from 0. An older copy is never served.
+        max_age: For any kind, the age past which a copy is never served.
 
-    A copy older than `max_age` is never served.
+    Raises:
+        InputError: The kind is unknown, a parameter belongs to another kind or is negative, or
+            `costs` fall with age.
+
+    Example:
+        >>> cacheplan.Staleness("linear", slope=0.5).cost([0, 1, 4]).tolist()
+        [0.0, 0.5, 2.0]
     """
 
     kind: str
@@ -73,7 +84,20 @@ class Staleness:
             object.__setattr__(self, "max_age", max_age)
 
     def cost(self, ages: ArrayLike) -> Floats:
-        """The cost at each age; infinite where a copy is too old to serve."""
+        """Compute the cost of one request at each of some ages.
+
+        Args:
+            ages: Ages in slots, as whole numbers.
+
+        Returns:
+            An array of the same shape. It is infinite where a copy is too old to serve.
+
+        Example:
+            A plain time to live is the kind `"none"` with a `max_age`.
+
+            >>> cacheplan.Staleness("none", max_age=1).cost([0, 1, 2]).tolist()
+            [0.0, 0.0, inf]
+        """
         age = np.asarray(ages, np.int64)
         cost: Floats
         if self.scale is not None and self.rate is not None:

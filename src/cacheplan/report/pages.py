@@ -37,20 +37,31 @@ def write_report(
     time_limit: float | str | None = None,
     progress: Progress = silent,
 ) -> dict[str, Any]:
-    """Write the findings on a plan, of `tune` or of a backtest as one HTML page.
+    """Write one HTML page about a plan, or about a result of `tune` or `backtest`.
 
     Args:
-        problem: The problem or its folder. For a result of `tune` or `backtest`, give its logs
+        problem: The `Problem`, or its folder. For a result of `tune` or `backtest`, give its logs
             here: they name the page.
-        result_or_plan: A result of that problem or the result's folder, any plan table as rows or
-            a file, or a result of `tune` or `backtest`.
+        result_or_plan: A `Result` of that problem or the result's folder, any plan as rows or a
+            file, or a result of `tune` or `backtest`.
         path: The page to write.
         sweep: Whether to solve again with less and more cache and backhaul, and chart the cost.
         time_limit: The time for each solve of the sweep. The default is 5 seconds.
-        progress: Called with what is going on, and the share done if that is known.
+        progress: A function that is called with what is going on, and the share done or None.
 
     Returns:
-        The figures that the command prints with `--json`.
+        The figures that the command prints with `--json`, as a dict.
+
+    Raises:
+        InputError: The result is not of this problem, an argument does not apply to it, or the
+            page cannot be written.
+        InvalidPlan: The plan breaks a rule of the problem.
+
+    Example:
+        >>> problem = cacheplan.generate("paper3", requests=50)
+        >>> figures = cacheplan.write_report(problem, cacheplan.solve(problem), "plan.html")
+        >>> figures["page"]
+        'plan.html'
     """
     first = problem[0] if isinstance(problem, list | tuple) and problem else problem
     name = Path(first).resolve().name if isinstance(first, str | PathLike) else Path(path).stem

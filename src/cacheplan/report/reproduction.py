@@ -28,13 +28,32 @@ def reproduce(
     methods: Mapping[str, OwnMethod] | None = None,
     progress: Progress | None = None,
 ) -> dict[str, pl.DataFrame]:
-    """Run the paper's experiments, write their tables and figures, and return the tables by name.
+    """Run the paper's experiments, and write their tables and figures.
 
-    `only` names some of `by_contents`, `by_requests`, `by_backhaul`, `rounding`, `multi_cell` and
-    `online`. `methods` adds your own, by name: each is a function from a `Problem` to a plan, or a
-    `Policy`, which is copied for each run. Finished runs of the built-in methods are kept in
-    `output` and not repeated, but yours always run again.
-    `progress(text, share_done)` is called before each run.
+    Finished runs of the built-in methods are kept in `output` and are not repeated, so a study
+    that was stopped goes on where it left off. Your own methods always run again.
+
+    Args:
+        output: The folder to write.
+        quick: Whether to use fewer seeds and points, and shorter time limits.
+        only: The experiments to run, out of `"by_contents"`, `"by_requests"`, `"by_backhaul"`,
+            `"rounding"`, `"multi_cell"` and `"online"`. The default is all of them.
+        methods: Your own methods, by name. Each is a function from a `Problem` to a plan, or a
+            `Policy`, which is copied for each run.
+        progress: A function that is called before each run, with its name and the share done.
+
+    Returns:
+        A data frame for each experiment, by name, with a row for each setting and method.
+
+    Raises:
+        InputError: An experiment is unknown, one of `methods` is not usable, or `output` cannot
+            be written without overwriting other files.
+
+    Example:
+        >>> methods = {"cache nothing": lambda problem: []}
+        >>> tables = cacheplan.reproduce("study", quick=True, only="by_backhaul", methods=methods)
+        >>> "cache nothing" in tables["by_backhaul"]["method"]
+        True
     """
     folder, own = Path(output), checked_methods(methods or {})
     plan = chosen_experiments(quick, only, list(own))

@@ -157,10 +157,75 @@ class Imported:
 
 
 def import_logs(source: LogSource, **options: Unpack[ProblemKeywords]) -> Problem:
-    """The requests of some access logs as a problem. `source` is paths, or a data frame.
+    """Turn access logs into a problem, which has the logs' own requests.
 
-    The options are those of `cacheplan import`, with the same names and units. A table may be a
-    path or rows.
+    The keywords are the options of `cacheplan import`, with the same units. A duration is
+    seconds, a `timedelta`, or text such as `"6h"`. A size is bytes, or text such as `"5GB"`. A
+    share is a fraction, or text such as `"10%"`.
+
+    Args:
+        source: The logs: a path, a list of paths, or a Polars or pandas data frame.
+        **options: Any of the keywords in the three groups below. None stands for the default.
+
+    Keywords for reading logs:
+        format: The name of a format, such as `"combined"`, or the server's own format string. By
+            default it is detected.
+        separator: What separates the columns of a table. By default it is detected.
+        column: Which column has which role, where that is not detected: `{"time": "ts"}`.
+        time_format: `"s"`, `"ms"`, `"us"`, `"ns"`, `"excel"`, or a pattern for `strftime`. By
+            default it is detected.
+        timezone: The zone of the times that name none. The default is UTC.
+        default_size: The size of the contents that show none. By default they are skipped.
+        rejected: A CSV file to write, with the file, line and reason of each skipped row.
+        since: Keep the requests from this time on: text, a `datetime` or epoch seconds.
+        until: Keep the requests before this time.
+        sample: Keep this share of the contents, and shrink the capacities to match.
+        drop_query: Whether to treat `/page?a=1` and `/page?a=2` as `/page`.
+        ignore_param: Query parameters to leave out of the URLs, such as `"utm_*"`.
+        cell_per_log: Whether each server's log is a cell of its own.
+        coverage: A file of `client, cells`, which says which cells can serve each client.
+        sites: A file of `cell, latitude, longitude`, to find a client's cells by distance.
+        clients: With `sites`, a file of `[client], latitude, longitude`.
+        radius: With `sites`, how far a cell reaches: metres, or text such as `"1.2km"`.
+
+    Keywords for caches and prices:
+        slot: The length of a slot. The default is an hour, if that suits the logs.
+        cache: Each cell's cache: a size, or text such as `"10%"` for a share of the distinct
+            contents that a cell is asked for. The default is about 10%.
+        backhaul: The size that a cell can fetch in a slot, or a rate such as `"1Gbps"`. The
+            default is half of the cache.
+        cloud_price: What a miss costs: `"0.08/GB"`, or a number for each byte. The default is 11.
+        update_price: What a planned fetch costs. The default is 1, or the cloud price if that
+            has a unit.
+        cells: Each cell's own values, as a file or rows of `cell, [cache_capacity],
+            [backhaul_capacity], [update_price], [cloud_price]`.
+        calendar: Values by time of day, as a file or rows of `from, to, [cell]` and any of the
+            same four columns.
+        fill_window: The only times of day for planned fetches, such as `"02:00-06:00"`.
+        max_age: How long after its fetch a copy may serve, or `"none"`. The default is 6 hours.
+
+    Keywords for the cost of age:
+        staleness: What a copy's age costs a request: `"none"`, which is the default, `"linear"`,
+            `"exp"`, or one of those two with a price, as in `"linear:0.001/h"`. With a cost that
+            grows, copies expire only if you give `max_age`.
+        rules: Ages by URL, as a file or rows of `pattern, [ttl], [longest_age], [weight]`.
+
+    Returns:
+        A `Problem` whose slots cover the time of the logs.
+
+    Raises:
+        InputError: The logs cannot be read or hold no usable request, or an option is not valid.
+        TypeError: A keyword is unknown.
+
+    Example:
+        This log has one request a minute, for a day.
+
+        >>> import polars as pl
+        >>> times = [1_767_571_200 + 60 * minute for minute in range(24 * 60)]
+        >>> request = {"method": "GET", "url": "/news", "status": 200, "bytes": 5000}
+        >>> log = pl.DataFrame({"time": times, **request})
+        >>> cacheplan.import_logs(log, slot="1h", cache="1MB")
+        <Problem: 1 cells, 1 contents, 24 request rows, 24 slots>
     """
     return run_import(source, options).with_warnings()
 

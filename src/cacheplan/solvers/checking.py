@@ -14,10 +14,17 @@ _ROUNDING = 1e-10
 
 @dataclass(frozen=True)
 class BoundCheck:
-    """What a result claims, and what its prices and multipliers prove."""
+    """What a result claims as its lower bound, and what its certificate proves.
+
+    Attributes:
+        holds: Whether the certificate proves all of the bound that it is said to.
+        verified_bound: The bound that the certificate proves.
+        lower_bound: The bound that the result claims.
+        bound_from_search: The part of `lower_bound` for which the result claims no certificate.
+    """
 
     lower_bound: float
-    bound_from_search: float  # the part of `lower_bound` for which it claims no certificate
+    bound_from_search: float
     verified_bound: float
     rounding: float = 0.0  # what was taken off `verified_bound` to cover the check's own rounding
 
@@ -29,10 +36,23 @@ class BoundCheck:
 
 
 def check_bound(problem: Problem | StrPath, result: Result | StrPath) -> BoundCheck | None:
-    """Recompute the bound of `result`, or of a result folder, with code that no solver shares.
+    """Recompute a result's lower bound from its certificate, with code that no solver shares.
 
-    Returns None if there is no certificate to check: the method gives none, the result is older
-    than certificates, or the folder was solved for another problem.
+    Args:
+        problem: A `Problem`, or the folder of one.
+        result: A `Result`, or the folder of one.
+
+    Returns:
+        A `BoundCheck`, whose `holds` says whether the certificate proves what is claimed for it.
+        It is None if the result has no certificate, or if its folder is that of another problem.
+
+    Raises:
+        InputError: The problem or the result cannot be read.
+
+    Example:
+        >>> problem = cacheplan.generate("paper3", requests=50)
+        >>> cacheplan.check_bound(problem, cacheplan.solve(problem)).holds
+        True
     """
     problem = as_problem(problem)
     if isinstance(result, Result):

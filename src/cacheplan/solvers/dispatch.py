@@ -71,18 +71,39 @@ def solve(
     progress: SolveProgress | None = None,
     cluster: Any = None,
 ) -> Result:
-    """Find a cheap feasible plan and, where the method has one, a lower bound.
+    """Find a cheap plan for a problem, and a lower bound on the cost of the best one.
 
-    `method` is `auto`, `ilp`, `rcga`, `nrs` or `pba`, which know every request in advance; or
-    `online`, `lru` or a `Policy` of your own, which see each request only once it has arrived.
+    The search stops at `gap`, after `time_limit`, or on Ctrl-C, and returns the best plan so far.
+    The first call after an install also compiles the solver, which is not counted in `time_limit`.
 
-    The run stops at `gap` (0.01 or `"1%"`), after `time_limit` (5 or `"5s"`), or on Ctrl-C, and
-    returns the best plan so far. `warm_start` is an earlier result or plan; what no longer fits
-    is left out.
-    `progress(seconds, cost, lower_bound)` is called as the figures improve.
+    Args:
+        problem: A `Problem`, or the folder of one.
+        method: `"auto"` is cacheplan's own engine. `"ilp"`, `"rcga"`, `"nrs"` and `"pba"` are the
+            paper's methods. All of these know every request in advance. `"online"`, `"lru"` and
+            a `Policy` of your own see each request only once it has arrived.
+        time_limit: How long to search: seconds, a `timedelta`, or text such as `"5s"`.
+        gap: Stop once the cost is within this share of the bound: `0.01` or `"1%"`.
+        seed: The number that fixes the method's random choices.
+        threads: How many threads to use. The default is one for each core.
+        warm_start: An earlier `Result` or plan to start from. It may be of another problem: what
+            no longer fits is left out.
+        progress: A function that is called with `(seconds, cost, lower_bound)` as the figures
+            improve. The cost and the bound may still be None.
+        cluster: A Dask client, a scheduler's address or `"local"`, to run `"auto"` on its workers.
+            If `problem` is a folder, the workers read its requests themselves.
 
-    `problem` may be a problem folder. `cluster` is a Dask client, a scheduler's address or "local";
-    its workers then read the folder's requests themselves.
+    Returns:
+        A `Result`, with the plan, its cost, and the bound if the method proves one.
+
+    Raises:
+        InputError: The problem or another argument is not valid.
+        NoPlanFound: `"nrs"` overloaded a cell, or the cluster was lost before there was a plan.
+
+    Example:
+        >>> problem = cacheplan.generate("paper3", requests=50)
+        >>> result = cacheplan.solve(problem, gap="1%", time_limit="30s")
+        >>> result.status, result.gap <= 0.01
+        ('gap_reached', True)
     """
     name = _name_of(method)
     if cluster is not None and method != "auto":

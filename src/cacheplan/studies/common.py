@@ -48,12 +48,19 @@ def warm_up_seconds(given: float | None, span: float) -> float:
 
 @dataclass(frozen=True, kw_only=True)
 class Verdict:
-    """What a study of a log concludes, in plain words."""
+    """What `tune` or `backtest` advises, in plain words. Printing it shows all of the advice.
 
-    policy: str  # the one to run
-    headline: str  # one sentence, such as "Keep your LRU."
-    assumes: str  # what the headline rests on
-    reasons: tuple[str, ...]  # whole sentences
+    Attributes:
+        headline: The advice in one sentence, such as "Keep your LRU."
+        assumes: What the headline rests on.
+        reasons: The reasons and the caveats, as whole sentences.
+        policy: The name of the policy to run.
+    """
+
+    policy: str
+    headline: str
+    assumes: str
+    reasons: tuple[str, ...]
 
     @property
     def sentences(self) -> str:
@@ -96,7 +103,14 @@ class Conclusion(ABC):
         """What the command prints with `--json`."""
 
     def write_policy(self, path: StrPath) -> None:
-        """Write the policy file that `cacheplan run` and `cacheplan varnish-config` read."""
+        """Write the policy file for `cacheplan run` and `cacheplan varnish-config`.
+
+        Args:
+            path: The TOML file to write.
+
+        Raises:
+            InputError: The file cannot be written.
+        """
         write_policy(self.policy_file, path)
 
     def __repr__(self) -> str:

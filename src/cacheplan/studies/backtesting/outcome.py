@@ -57,7 +57,14 @@ def judged_by_slot(score: Score, config: SiteConfig) -> Floats:
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Backtest(Conclusion):
-    """Policies compared on one log. `table` and `cost_by_slot` are data frames."""
+    """What `backtest` found: how each policy would have done on the logs.
+
+    Attributes:
+        verdict: The advice in words, as a `Verdict`.
+        table: A data frame with a row for each policy: its costs, hit ratios and origin traffic.
+        scores: The same figures by the policy's name, as in `scores["lru"].origin_size`.
+        cost_by_slot: A data frame with a column for each policy, and a row for each scored slot.
+    """
 
     scores: dict[str, Score]  # keyed and ordered as `POLICY_TITLES`, then the user's own policies
     config: SiteConfig
@@ -147,6 +154,11 @@ class Backtest(Conclusion):
         return pl.DataFrame({name: score.cost_by_slot for name, score in self.scores.items()})
 
     def summary(self) -> dict[str, Any]:
+        """Gather all the figures in a dict.
+
+        Returns:
+            What `cacheplan backtest --json` prints.
+        """
         scores = {name: score.summary() for name, score in self.scores.items()}
         variants = {name.replace("-", "_"): scores.pop(name, None) for name in _VARIANTS}
         policy = self.verdict.policy

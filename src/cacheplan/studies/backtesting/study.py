@@ -53,20 +53,36 @@ def backtest(
     progress: Progress = silent,
     **options: Unpack[ReadAndSiteKeywords],
 ) -> Backtest:
-    """Say whether another eviction rule, or fetching ahead, would beat LRU on these logs.
+    """Replay access logs to see whether another eviction rule, or fetching ahead, would beat LRU.
 
     Args:
-        source: The logs: a path, several paths, or a data frame.
-        ttl: How long a copy lives today. It is another name for `max_age`, as `tune` calls it.
-        warm_up: How much of the start is replayed but not scored.
-        policy: What `write_policy` writes: "refresh-ahead", "plan" or "hybrid". By default it is
-            the one that did best.
-        own: Your own policies, by name, to be scored beside the others.
-        progress: Called with what is going on, and the share done if that is known.
-        **options: The other options of `cacheplan backtest`, such as `cache="5GB"`.
+        source: The logs: a path, a list of paths, or a Polars or pandas data frame.
+        ttl: How long a copy lives today, such as `"1h"`. It is another name for `max_age`.
+        warm_up: How much of the start is replayed but not scored. The default is a week, or a
+            third of logs that are shorter than two weeks.
+        policy: What `write_policy` writes: `"refresh-ahead"`, `"plan"` or `"hybrid"`. By default
+            it is the one that did best.
+        own: Instances of your own `Policy`, by name, to be scored beside the others.
+        progress: A function that is called with what is going on, and the share done or None.
+        **options: The keywords of `import_logs` for reading logs, and for caches and prices.
 
     Returns:
-        The `verdict`, and a `table` with a row for each policy.
+        A `Backtest`, with a `verdict` in words and a `table` with a row for each policy.
+
+    Raises:
+        InputError: The logs cannot be read, or an option is not valid.
+        TypeError: A keyword is unknown.
+
+    Example:
+        >>> import polars as pl
+        >>> times = [1_767_571_200 + 60 * minute for minute in range(24 * 60)]
+        >>> request = {"method": "GET", "url": "/news", "status": 200, "bytes": 5000}
+        >>> log = pl.DataFrame({"time": times, **request})
+        >>> compared = cacheplan.backtest(log, cache="1MB", ttl="2h")
+        >>> compared.verdict.policy
+        'lru'
+        >>> compared.scores["lru"].hit_ratio > 0.99
+        True
     """
     warm_up_given = None if warm_up is None else parse_duration(warm_up, "--warm-up")
     _check_policies(policy, own or {})

@@ -33,11 +33,38 @@ def generate(
     zipf: float | None = None,
     size_tail: float | None = None,
 ) -> Problem:
-    """A synthetic problem from the paper's generator: the same one for the same arguments.
+    """Make a synthetic problem with the paper's generator.
 
-    `preset` is `paper3`, `paper7`, `choked7`, `zipf7`, `city`, `metro` or `nation`, and each other
-    argument changes one part of it, as the options of `cacheplan generate` do. A share is a
-    fraction or text such as `"5%"`, and `triple_ratio` a number or text such as `"1:3"`.
+    The same arguments always give the same problem. Each keyword changes one part of the preset.
+    A share is a fraction, or text such as `"5%"`.
+
+    Args:
+        preset: The shape to start from: `"paper3"`, `"paper7"`, `"choked7"`, `"zipf7"`, `"city"`,
+            `"metro"` or `"nation"`. They range from 500 requests to 10 million.
+        seed: The number that fixes the random draws.
+        cells: The number of cells, which lie on a hexagonal grid.
+        contents: The number of contents.
+        requests: The number of requests.
+        slots: The number of time slots.
+        cache: Each cell's cache capacity, as a share of the total size of the contents.
+        backhaul: What each cell can fetch in a slot, as a share of the same.
+        multi_cell: The share of the requests that two or three cells could serve.
+        triple_ratio: The ratio of requests with three such cells to those with two, as a number
+            or as text such as `"1:3"`.
+        slack: The most slots by which a request's deadline may follow its arrival.
+        zipf: An exponent for Zipf popularity, in place of the paper's binomial popularity.
+        size_tail: An exponent for Pareto sizes from 1 up, in place of sizes from 1 to 10.
+
+    Returns:
+        The `Problem`.
+
+    Raises:
+        InputError: The preset is unknown, or a value is out of range.
+
+    Example:
+        >>> problem = cacheplan.generate("paper7", seed=1, contents=20, backhaul="5%")
+        >>> len(problem.cells), len(problem.contents), problem.requests["count"].sum()
+        (7, 20, 5000.0)
     """
     shape = shape_of(preset, locals())
     # The order of the draws is part of the result: published figures name a shape and a seed.

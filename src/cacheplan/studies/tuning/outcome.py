@@ -30,11 +30,24 @@ SAMPLED_TABLE = (
 class Setting:
     """What the origin sends and what clients get, under one way of refreshing.
 
-    Ages are those of the tuned classes, weighted by the URL rules. A request that waits for the
-    origin sees an age of 0. They are None only if the log shows no lifetime at all.
+    Ages are those of the contents that are tuned, weighted by the URL rules. A request that waits
+    for the origin sees an age of 0. The ages are None only if the log shows no lifetime at all.
+
+    Attributes:
+        origin_size: The total size that the origin sends.
+        origin_requests: The number of requests that reach the origin.
+        mean_age_seconds: The mean age of the answers.
+        p95_age_seconds: The age that 95% of the answers do not exceed.
+        max_age_seconds: The age of the oldest answer.
+        hit_ratio: The share of the requests that the cache answers from a copy.
+        waiting_requests: The number of requests that wait for the origin.
+        outdated_requests: The number of answers whose content had changed at the origin. It is
+            None unless `tune` was given `changes`.
+        price: The price of the priced rule. It is None under fixed lifetimes, or if contents with
+            different lifetimes today have different prices.
     """
 
-    price: float | None  # None under a TTL, or if each class has its own
+    price: float | None
     origin_size: float
     origin_requests: int
     mean_age_seconds: float | None
@@ -42,7 +55,7 @@ class Setting:
     max_age_seconds: float | None
     hit_ratio: float
     waiting_requests: int
-    outdated_requests: int | None  # None unless the changes are known
+    outdated_requests: int | None
 
     def traffic(self, by: str) -> float:
         return self.origin_size if by == "size" else self.origin_requests
@@ -182,7 +195,20 @@ class Findings:
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Tuning(Conclusion):
-    """Better times to refresh, against today's. `table`, `curve` and `contents` are frames."""
+    """What `tune` found: today's traffic and age, and those of better ways to refresh.
+
+    Attributes:
+        verdict: The advice in words, as a `Verdict`.
+        saving: The share of origin traffic that the priced rule saves at today's mean age.
+        current: Today's figures, as a `Setting`.
+        same_freshness: The `Setting` of the priced rule that keeps today's mean age.
+        same_traffic: The `Setting` of the priced rule that keeps today's origin traffic.
+        lifetimes: The `Setting` of the table of lifetimes.
+        table: A data frame with a row for each setting.
+        curve: A data frame of origin traffic against mean age, with a row for each price tried.
+        contents: A data frame with a row for each content: its size, its requests, and its
+            fetches today and under the chosen setting.
+    """
 
     findings: Findings
     simplest: str  # the simplest route that brings most of the gain: lifetimes, priced or ttl
@@ -233,13 +259,28 @@ class Tuning(Conclusion):
         return frame.drop("outdated_requests") if self.current.outdated_requests is None else frame
 
     def write_policy(self, path: StrPath) -> None:
-        """Write the policy file for `cacheplan varnish-config` and `cacheplan run`."""
+        """Write the policy file for `cacheplan varnish-config` and `cacheplan run`.
+
+        Args:
+            path: The TOML file to write.
+
+        Raises:
+            InputError: No content could be tuned, or the file cannot be written.
+        """
         if not self.policy_file.rules:
             raise InputError(f"there is no policy to write. {self.verdict.headline}")
         super().write_policy(path)
 
     def write_lifetimes(self, path: StrPath) -> None:
-        """Write the table of lifetimes: as `.csv`, or as an nginx map in a `.conf` file."""
+        """Write the table of lifetimes, for the origin to send in `Cache-Control`.
+
+        Args:
+            path: The file to write. A name in `.csv` gives a table, and `.conf` an nginx map.
+
+        Raises:
+            InputError: A table would not help on these logs, `tune` was given `sample`, or the
+                file cannot be written.
+        """
         if self.findings.lifetime_table.is_sampled:
             raise InputError(SAMPLED_TABLE)
         if not self.findings.lifetime_table.rows:
@@ -248,6 +289,11 @@ class Tuning(Conclusion):
 
     @fork_guarded
     def summary(self) -> dict[str, Any]:
+        """Gather all the figures in a dict.
+
+        Returns:
+            What `cacheplan tune --json` prints.
+        """
         found, table = self.findings, self.findings.lifetime_table
         finite = pl.when(pl.col("price").is_finite()).then("price")
         main = self.rule

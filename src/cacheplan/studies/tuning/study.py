@@ -91,27 +91,55 @@ def tune(
     progress: Progress = silent,
     **options: Unpack[ReadKeywords],
 ) -> Tuning:
-    """Find when to refresh each content, for less origin traffic at today's mean age.
+    """Find from access logs when to refresh each content, for less origin traffic at the same age.
+
+    The logs are replayed under today's lifetimes, and under the priced rule. That rule refreshes
+    a copy once the ages that it has served outweigh the price of fetching it again. A duration is
+    seconds, a `timedelta`, or text such as `"10m"`.
 
     Args:
-        source: Access logs: a path, a list of paths, or a data frame.
+        source: The logs: a path, a list of paths, or a Polars or pandas data frame.
         ttl: How long a copy lives today. It is needed only if the logs have no cache status.
-        longest_age: No copy may get older. The default is four times its lifetime.
-        cache: Each cell's LRU cache, as a size or a share. The default is unlimited.
-        by: What to save: "size" or "requests".
-        rules: A table of `pattern, [ttl], [longest_age], [weight]`, in a file or as rows.
-        exclude: URL patterns that no policy may touch.
-        changes: A table of `time, content`. Each setting then counts its outdated answers.
-        policy: The policy file that was deployed while the logs were written.
+        longest_age: The age that no copy may pass. The default is four times its lifetime today.
+        cache: Each cell's LRU cache, such as `"5GB"` or `"10%"`. The default is unlimited.
+        by: What to save at the origin: `"size"` or `"requests"`.
+        rules: Ages by URL, as a file or rows of `pattern, [ttl], [longest_age], [weight]`.
+        exclude: Patterns of the URLs to leave as they are, such as `"/cart/*"`.
+        changes: When contents changed at the origin, as a file or rows of `time, content`. Each
+            setting then also counts its outdated answers.
+        policy: The policy file that was deployed while the logs were written. The result then
+            says whether it saved what was promised.
         lifetimes: Whether you mean to deploy the table of lifetimes. It is scored either way.
-        warm_up: How much of the start is replayed but not scored.
-        choose: The setting of the policy file: "same-freshness", "same-traffic", or a mean age.
+        warm_up: How much of the start is replayed but not scored. The default is a week, or a
+            third of logs that are shorter than two weeks.
+        choose: The setting that `write_policy` writes: `"same-freshness"`, `"same-traffic"`, or a
+            mean age to reach.
         max_age: Another name for `ttl`, as in `backtest`.
-        progress: Called with what is going on, and the share done if that is known.
-        **options: How to read the logs, as in `import_logs`.
+        progress: A function that is called with what is going on, and the share done or None.
+        **options: The keywords of `import_logs` for reading logs.
 
     Returns:
-        The settings and the verdict. `write_lifetimes` and `write_policy` write what to deploy.
+        A `Tuning`, with a `verdict` in words and the figures of each setting.
+
+    Raises:
+        InputError: The logs cannot be read, they have no cache status and `ttl` is not given, or
+            an option is not valid.
+        TypeError: A keyword is unknown.
+
+    Example:
+        A small page is requested every minute, and a large video every ten. It pays to refresh
+        the page more often than today, and the video less often.
+
+        >>> import polars as pl
+        >>> start, day = 1_767_571_200, 86_400
+        >>> page = [(start + second, "/news", 5_000) for second in range(0, day, 60)]
+        >>> video = [(start + second, "/video", 900_000) for second in range(0, day, 600)]
+        >>> log = pl.DataFrame(page + video, ["time", "url", "bytes"], orient="row")
+        >>> log = log.with_columns(method=pl.lit("GET"), status=200)
+        >>> tuned = cacheplan.tune(log, ttl="30m")
+        >>> tuned.same_freshness.origin_size < tuned.current.origin_size / 2
+        True
+        >>> tuned.write_policy("policy.toml")
     """
     asked = tune_options_of(
         ttl=ttl,
