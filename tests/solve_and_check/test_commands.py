@@ -37,6 +37,12 @@ def test_the_example_solves_with_binding_limits(run, folder):
     assert json.loads((folder / "out" / "summary.json").read_text())["gap"] <= 0.02
 
 
+@pytest.mark.parametrize(("method", "word"), [("auto", "search"), ("pba", "run"), ("lru", "run")])
+def test_only_a_search_is_called_one(run, method, word):
+    done = run("solve", "problem", "-o", "out", "--method", method)
+    assert done.out.startswith(f"The {word} ({method}) ")
+
+
 def test_json_is_the_summary_and_notes_stay_out_of_it(run, folder, monkeypatch):
     monkeypatch.setattr("cacheplan.solvers.must_compile", lambda method: True)
     done = run("solve", "problem", "-o", "result", "--json")

@@ -29,6 +29,7 @@ _WHY_STOPPED = {
 }
 _GAP_OF_ROUNDING = 1e-11
 _METHODS_WITH_WARM_START = ("auto", "ilp")
+_METHODS_THAT_SEARCH = ("auto", "ilp", "rcga", "nrs")
 
 
 def solve(
@@ -155,7 +156,8 @@ def _progress_text(cost: float | None, bound: float | None) -> str:
 
 def _print_result(problem: "Problem", result: "Result", output: Path) -> None:
     why = _WHY_STOPPED.get(result.status, result.status)
-    print(f"The search ({result.method}) {why} after {format_duration(result.seconds)}.\n")
+    what = "search" if result.method in _METHODS_THAT_SEARCH else "run"
+    print(f"The {what} ({result.method}) {why} after {format_duration(result.seconds)}.\n")
     print_plan_summary(problem, result.evaluation, _bound_rows(result), result.prices)
     print(f"\nWrote a plan of {counted(len(result.plan), 'stay')} to {output / 'plan.csv'}")
 
