@@ -207,6 +207,18 @@ def test_a_raised_bound_is_caught(folder):
     assert "higher than its certificate proves" in done.stdout
 
 
+def test_a_bound_above_the_plans_cost_is_caught_though_it_is_put_down_to_a_search(folder):
+    change_summary(
+        folder,
+        lower_bound=lambda summary: summary["cost"] * 1.001,
+        bound_from_search=lambda summary: summary["cost"],
+    )
+    done = check(folder)
+    assert done.exit_code == 1
+    assert "higher than the cost of this valid plan" in done.stdout
+    assert json.loads(check(folder, "--json").stdout)["bound_holds"] is False
+
+
 @pytest.mark.parametrize("name", ["prices.csv", "multipliers.csv"])
 def test_a_damaged_certificate_is_caught(folder, name):
     path = folder / "result" / name

@@ -13,6 +13,8 @@ from cacheplan.cli.plan_summary import Row, print_plan_summary
 if TYPE_CHECKING:
     from cacheplan.solvers import BoundCheck
 
+_COST_ROUNDING = 1e-9
+
 
 def check(
     problem_folder: ProblemArgument,
@@ -24,7 +26,8 @@ def check(
     """Score anyone's plan, or list the rules that it breaks.
 
     For a result folder, also recompute the lower bound from its certificate. The exit status is 1
-    if the plan is invalid, or if the bound is higher than the certificate proves.
+    if the plan is invalid, or if the bound is higher than the certificate proves or than the plan
+    costs.
     """
     from cacheplan.folders import read_plan, read_problem
     from cacheplan.model import evaluate
@@ -38,27 +41,34 @@ def check(
         raise typer.Exit(1) from None
     with progress("Verifying the bound"):
         bound = check_bound(problem, plan_path)
+    fault = _fault_of(bound, evaluation.cost) if bound else None
     if as_json:
         verdict = {"valid": True, "violation_count": 0, "violations": []}
         names = "lower_bound", "bound_from_search", "verified_bound"
         figures = {name: bound and getattr(bound, name) for name in names}
-        print_json(
-            verdict | evaluation.summary() | figures | {"bound_holds": bound and bound.holds}
-        )
+        print_json(verdict | evaluation.summary() | figures | {"bound_holds": bound and not fault})
     else:
         print(f"The plan is valid: {counted(len(plan), 'stay')}.\n")
         print_plan_summary(problem, evaluation, _bound_rows(bound) if plan_path.is_dir() else [])
-        if bound and not bound.holds:
-            proven = format_cost(bound.verified_bound + bound.bound_from_search)
-            print(
-                "\nThe lower bound is higher than its certificate proves, "
-                f"which is {proven}. "
-                "Do not rely on it: solve again."
-            )
+        if fault:
+            print(f"\nThe lower bound is higher than {fault}. Do not rely on it: solve again.")
         elif bound and bound.bound_from_search:
             _print_how_to_confirm(problem_folder, bound)
-    if bound and not bound.holds:
+    if fault:
         raise typer.Exit(1)
+
+
+def _fault_of(bound: "BoundCheck", cost: float) -> str | None:
+    """What the stated bound exceeds, if anything.
+
+    The part from search cannot be verified, but a valid plan that costs less refutes it.
+    """
+    if not bound.holds:
+        proven = format_cost(bound.verified_bound + bound.bound_from_search)
+        return f"its certificate proves, which is {proven}"
+    if bound.lower_bound > cost * (1 + _COST_ROUNDING):
+        return f"the cost of this valid plan, which is {format_cost(cost)}"
+    return None
 
 
 def _bound_rows(bound: "BoundCheck | None") -> list[Row]:
