@@ -15,11 +15,14 @@ def test_every_exported_name_exists_and_is_documented():
         assert re.search(rf"`{name}\b", PAGE), name
 
 
-def test_the_code_runs(monkeypatch):
-    monkeypatch.chdir(ROOT)
+def test_the_code_runs(tmp_path, monkeypatch):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    monkeypatch.chdir(tmp_path)
     names = {}
     for block in re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL):
         exec(block, names)
+    assert names["again"].cost == 4
+    assert (tmp_path / "out" / "policy.toml").is_file()
     assert names["compared"].scores["mine"].update > 0
     # One interface serves both: the page's policy also runs on a problem.
     problem = cacheplan.generate("paper3", requests=50)
