@@ -47,7 +47,7 @@ def test_each_kind_of_row_lands_in_its_part_of_the_cache_log(write):
     np.testing.assert_equal(log.size, [900, np.nan, np.nan, np.nan, 700])
     np.testing.assert_equal(log.age, [0, np.nan, np.nan, np.nan, 8])
     np.testing.assert_equal(log.stated_lifetime, [np.nan, 60])
-    assert log.has_ranges.tolist() == log.must_revalidate.tolist() == [True, False]
+    assert log.must_revalidate.tolist() == [True, False]
     assert ([*zip(*log.purges, strict=True)], log.bans) == ([(T + 7, 1, 0)], 2)
     assert log.others.rows() == [
         (T + 2, "/page", 5000, "passed", CacheStatus.PASS, 0),
@@ -56,7 +56,7 @@ def test_each_kind_of_row_lands_in_its_part_of_the_cache_log(write):
         (T + 5, "/form", 40, "method", CacheStatus.PASS, 0),
         (T + 6, "/old", 50, "redirect", CacheStatus.HIT, 0),
     ]
-    assert (log.unknown_words, log.time_resolution) == ({"ODD": 1}, 1)
+    assert log.time_resolution == 1
     assert "1 row is not understood: 'ODD' (1)" in "".join(trace.accounting.warnings)
     assert trace.accounting.requests == trace.accounting.rows_used == 5
 

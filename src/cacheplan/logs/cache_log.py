@@ -50,7 +50,6 @@ class CacheLog:
     size: NDArray[np.float32]  # of a complete body; NaN for a 304 or a range
     age: NDArray[np.float32] | None  # in seconds, and NaN where it is missing
     # By content:
-    has_ranges: Flags
     stated_lifetime: Floats  # in seconds, as most of its rows state it; NaN if none does
     must_revalidate: Flags  # if any of its rows says so
 
@@ -59,7 +58,6 @@ class CacheLog:
     # Every other request in the sample, the time range and some cell, in time order: its `time`,
     # `name`, `size` (the body bytes sent), `reason` (one of `REASONS`), `status` and `area`.
     others: pl.DataFrame
-    unknown_words: dict[str, int]  # the rows of each, commonest first
     time_resolution: float  # 1 if all times are whole seconds, else 0.1, 0.01 and so on
 
 
@@ -129,16 +127,14 @@ class CacheRecorder:
         self._purges = [_OTHERS.to_frame().select("time", "name", "area")]
         self._bans = 0
         self._microseconds = _MICROSECONDS
-        self._has_ranges, self._must_revalidate = np.zeros(0, np.bool_), np.zeros(0, np.bool_)
+        self._must_revalidate = np.zeros(0, np.bool_)
         self._lifetime, self._votes = np.zeros(0), np.zeros(0, np.int64)
 
     def add_requests(self, rows: pl.DataFrame, content: Ints) -> None:
         """Note what the rows of the trace say of their contents, and of the log's clock."""
-        self._has_ranges = with_room(self._has_ranges, content)
         self._must_revalidate = with_room(self._must_revalidate, content)
         self._lifetime = with_room(self._lifetime, content)
         self._votes = with_room(self._votes, content)
-        self._has_ranges[content[rows["ranged"].to_numpy()]] = True
         if "must_revalidate" in rows.columns:
             marked = rows["must_revalidate"].fill_null(False).to_numpy()
             self._must_revalidate[content[marked]] = True
@@ -175,7 +171,6 @@ class CacheRecorder:
         catalog: Catalog,
         final: Ints,
         span: tuple[float, float],
-        unknown_words: Counter[str],
     ) -> CacheLog:
         """The finished log. `final` is the place in the `catalog` of each content as it was met."""
         names = spelled_like(self._names.names(), catalog.content_names, catalog.host)
@@ -185,8 +180,7 @@ class CacheRecorder:
         others = others.with_columns(name=categories.gather(others["name"]))
 
         met = np.flatnonzero(final[: len(self._votes)] >= 0)
-        has_ranges, must_revalidate = np.zeros((2, len(catalog.size)), np.bool_)
-        has_ranges[final[met[self._has_ranges[met]]]] = True
+        must_revalidate = np.zeros(len(catalog.size), np.bool_)
         must_revalidate[final[met[self._must_revalidate[met]]]] = True
         lifetime = np.full(len(catalog.size), np.nan)
         stating = met[self._votes[met] > 0]
@@ -196,13 +190,11 @@ class CacheRecorder:
             status=requests["status"],
             size=requests["size"],
             age=requests.get("age"),
-            has_ranges=has_ranges,
             stated_lifetime=lifetime,
             must_revalidate=must_revalidate,
             purges=_purges(pl.concat(self._purges).filter(near), names, catalog),
             bans=self._bans,
             others=others.sort("time", maintain_order=True),
-            unknown_words=dict(unknown_words.most_common()),
             time_resolution=self._microseconds / _MICROSECONDS,
         )
 

@@ -84,8 +84,7 @@ def read_trace(
     columns = _kept(columns, lambda piece: columns["content"][piece] >= 0)
     time, content, area = columns["time"], columns["content"], columns["area"]
     steps, extent = finder.steps(final, first, last), stream.extent(catalog, content, area)
-    words = stream.statuses.unknown_words
-    cache_log = recorder.cache_log(columns, catalog, final, span, words) if recorder else None
+    cache_log = recorder.cache_log(columns, catalog, final, span) if recorder else None
     return Trace(time, content, area, steps, catalog, extent, stream.accounting, cache_log)
 
 
