@@ -57,6 +57,7 @@ SAVED = {
     "other columns": CLEAN.replace("size", "size,country,county,headline,amount"),
     "quotes": '"' + CLEAN.rstrip().replace(",", '","').replace("\n", '"\n"') + '"',
     "space before quotes": CLEAN.replace(",3", ', "3"'),
+    "gzip": gzip.compress(EUROPEAN.encode("utf-16")),
     "code fence": f"```csv\n{CLEAN}```\n",
 }
 
@@ -88,7 +89,9 @@ FAULTS = [
     ("content,size\né,1\n".encode() + b"\xe9,2\n", "line 3: byte 0xe9 is not UTF-8"),
     (CLEAN.encode("utf-16")[:-1], "cut short"),
     (b"content,size\na,1\n\0\0\0", "line 3: a zero byte"),
-    (gzip.compress(CLEAN.encode(), mtime=0), "gzip; unpack it"),
+    (gzip.compress(CLEAN.encode())[:-9], "gzip data is damaged or cut short"),
+    (gzip.compress(CLEAN.encode())[:-8] + bytes(8), "gzip data is damaged"),
+    (gzip.compress(b"PAR1"), "gzip, and is no CSV; unpack it"),
     (b"\xd0\xcf\x11\xe0", "save it as .xlsx"),
     (b"PK\x03\x04cut", "not a readable workbook"),
     (b"PAR1cut", "cannot read it as Parquet"),

@@ -1,9 +1,11 @@
-"""The one table reader: delimited text, Excel workbooks and Parquet, as people save them."""
+"""The one table reader: delimited text (also gzipped), Excel workbooks and Parquet."""
 
+import gzip
 import os
+import zlib
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate, chain
@@ -24,9 +26,10 @@ StrPath = str | os.PathLike[str]
 EXTENSIONS = (".csv", ".tsv", ".xlsx", ".parquet")
 _BLOCK_BYTES = 1 << 23
 _BLOCK_ROWS = 1 << 20
+_GZIP, _PARQUET, _WORKBOOK = b"\x1f\x8b", b"PAR1", b"PK\x03\x04"
+_GZIP_RATIO = 1_032  # the most by which it can shrink a file
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file; save it as .xlsx or .csv",
-    b"\x1f\x8b": "compressed with gzip; unpack it",
     b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it",
 }
 
@@ -98,21 +101,37 @@ def _blocks(
     path: Path, required: Sequence[str], optional: Sequence[str], most_rows: int
 ) -> Iterator[Table]:
     """Read a file in the format that its first bytes show, whatever its name."""
-    with path.open("rb") as file:
-        chunks = iter(partial(file.read, _BLOCK_BYTES), b"")
+    with closing(_chunks(path)) as chunks:
         head = next(chunks, b"")
         for start, fault in _OTHER_FORMATS.items():
             if head.startswith(start):
                 raise InputError(f"{path} is {fault}")
-        if head.startswith(b"PAR1"):
+        if head.startswith(_PARQUET):
             yield from _parquet_blocks(path, required, optional, most_rows)
-        elif head.startswith(b"PK\x03\x04"):
+        elif head.startswith(_WORKBOOK):
             from cacheplan.tables.workbook import read_workbook
 
-            yield read_workbook(head + file.read(), str(path), required, optional)
+            yield read_workbook(b"".join([head, *chunks]), str(path), required, optional)
         else:
             _check_lines(path, max(most_rows, MAX_ROWS))
             yield from delimited_blocks(chain([head], chunks), str(path), required, optional)
+
+
+def _chunks(path: Path) -> Generator[bytes, None, None]:
+    """A file's bytes, a block at a time, and unpacked if it is gzipped text."""
+    with path.open("rb") as file:
+        if not file.peek(len(_GZIP)).startswith(_GZIP):
+            yield from iter(partial(file.read, _BLOCK_BYTES), b"")
+            return
+        try:
+            with gzip.open(file) as unpacked:
+                if unpacked.peek(len(_PARQUET)).startswith((_PARQUET, _WORKBOOK)):
+                    raise InputError(f"{path} is compressed with gzip, and is no CSV; unpack it")
+                yield from iter(partial(unpacked.read, _BLOCK_BYTES), b"")
+        except (EOFError, zlib.error, gzip.BadGzipFile):
+            raise InputError(
+                f"{path}: its gzip data is damaged or cut short; copy it again"
+            ) from None
 
 
 def _parquet_blocks(
@@ -145,13 +164,12 @@ def opened_parquet(source: Path | bytes, name: str) -> Iterator[pl.LazyFrame]:
 
 def _check_lines(path: Path, most_rows: int) -> None:
     """Count the lines of a file large enough to pass the limit, before any of it is parsed."""
-    if path.stat().st_size < 2 * most_rows:
+    if path.stat().st_size * (_GZIP_RATIO if path.suffix == ".gz" else 1) < 2 * most_rows:
         return
-    with path.open("rb") as file:
-        lines = 0
-        while chunk := file.read(_BLOCK_BYTES):
-            lines += chunk.count(b"\n") or count_lines(chunk)
-            _check_rows(path, lines - 1, most_rows)
+    lines = 0
+    for chunk in _chunks(path):
+        lines += chunk.count(b"\n") or count_lines(chunk)
+        _check_rows(path, lines - 1, most_rows)
 
 
 def _check_rows(path: StrPath, rows: int, most_rows: int) -> None:
