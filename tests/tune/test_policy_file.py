@@ -4,7 +4,7 @@ from pathlib import Path
 import polars as pl
 import pytest
 
-from cacheplan import InputError
+from cacheplan import InputError, InputWarning
 from cacheplan.logs.urls import Naming
 from cacheplan.policies.policy_file import Promise, read_policy, write_policy
 from cacheplan.policies.starting import live_config
@@ -141,6 +141,13 @@ def test_a_rules_table_as_a_spreadsheet_saves_it(tmp_path):
     rules = read_rules(tmp_path / "rules.csv")
     assert rules == (UrlRule("/a/*", 5400, None, 0.5), UrlRule("*", None, 86_400))
     assert first_match(rules, pl.Series(["/a/1", "/b"]), None).tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("total", ["Total,,3", "Grand total:,#VALUE!,3", "Summe,2h,3"])
+def test_a_row_of_sums_is_no_rule(tmp_path, total):
+    (tmp_path / "rules.csv").write_text(f"pattern,ttl,weight\n/a,1h,1\n/total,1h,2\n{total}\n")
+    with pytest.warns(InputWarning, match="line 4: .* is a row of sums, not a rule"):
+        assert [rule.pattern for rule in read_rules(tmp_path / "rules.csv")] == ["/a", "/total"]
 
 
 @pytest.mark.parametrize(

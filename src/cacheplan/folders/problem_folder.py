@@ -37,6 +37,7 @@ from cacheplan.model import (
 )
 from cacheplan.tables import (
     EXTENSIONS,
+    TOTAL,
     Alias,
     StrPath,
     Table,
@@ -317,7 +318,7 @@ def _near_misses(folder: Path, name: str) -> Iterator[Path]:
 def _without_total(table: Table, name: str, amount: str) -> Table:
     """Refuse a spreadsheet's last row of sums, which would pass for one more cell or content."""
     last = len(table) - 1
-    if last > 0 and re.search(r"(?i)\b(totals?|sum|summe|gesamt)\b", table.names(name)[last]):
+    if last > 0 and re.search(rf"(?i)\b({TOTAL})\b", table.names(name)[last]):
         amounts = table.amounts(amount, SIZE, unlimited=True)[0]
         if 0 < amounts[last] < UNLIMITED and math.isclose(
             amounts[last], amounts[:last].sum(), rel_tol=1e-6

@@ -9,9 +9,9 @@ from os import PathLike
 import numpy as np
 import polars as pl
 
-from cacheplan.base import MAX_SECONDS, InputError, Ints, format_duration
+from cacheplan.base import MAX_SECONDS, InputError, Ints, format_duration, warn_of_input
 from cacheplan.logs import HOST_ENDING, canonical_host, hosts_of, targets_of
-from cacheplan.tables import Rows, Table, table_from
+from cacheplan.tables import TOTAL, Rows, Table, table_from
 
 MOST_RULES = 1_000
 
@@ -63,7 +63,7 @@ class UrlRule:
 
 def read_rules(source: str | PathLike[str] | Rows) -> tuple[UrlRule, ...]:
     """Read URL rules from a file or from rows: `pattern, [ttl], [longest_age], [weight]`."""
-    table = table_from(source, "rules", _COLUMNS[:1], _COLUMNS[1:])
+    table = _without_total(table_from(source, "rules", _COLUMNS[:1], _COLUMNS[1:]))
     if not 0 < len(table) <= MOST_RULES:
         raise InputError(f"{table.source}: {len(table):,} rules; give from 1 to {MOST_RULES:,}")
     if not set(_COLUMNS[1:]) & set(table.frame.columns):
@@ -122,6 +122,15 @@ def _why_unused(rule: UrlRule, logs_lack_hosts: bool) -> str:
     if bare := re.match(_HOST_WITHOUT_SCHEME, rule.pattern):
         return f"if it starts with a host, write it as https://{bare[1]}"
     return "none matches it, or an earlier rule takes them all"
+
+
+def _without_total(table: Table) -> Table:
+    """Leave out a spreadsheet's last row of sums, which would pass for one more rule."""
+    last = len(table) - 1
+    if last > 0 and re.fullmatch(rf"(?i) *({TOTAL}):? *", name := table.names("pattern")[last]):
+        warn_of_input(f"{table.place(last)}: {name!r} is a row of sums, not a rule, and is ignored")
+        return table.take(range(last))
+    return table
 
 
 def _durations(table: Table, column: str) -> list[float | None]:

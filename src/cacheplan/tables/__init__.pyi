@@ -19,6 +19,7 @@ from .reading import read_blocks as read_blocks
 from .reading import read_table as read_table
 from .reading import table_files as table_files
 from .reading import table_from as table_from
+from .table import TOTAL as TOTAL
 from .table import Table as Table
 from .table import positions_in as positions_in
 from .table import positions_of_ids as positions_of_ids

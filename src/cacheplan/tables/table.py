@@ -33,6 +33,8 @@ from cacheplan.base import (
 )
 from cacheplan.tables.headings import no_column
 
+TOTAL = r"(?:grand )?totals?|sum|summe|gesamt"  # what a spreadsheet calls its last row, in any case
+
 _MOST_NAMES_TO_SUGGEST_FROM = 5_000
 _LIKE_A_TIME = r"[0-9][-/:][0-9]|[0-9]\.[0-9]+\.[0-9]{4}|\pL{3}.*[0-9]{4}"
 _UNLIMITED_WORD = r"(?i)^\s*(unlimited|infinite|\u221e)\s*$"
