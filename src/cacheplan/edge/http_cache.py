@@ -54,22 +54,24 @@ class HttpCache:
         self._is_prepared = True
 
     async def purge(self, key: Key) -> bool:
-        if "*" in key.target and not self.keeps_stale:
-            raise ControlError(
-                "a URL with a * is never purged, since the server may take it for a wildcard",
-                Reason.WILDCARD,
-            )
         while self._expiring and next(iter(self._expiring.values())) <= time.monotonic():
             self._expiring.popitem(last=False)
         # Each purge by the recipe gives the copy another second, so frequent ones would keep it.
         if key in self._expiring:
             return True
-        found = self._found_copy(await self._send_purge(key))
+        found = await self.purge_and_tell(key)
         if found and self.keeps_stale:
             self._expiring[key] = time.monotonic() + SECONDS_TO_EXPIRE
         return found
 
-    purge_and_tell = purge
+    async def purge_and_tell(self, key: Key) -> bool:
+        """The check fetches the URL next, so this purge must not stand in for a later one."""
+        if "*" in key.target and not self.keeps_stale:
+            raise ControlError(
+                "a URL with a * is never purged, since the server may take it for a wildcard",
+                Reason.WILDCARD,
+            )
+        return self._found_copy(await self._send_purge(key))
 
     async def refresh(self, key: Key) -> None:
         client = self.client
