@@ -194,7 +194,17 @@ class _Finder:
             for at, counts in named.items()
             if CacheStatus.UNKNOWN not in counts or self._is_named(at, keys_of(_CLOUDFLARE))
         ]
-        return [*by_values, *flags, *silent]
+        passed = [at for at in self._free() if self._shows_only_passes(at)]
+        return [*by_values, *flags, *passed, *silent]
+
+    def _shows_only_passes(self, at: int) -> bool:
+        """Words such as `pass` could be anything, unless they are nginx's or follow `cache=`."""
+        words = set(_filled(self._sample[at]))
+        return (
+            (words == {"BYPASS"} or self._keys[at] == "cache")
+            and set(map(status_of, words)) == {CacheStatus.PASS}
+            and self._of_this_answer(at)
+        )
 
     def find_lifetimes(self) -> None:
         def numeric(role: str) -> list[int]:
