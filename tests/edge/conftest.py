@@ -1,10 +1,13 @@
+import asyncio
 import itertools
 import json
+from contextlib import asynccontextmanager
 from typing import NamedTuple
 
 import pytest
 from edge.plans import apply_arguments, save_stays
 from edge.servers import SECRET, Nginx, Origin, Varnish, require
+from waiting import PATIENCE
 
 from cacheplan.edge import batch
 
@@ -50,6 +53,32 @@ def apply(cacheplan):
         return cacheplan(*apply_arguments(folder, servers), "--json", "--slot", slot, *options)
 
     return run
+
+
+@pytest.fixture
+def time_out_once(monkeypatch):
+    """Holds back every time-out until a condition is true, so that only a stuck request has one."""
+    timeout = asyncio.timeout
+
+    def hold_back(is_stuck):
+        @asynccontextmanager
+        async def patient(seconds):
+            async def watch():
+                await asyncio.sleep(seconds)
+                while not is_stuck():
+                    await asyncio.sleep(0.02)
+                limit.reschedule(0)
+
+            async with timeout(PATIENCE) as limit:
+                watcher = asyncio.create_task(watch())
+                try:
+                    yield
+                finally:
+                    watcher.cancel()
+
+        monkeypatch.setattr(asyncio, "timeout", patient)
+
+    return hold_back
 
 
 @pytest.fixture

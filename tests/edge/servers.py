@@ -9,6 +9,7 @@ import subprocess
 import tempfile
 import threading
 import time
+import weakref
 from collections import Counter
 from contextlib import closing, suppress
 from http.client import HTTPConnection
@@ -18,6 +19,7 @@ from typing import NamedTuple
 
 import psutil
 import pytest
+from waiting import PATIENCE, until
 
 _PATH = f"{os.environ.get('PATH', '')}{os.pathsep}/usr/sbin"
 VARNISHD = shutil.which("varnishd", path=_PATH)
@@ -47,14 +49,23 @@ class Answer(NamedTuple):
         return int(self.body.split()[0])
 
 
+def reserved_port():
+    """A socket that keeps its port from being handed out, yet lets a server listen on it."""
+    reserved = socket.socket()
+    reserved.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    reserved.bind(("127.0.0.1", 0))
+    return reserved
+
+
 class _Server:
     """A process that listens on a free port, with its files in `folder`."""
 
     def __init__(self, folder):
         folder.mkdir()
         self.folder = folder
-        with socket.create_server(("127.0.0.1", 0)) as probe:
-            self.port = probe.getsockname()[1]
+        reserved = reserved_port()
+        weakref.finalize(self, reserved.close)
+        self.port = reserved.getsockname()[1]
         self.address = f"127.0.0.1:{self.port}"
         self.url = f"http://{self.address}"
 
@@ -62,7 +73,7 @@ class _Server:
         environment, log = {"PATH": os.environ["PATH"], **variables}, self.folder / "output"
         with log.open("w") as output:
             self.process = subprocess.Popen(command, env=environment, stdout=output, stderr=output)
-        deadline = time.monotonic() + 120
+        deadline = time.monotonic() + PATIENCE
         while self.process.poll() is None and time.monotonic() < deadline:
             with suppress(OSError), socket.create_connection(("127.0.0.1", self.port)):
                 return
@@ -118,20 +129,50 @@ class Varnish(_Server):
     def wait_for_objects(self, at_most):
         """Varnish frees and counts its objects a little after it answers."""
         command = ["varnishstat", "-1", "-f", "MAIN.n_object", "-n", self.folder / "n"]
-        deadline = time.monotonic() + 30
-        while (count := int(subprocess.check_output(command).split()[1])) > at_most:
-            assert time.monotonic() < deadline, f"{count} objects are held"
-            time.sleep(0.1)
+        until(lambda: int(subprocess.check_output(command).split()[1]) <= at_most)
 
     def log(self):
         command = ["varnishlog", "-d", "-g", "raw", "-n", self.folder / "n"]
         return subprocess.run(command, capture_output=True, check=True).stdout
 
 
-class Nginx(_Server):
-    """A cache before `upstream` that keeps copies for `seconds`, or with None a plain proxy."""
+class NginxProcess(_Server):
+    """nginx as one process, with the `http` block that a subclass gives to `_start_with`."""
 
     purge = "GET /purge{path}"
+
+    def _start_with(self, http):
+        kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+        (self.folder / "nginx.conf").write_text(f"""
+            load_module {PURGE_MODULE};
+            daemon off;
+            master_process off;
+            pid nginx.pid;
+            events {{}}
+            http {{
+                {" ".join(f"{kind}_temp_path {kind};" for kind in kinds)}
+                {http}
+            }}
+        """)
+        self.start()
+
+    def start(self):
+        self._launch([NGINX, "-p", self.folder, "-c", "nginx.conf", "-e", "stderr"])
+
+    def logged(self):
+        """The access log, with a line for every request that has been answered."""
+        # nginx logs just after it answers, but before it turns to another connection.
+        with socket.create_connection(("127.0.0.1", self.port)) as connection:
+            connection.shutdown(socket.SHUT_WR)
+            connection.recv(1)
+        return self.access_log.read_text()
+
+
+class Nginx(NginxProcess):
+    """A cache before `upstream` that keeps copies for `seconds`, or with None a plain proxy."""
+
+    log_format = """escape=json '{"time":$msec,"method":"$request_method","url":"$request_uri",'
+        '"status":$status,"bytes":$body_bytes_sent,"agent":"$http_user_agent"}'"""
 
     def __init__(self, folder, upstream, seconds=3600, extra=""):
         super().__init__(folder)
@@ -144,75 +185,43 @@ class Nginx(_Server):
             add_header X-Cache $upstream_cache_status always;
         """
         purging = "location ~ ^/purge/ { proxy_cache_purge edge $purged; }"
-        kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
-        (folder / "nginx.conf").write_text(f"""
-            load_module {PURGE_MODULE};
-            daemon off;
-            master_process off;
-            pid nginx.pid;
-            events {{}}
-            http {{
-                {" ".join(f"{kind}_temp_path {kind};" for kind in kinds)}
-                log_format timed escape=json '{{"time":$msec,"method":"$request_method",'
-                    '"url":"$request_uri","status":$status,"bytes":$body_bytes_sent,'
-                    '"agent":"$http_user_agent"}}';
-                access_log access.log timed;
-                proxy_cache_path cache keys_zone=edge:8m inactive=1d;
-                map $request_uri $purged {{ ~^/purge(/.*) $1; }}
-                server {{
-                    listen {self.address};
-                    {extra}
-                    location / {{ proxy_pass http://{upstream}; {caching if seconds else ""} }}
-                    {purging if seconds else ""}
-                }}
+        self._start_with(f"""
+            log_format own {self.log_format};
+            access_log access.log own;
+            proxy_cache_path cache keys_zone=edge:8m inactive=1d;
+            map $request_uri $purged {{ ~^/purge(/.*) $1; }}
+            server {{
+                listen {self.address};
+                {extra}
+                location / {{ proxy_pass http://{upstream}; {caching if seconds else ""} }}
+                {purging if seconds else ""}
             }}
         """)
-        self.start()
-
-    def start(self):
-        self._launch([NGINX, "-p", self.folder, "-c", "nginx.conf", "-e", "stderr"])
-
-    def _start_with(self, http):
-        """Start with this `http` block in place of the usual one."""
-        kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
-        (self.folder / "nginx.conf").write_text(f"""
-            daemon off; master_process off; pid nginx.pid; events {{}}
-            http {{
-                {" ".join(f"{kind}_temp_path {kind};" for kind in kinds)}
-                {http}
-            }}
-        """)
-        Nginx.start(self)
 
 
-class OriginNginx(Nginx):
+class OriginNginx(NginxProcess):
     """A proxy before `application` that applies a table as its comment says, or none."""
 
     def __init__(self, folder, application, table=None, settings="", static=""):
-        text = table.read_text() if table else ""
-        self._applying = " ".join(re.findall(r"(?m)^#     (.*;)$", text))
-        self._http = settings + (f"include {table};" if table else "")
-        self._location = f"location /static/ {{ root .; {static} }}"
-        self._application = application
-        super().__init__(folder, application, None)
-
-    def start(self):
+        super().__init__(folder)
+        applying = re.findall(r"(?m)^#     (.*;)$", table.read_text() if table else "")
         self._start_with(f"""
             access_log off;
             server {{
                 listen {self.address};
-                location / {{ proxy_pass http://{self._application}; {self._applying} }}
-                {self._location}
+                location / {{ proxy_pass http://{application}; {" ".join(applying)} }}
+                location /static/ {{ root .; {static} }}
             }}
-            {self._http}
+            {settings}
+            {f"include {table};" if table else ""}
         """)
 
 
-class RecipeNginx(Nginx):
+class RecipeNginx(NginxProcess):
     """nginx with the recipe of docs/run.md. `edits` replace parts of its text."""
 
     def __init__(self, folder, upstream, seconds=3600, edits=None):
-        _Server.__init__(self, folder)
+        super().__init__(folder)
         self.access_log = folder / "access.log"
         self._sockets = tempfile.TemporaryDirectory()  # A socket's path must be short.
         page = Path(__file__).parents[2] / "docs" / "run.md"
@@ -229,19 +238,7 @@ class RecipeNginx(Nginx):
         for old, new in (*local.items(), *(edits or {}).items()):
             assert old in recipe, old
             recipe = recipe.replace(old, new)
-        kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
-        (folder / "nginx.conf").write_text(f"""
-            load_module {PURGE_MODULE};
-            daemon off;
-            master_process off;
-            pid nginx.pid;
-            events {{}}
-            http {{
-                {" ".join(f"{kind}_temp_path {kind};" for kind in kinds)}
-                {recipe}
-            }}
-        """)
-        self.start()
+        self._start_with(recipe)
 
     def stop(self):
         super().stop()
@@ -250,7 +247,7 @@ class RecipeNginx(Nginx):
 
 def require(*kinds):
     for kind in kinds:
-        if not (NGINX if issubclass(kind, Nginx) else VARNISHD):
+        if not (NGINX if issubclass(kind, NginxProcess) else VARNISHD):
             missing = f"{kind.__name__} is not installed; see .ci/run"
             (pytest.fail if os.environ.get("CI") else pytest.skip)(missing)
 

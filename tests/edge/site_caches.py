@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from edge.servers import Varnish, require
+from waiting import PATIENCE
 
 EDIT_MARK = "# The operator's one edit goes here."
 
@@ -19,14 +20,6 @@ def site_text(name, edited=True):
     """The site's VCL, with the call that the manual asks for before a `return (deliver)`."""
     text = (Path(__file__).parent / "sites" / f"{name}.vcl").read_text()
     return text.replace(EDIT_MARK, "call cacheplan_consider;") if edited else text
-
-
-def until(condition):
-    deadline = time.monotonic() + 60
-    while not (result := condition()):
-        assert time.monotonic() < deadline, "the condition never came true"
-        time.sleep(0.01)
-    return result
 
 
 @dataclass
@@ -51,7 +44,7 @@ class _Handler(BaseHTTPRequestHandler):
         page.fetches.append((self.path, self.headers))
         body = f"{len(page.fetches)} {self.path} {page.text}".encode().ljust(page.size, b".")
         if page.gate:
-            page.gate.wait(60)
+            page.gate.wait(PATIENCE)
         status, headers = page.statuses.pop(0) if page.statuses else 200, dict(page.headers)
         if status is None:
             # Varnish silently repeats a request that gets no byte, so this one gets a few.

@@ -14,7 +14,8 @@ from email.utils import parsedate_to_datetime
 from itertools import product
 
 import pytest
-from edge.site_caches import Page, Pair, SiteCache, site_text, until
+from edge.site_caches import Page, Pair, SiteCache, site_text
+from waiting import until
 
 from cacheplan import InputWarning
 from cacheplan.edge import varnish_config
@@ -171,7 +172,8 @@ def test_a_failing_origin_shows_no_sooner_than_without_us(pair, failure, headers
         answers += [cache.get(path) for _ in range(25)]
         assert {(each.status, each.version) for each in answers} == {(200, 1)}
     # The first copy, its refresh, and at most one more try at each of 4, 8 and 16 hits.
-    assert 2 <= pair.ours.fetches(path) <= 5
+    until(lambda: pair.ours.fetches(path) >= 2)
+    assert pair.ours.fetches(path) <= 5
     pair.ours.pages[path].statuses = []
     until(lambda: pair.ours.get(path).version > 1)
 
@@ -256,7 +258,15 @@ def test_an_answer_that_outlives_its_lifetime_is_still_fresh_on_arrival(pair):
     }
     for path, control in controls.items():
         pair.fill(path, {"Cache-Control": control} | LAST_SECOND)
-    pair.fill("/brief/expires", {"Expires": 2})
+
+    def fill_within_a_second():
+        """Expires counts whole seconds, so an answer that is any later has another lifetime."""
+        second = int(time.time())
+        pair.ours.pages[path := f"/brief/{second}"] = Page({"Expires": 2})
+        pair.ours.get(path)
+        return int(time.time()) == second and path
+
+    brief = until(fill_within_a_second)
     pair.fill("/steady/young", HOUR)
     time.sleep(2.1)
     for path, control in controls.items():
@@ -265,7 +275,7 @@ def test_an_answer_that_outlives_its_lifetime_is_still_fresh_on_arrival(pair):
         assert age > 3600
         renewed = [control.replace("3600", str(3600 + each)) for each in (age - 1, age)]
         assert sent["Cache-Control"] in renewed
-    sent = pair.ours.get("/brief/expires").headers
+    sent = pair.ours.get(brief).headers
     lifetime = parsedate_to_datetime(sent["Expires"]) - parsedate_to_datetime(sent["Date"])
     assert 0 < lifetime.total_seconds() - int(sent["Age"]) <= 2 <= int(sent["Age"])
     assert pair.ours.get("/steady/young").headers["Cache-Control"] == HOUR["Cache-Control"]

@@ -4,7 +4,8 @@ import time
 from contextlib import ExitStack
 
 import pytest
-from edge.site_caches import Page, Pair, SiteCache, site_text, until
+from edge.site_caches import Page, Pair, SiteCache, site_text
+from waiting import until
 
 from cacheplan.edge import varnish_config
 
@@ -59,7 +60,7 @@ def test_a_limit_on_grace_does_not_shorten_the_copys_own_lifetime(pair, path):
         time.sleep(pause)
         answers = [cache.get(path) for cache in pair]
         assert [(each.status, each.version) for each in answers] == [(200, 1), (200, 1)]
-    assert pair.fetches(path) == [2, 1]
+    until(lambda: pair.fetches(path) == [2, 1])
 
 
 def test_under_a_limit_on_grace_a_refresh_that_succeeds_replaces_the_copy(pair):
@@ -72,8 +73,7 @@ def test_the_sites_own_restart_runs_when_a_header_guards_it(pair):
     # With a budget of 20 s, twenty hits make this copy due soon after its own lifetime.
     for cache in pair:
         cache.pages["/again"] = Page(NO_GRACE | {"Age": "3599"}, size=20_000)
-        for _ in range(21):
-            cache.get("/again")
+        until(lambda cache=cache: len({cache.get("/again").version for _ in range(21)}) == 1)
     time.sleep(2.1)
     for cache in pair:
         cache.pages["/again"].statuses = [503]

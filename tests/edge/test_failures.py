@@ -6,6 +6,8 @@ import threading
 import pytest
 from edge.servers import Origin
 
+from cacheplan.edge.varnish.cache import VarnishCache
+
 REFUSED = {
     "missing": ({"statuses": 404}, "the origin answered 404"),
     "broken": ({"statuses": 500}, "the origin answered 500"),
@@ -77,23 +79,37 @@ def test_a_full_store_refuses_and_evicts_nothing(options, plan, origin, start_va
     assert varnish.hits("a", "huge") == {"a"}
 
 
-def test_dead_and_silent_cells_do_not_stop_the_others(plan, varnish, apply):
+def test_dead_and_silent_cells_do_not_stop_the_others(
+    plan, varnish, apply, time_out_once, monkeypatch
+):
+    hold, finished = VarnishCache.hold, []
+
+    async def note_the_end(cache, target, **options):
+        outcome = await hold(cache, target, **options)
+        finished.append(target.cell)
+        return outcome
+
+    monkeypatch.setattr(VarnishCache, "hold", note_the_end)
+    time_out_once(lambda: "north" in finished)
     folder = plan(("a", 0, 3), ("b", 0, 3), cells=("dead", "silent", "north"))
     with socket.socket() as dead, socket.create_server(("127.0.0.1", 0)) as silent:
         dead.bind(("127.0.0.1", 0))
         urls = [f"127.0.0.1:{server.getsockname()[1]}" for server in (dead, silent)]
         servers = {"dead": urls[0], "silent": urls[1], "north": varnish}
-        run = apply(folder, servers, 0, "--timeout", "0.7s")
+        run = apply(folder, servers, 0, "--timeout", "0.1s")
     assert run.code == 1
     dead, north, silent = run.cells
     assert "connection refused" in dead["error"]
-    assert "in 0.7 s" in silent["error"]
+    assert "in 0.1 s" in silent["error"]
     assert (dead["failed"], silent["failed"], north["failed"]) == (2, 2, 0)
     assert "cell 'dead': cannot fetch 'a', fetch 'b'" in run.err
     assert varnish.hits("a", "b") == {"a", "b"}
 
 
-def test_a_stuck_origin_gets_few_requests_and_every_action_is_listed(plan, origin, varnish, apply):
+def test_a_stuck_origin_gets_few_requests_and_every_action_is_listed(
+    plan, origin, varnish, apply, time_out_once
+):
+    time_out_once(lambda: origin.seen)
     release = threading.Event()
     origin.before_answer = lambda _: release.wait(60)
     folder = plan(*[(f"n{number}", 0, 3) for number in range(50)])

@@ -1,9 +1,8 @@
 """Only the holder of the secret steers a cache, and only towards the edges table's servers."""
 
-import time
-
 import pytest
 from edge.servers import SECRET
+from waiting import until
 
 from cacheplan.edge.connection import ConnectionPool
 
@@ -39,11 +38,10 @@ def test_the_secret_reaches_no_log_and_no_origin(plan, origin, varnish, apply):
     ((_, headers, _),) = origin.seen
     assert [name for name in headers if "cacheplan" in name.lower()] == ["Cacheplan-Stamp"]
     assert not [name for name in varnish.get("/a").headers if "cacheplan" in name.lower()]
-    for _ in range(200):  # Varnish writes its log a little after it answers.
-        if b"Cacheplan-Held: " in (log := varnish.log()) and b"BerespStatus   b 200" in log:
-            break
-        time.sleep(0.05)
-    assert b"Cacheplan-Signature: " in log
+    # Varnish writes its log a little after it answers.
+    for record in (b"Cacheplan-Held: ", b"BerespStatus   b 200", b"Cacheplan-Signature: "):
+        until(lambda record=record: record in varnish.log())
+    log = varnish.log()
     assert b"0f3a9c" not in log + str(headers).encode() + (varnish.folder / "edge.vcl").read_bytes()
 
 

@@ -33,7 +33,7 @@ def test_each_slot_fetches_refreshes_and_drops_what_the_plan_says(plan, origin, 
 def test_a_lost_copy_is_repaired_and_a_dry_run_sends_nothing(plan, origin, nginx, apply):
     folder = plan(*STAYS)
     assert apply(folder, nginx, 1, "--dry-run").figures("kept", "dropped", "fetched") == (2, 1, 1)
-    assert not nginx.access_log.read_text()
+    assert not nginx.logged()
     assert apply(folder, nginx, 1).figures("fetched", "repaired") == (3, 2)
     assert nginx.hits("a") == {"a"}
 

@@ -1,6 +1,7 @@
 """`run` and `apply` do no harm on nginx, with the recipe of docs/run.md or with the purge module.
 
 Clients ask between slots, and each test waits for a condition, so a busy machine only takes longer.
+A slot may end between any two requests, so copies that were fetched together may expire apart.
 """
 
 import gzip
@@ -13,6 +14,7 @@ from threading import Event
 import pytest
 from edge.plans import save_edges
 from edge.servers import Nginx, RecipeNginx
+from waiting import PATIENCE, until
 
 from cacheplan.base import InputError, InputWarning
 from cacheplan.edge.client import COST_OF_PURGING
@@ -26,7 +28,6 @@ PAGES = [f"/page/{number}" for number in range(6)]
 # A copy is due once the ages that it has served add up to the price, in seconds.
 RULE = {"by": "requests", "ttl": 600, "longest_age": 2400, "slot_seconds": 0.1}
 NEVER = 1e9
-PATIENCE = 60  # seconds
 WITHOUT_HOSTS = {'"vhost":"$host",': ""}
 WITHOUT_PURGE = {"location ^~ /purge/ {": "location /purge/ { return 404; } location /unused/ {"}
 WITHOUT_STATUS_HEADER = {"add_header X-Cache $upstream_cache_status always;": ""}
@@ -49,13 +50,6 @@ def ask(server, paths=PAGES, **headers):
     return [server.get(path, SITE | headers) for path in paths]
 
 
-def wait_for(condition):
-    deadline = time.monotonic() + PATIENCE
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.1)
-
-
 class Running:
     """Runs a policy on a server's real log, and collects what `run` says."""
 
@@ -71,7 +65,9 @@ class Running:
             summary = slot.summary()
             self.totals.update({key: summary[key] for key in ("expired", "failed")})
             self.totals.update(summary["failures"])
-            self.warnings += slot.warnings
+            self.totals["purged"] = self.totals["expired"] + self.totals["no_copy"]
+            # On a busy machine, the clients fall silent too.
+            self.warnings += [text for text in slot.warnings if "has stalled" not in text]
             if not summary["waiting"] and next(steps, stop) is stop:
                 stop.set()
 
@@ -113,7 +109,7 @@ def test_a_purge_keeps_the_stale_copy_and_the_conditional_refresh(run, recipe, o
     ours, alone = recipe(), recipe(seconds=1)
     origin.headers = {path: {"ETag": '"1"'} for path in PAGES}
     ask(ours), ask(alone)
-    run(ours, run.until("expired", len(PAGES) - 1))  # The check has purged the other one.
+    run(ours, run.until("purged", len(PAGES)))
     assert COST_OF_PURGING not in run.notes
 
     def statuses(server):
@@ -121,11 +117,19 @@ def test_a_purge_keeps_the_stale_copy_and_the_conditional_refresh(run, recipe, o
 
     origin.outage = 503
     for server in (ours, alone):
-        wait_for(lambda server=server: statuses(server) == {(200, "STALE")})
+        until(lambda server=server: statuses(server) == {(200, "STALE")})
     origin.outage, origin.seen = None, []
     assert statuses(ours) == {(200, "REVALIDATED")} == statuses(alone)
     assert [headers["If-None-Match"] for _, headers, _ in origin.seen] == ['"1"'] * 2 * len(PAGES)
     assert statuses(ours) == {(200, "HIT")}
+
+
+def test_the_checks_purge_does_not_stand_in_for_the_policys(run, recipe):
+    """The check fetches the URL again, and the copy that this may leave must expire too."""
+    server = recipe()
+    ask(server, ["/a"])
+    run(server, run.until("purged"))
+    assert server.logged().count('"/purge/a"') == 2
 
 
 @pytest.mark.slow
@@ -231,8 +235,9 @@ def test_a_missing_host_stops_the_run(purge, run, recipe):
     with pytest.raises(InputError, match=r"is b\.test the right --host"):
         run(server, keep_asking(server), price=NEVER, host="b.test")
     assert all(answer.hit for answer in ask(server))
-    run(server, run.until("expired"), host="a.test")
-    assert not run.totals["failed"]
+    run(server, run.until("purged", len(PAGES)), host="a.test")
+    # The copy that the check has purged may have expired by its turn.
+    assert run.totals["failed"] == run.totals["no_copy"] <= 1
 
 
 @pytest.mark.parametrize(
@@ -272,7 +277,7 @@ def test_a_regex_location_does_not_take_purges_unnoticed(purge, run, recipe, ori
 
     def late_stylesheet():
         ask(wrong)
-        yield from run.until("expired")
+        yield from run.until("purged")
         ask(wrong, ["/a.css"])
         yield from run.until("no_location")
 
@@ -314,7 +319,7 @@ def test_a_shorter_max_age_is_told_and_x_accel_expires_outranks_it(run, recipe, 
     )
     ask(server, ["/b", "/a"])
     for _ in range(2):
-        wait_for(lambda: not server.get("/a", SITE).hit)
+        until(lambda: not server.get("/a", SITE).hit)
     assert server.get("/b", SITE).hit
 
 
@@ -322,7 +327,7 @@ def test_a_logged_star_is_never_sent_as_a_wildcard(run, launch, origin):
     server = launch(Nginx, origin.address)
     ask(server, ["/news/*", "/a"])
     run(server, run.until("wildcard"))
-    assert "/purge/news" not in server.access_log.read_text()
+    assert "/purge/news" not in server.logged()
 
 
 def test_each_class_and_rule_keeps_its_own_lifetime(run, recipe, origin):
@@ -336,20 +341,12 @@ def test_each_class_and_rule_keeps_its_own_lifetime(run, recipe, origin):
     ask(server, ["/page/1"] * 3 + ["/page/0", "/page/2", "/img/a.jpg", "/feed", "/other"])
     run(
         server,
-        run.until("expired", 2),
+        run.until("purged", 3),
         policy=PolicyFile(policy="priced", rules=rules),
         host="a.test",
     )
-    purged = {
-        path
-        for path in (*PAGES, "/img/a.jpg", "/feed", "/other")
-        if f'"/purge{path}"' in server.access_log.read_text()
-    }
-    assert purged - {"/img/a.jpg"} == {
-        "/page/1",
-        "/page/2",
-        "/feed",
-    }  # The check may try the image.
+    purged = {path for path in (*PAGES, "/feed", "/other") if f'"/purge{path}"' in server.logged()}
+    assert purged == {"/page/1", "/page/2", "/feed"}
     assert [" ".join(line.split()) for line in run.notes[1:]] == [
         "Among /page/*, /img/*:",
         "1d *.jpg",

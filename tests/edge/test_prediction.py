@@ -11,7 +11,7 @@ from cacheplan.tables.table import Table
 
 def test_hits_versions_and_origin_bytes_are_as_evaluated(tmp_path, origin, start_varnish, apply):
     problem = crowded_problem(seed=0)
-    result = solve(problem, gap=0.05, time_limit=2)
+    result = solve(problem, gap=0.05)
     save(tmp_path, problem, result)
     servers = {cell: start_varnish() for cell in CELLS}
     origin.sizes = dict(problem.contents.select("content", "size").cast({"size": int}).rows())

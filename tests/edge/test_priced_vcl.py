@@ -11,7 +11,8 @@ from dataclasses import replace
 
 import polars as pl
 import pytest
-from edge.site_caches import Page, SiteCache, site_text, until
+from edge.site_caches import Page, SiteCache, site_text
+from waiting import until
 
 from cacheplan import InputWarning
 from cacheplan.edge import varnish_config

@@ -5,6 +5,7 @@ import polars as pl
 import pytest
 from edge.replay import compare
 from edge.servers import Nginx, Varnish, require
+from waiting import judge_at_some_pace
 
 TTLS = 7  # the length of the log, of which the first two warm up
 
@@ -22,12 +23,15 @@ def requests_over(seconds):
 @pytest.mark.slow
 def test_traffic_and_age_are_as_predicted_and_beat_the_ttl(tmp_path):
     require(Varnish, Nginx)
-    # A machine too busy to keep time gets the same log again, more slowly.
-    for ttl in (3, 6, 12):
+
+    def measure(ttl):
         (folder := tmp_path / str(ttl)).mkdir()
-        figures, late = compare(folder, requests_over(TTLS * ttl), ttl, warm_up=2 * ttl)
-        if late < ttl / 50:
-            break
+        return compare(folder, requests_over(TTLS * ttl), ttl, warm_up=2 * ttl)[0]
+
+    judge_at_some_pace(measure, judge, paces=(3, 6, 12))
+
+
+def judge(figures):
     for server in ("Varnish", "nginx"):
         priced, plain = figures[f"{server}, priced"], figures[f"{server}, TTL"]
         assert priced == pytest.approx(figures["tune, priced"], rel=0.1), figures

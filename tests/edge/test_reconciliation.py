@@ -10,6 +10,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from edge.plans import apply_arguments
 
+from cacheplan.edge import batch
 from cacheplan.edge.varnish.control import VarnishServer
 
 STAYS = [("a", 0, 3), ("b", 0, 0), ("c", 0, 1), ("c", 2, 3), ("d", 1, 2)]
@@ -122,8 +123,10 @@ def test_on_the_clock_a_copy_is_judged_by_its_true_age(plan, origin, varnish, ap
 
 
 def test_drops_make_room_before_fetches_and_refreshes_leak_nothing(
-    plan, origin, start_varnish, apply
+    plan, origin, start_varnish, apply, monkeypatch
 ):
+    # Varnish frees a copy a little after it answers, so a fetch may need another try.
+    monkeypatch.setattr(batch, "RETRY_PAUSES", (0.05, 0.2, 1, 5, 20))
     varnish = start_varnish("--store", "2MiB")
     origin.sizes = {"/a": 1_500_000, "/b": 1_500_000, "/c": 600_000}
     stays = [("a", 0, 0), ("b", 1, 1), *[("c", slot, slot) for slot in range(2, 10)]]

@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 import pytest
 from edge.plans import save_edges
-from edge.servers import Varnish
+from edge.servers import Varnish, reserved_port
 
 from cacheplan.edge.live import decisions, state
 from cacheplan.edge.live.loop import run_policy
@@ -198,7 +198,7 @@ def test_a_killed_purger_remembers_ages_and_hits(live, nginx):
 @pytest.mark.parametrize("agent", ["cacheplan-controller", None])
 def test_its_own_requests_are_no_demand(agent, live, nginx):
     def copy_nginx_log(slot):
-        for row in map(json.loads, nginx.access_log.read_text().splitlines()):
+        for row in map(json.loads, nginx.logged().splitlines()):
             live.add(
                 line(live.now, row["url"], agent and row["agent"]).replace("GET", row["method"])
             )
@@ -214,11 +214,10 @@ def test_a_stalled_log_and_a_dead_cell_stop_nothing_else(live, nginx):
     logs = {cell: live.folder / f"{cell}.log" for cell in ("north", "dead", "quiet", "unknown")}
     for log in logs.values():
         log.touch()
-    with socket.socket() as dead, socket.socket() as quiet, socket.socket() as free:
-        for each in (dead, quiet, free):
+    with socket.socket() as dead, socket.socket() as quiet, reserved_port() as free:
+        for each in (dead, quiet):
             each.bind(("127.0.0.1", 0))
         port, scraped = free.getsockname()[1], []
-        free.close()
 
         def during(slot):
             for cell in ("north", "dead", "unknown"):

@@ -92,8 +92,11 @@ def test_tune_names_and_weighs_each_case(layout, cases, tmp_path):
 
 @each_log
 def test_run_expires_the_copies_that_have_a_weight(
-    layout, cases, policy, origin, launch, cacheplan, tmp_path
+    layout, cases, policy, origin, launch, cacheplan, tmp_path, monkeypatch
 ):
+    # With the clock stopped, the slot cannot end before its purges are done.
+    now = time.time()
+    monkeypatch.setattr("time.time", lambda: now)
     vcl = varnish_config(origin.address, policy=policy, hybrid=True, trim_key=True)
     varnish, stop, reports = launch(Varnish, vcl), Event(), []
     for case in cases:

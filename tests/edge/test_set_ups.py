@@ -7,7 +7,8 @@ from pathlib import Path
 
 import pytest
 from edge.servers import SECRET, Nginx, Varnish
-from edge.site_caches import site_text, until
+from edge.site_caches import site_text
+from waiting import until
 
 from cacheplan.edge.edges import Edge, parse_address
 from cacheplan.edge.keys import key_of
@@ -116,7 +117,10 @@ def test_a_copy_of_the_built_in_vcl_hash_is_harmless(plan, start_varnish, apply)
 
 
 @pytest.mark.parametrize("kind", ["varnish", "nginx"])
-def test_a_slow_origin_never_has_more_fetches_than_connections(kind, plan, origin, apply, request):
+def test_a_slow_origin_never_has_more_fetches_than_connections(
+    kind, plan, origin, apply, request, time_out_once
+):
+    time_out_once(lambda: len(origin.seen) >= 2)
     server, release = request.getfixturevalue(kind), threading.Event()
     origin.before_answer = lambda _: release.wait(60)
     folder = plan(*[(f"n{number}", 0, 3) for number in range(12)])
@@ -161,7 +165,7 @@ def test_a_plan_inside_a_sites_own_vcl(mode, plan, origin, start_varnish, apply)
         assert varnish.get(path, host).hit == (bool(mode) or path != "/ordinary")
         assert varnish.get(path, host, method).status == 200
         assert not varnish.get(path, host).hit
-    assert b"cacheplan: planned copy, stamp " in varnish.log()
+    until(lambda: b"cacheplan: planned copy, stamp " in varnish.log())
 
 
 def test_a_plan_holds_only_what_may_outlive_its_lifetime(plan, origin, varnish, apply):

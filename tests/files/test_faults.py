@@ -16,6 +16,7 @@ from pathlib import Path
 
 import pytest
 from typer.testing import CliRunner
+from waiting import until
 
 from cacheplan import InputError, read_problem, read_result, write_problem, write_result
 from cacheplan.cli import app
@@ -177,7 +178,7 @@ def test_readers_among_writers_see_one_result_or_the_other(folder):
         writers = [pool.submit(write, result) for result in (OLD, NEW)]
 
         def read(_):
-            seen = set()
+            seen = {which(read_result(folder, PROBLEM))}
             while not all(writer.done() for writer in writers):
                 seen.add(which(read_result(folder, PROBLEM)))
             return seen
@@ -200,11 +201,7 @@ def test_a_writer_waits_for_a_reader(folder):
     with ThreadPoolExecutor() as pool, locking.read_lock(folder, "summary.json"):
         writer = pool.submit(write_result, NEW, folder)
         pool.shutdown(wait=False)
-        deadline = time.monotonic() + 30
-        while not list(folder.glob(".*/turn")):
-            assert not writer.done(), writer.result()
-            assert time.monotonic() < deadline, "the writer never asked for its turn"
-            time.sleep(0.01)
+        until(lambda: list(folder.glob(".*/turn")) or writer.done())
         time.sleep(0.1)
         assert before <= files(folder).items()
     writer.result()

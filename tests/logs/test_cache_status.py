@@ -9,6 +9,7 @@ from pathlib import Path
 import polars as pl
 import pytest
 from edge.servers import Nginx, Origin, Varnish, require
+from waiting import until
 
 from cacheplan.logs import STATUS_FORMAT_HINT, preview_logs, read_options_of
 from cacheplan.logs.accounting import Accounting
@@ -110,6 +111,13 @@ def test_the_status_is_found_in_any_place(template, write):
     assert rows["did"].to_list() == ["MISS", "HIT", "HIT", "PASS", "EXPIRED", "NONE", "UNKNOWN"]
     assert rows["unknown_word"].to_list() == [None] * 6 + ["Odd"]
     assert rows["name"].str.ends_with("/a").all() and set(rows["sent"]) == {900}
+
+
+@pytest.mark.parametrize("field", ["BYPASS", "cache=BYPASS", "cache=pass"])
+def test_a_log_of_passes_alone_has_a_status(field, write, command):
+    log = write(lines(COMBINED + " {0}", field, field))
+    assert rows_of(log)["did"].to_list() == ["PASS", "PASS"]
+    assert "the cache passed every request to the origin" in command("tune", log).err
 
 
 @pytest.mark.parametrize(
@@ -329,13 +337,6 @@ def origin():
     server.stop()
 
 
-def wait_for(condition):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
-
-
 def additions():
     nginx, varnish = re.findall("'( cache=.*?)'", STATUS_FORMAT_HINT)
     assert nginx in DOC and varnish in DOC
@@ -347,15 +348,13 @@ def assert_has_milliseconds(rows):
 
 
 class LoggingNginx(Nginx):
-    def start(self):
+    @property
+    def log_format(self):
         combined = (
             '$remote_addr - $remote_user [$time_local] "$request" $status $body_bytes_sent '
             '"$http_referer" "$http_user_agent"'
         )
-        file = self.folder / "nginx.conf"
-        own = f"log_format own '{combined}{additions()[0]}'; access_log access.log own;"
-        file.write_text(file.read_text().replace("access_log access.log timed;", own))
-        super().start()
+        return f"'{combined}{additions()[0]}'"
 
 
 def test_the_hint_works_on_a_real_nginx(origin, tmp_path):
@@ -364,7 +363,7 @@ def test_the_hint_works_on_a_real_nginx(origin, tmp_path):
     try:
         for path in "/a", "/a", "/own":
             server.get(path, {"Cache-Control": "max-age=5"})
-        wait_for(lambda: server.access_log.read_text().count("\n") == 3)
+        until(lambda: server.access_log.read_text().count("\n") == 3)
     finally:
         server.stop()
     rows = rows_of(server.access_log)
@@ -384,9 +383,10 @@ def test_the_hint_works_on_a_real_varnish(origin, tmp_path):
         return "/last" in log.read_text()
 
     try:
-        wait_for(lambda: server.get("/a").headers["Age"] != "0")
+        server.get("/a")
+        until(lambda: server.get("/a").headers["Age"] != "0")
         server.get("/last", {"Cookie": "user=1"})
-        wait_for(is_logged)
+        until(is_logged)
     finally:
         server.stop()
     rows = rows_of(log).sort("time")

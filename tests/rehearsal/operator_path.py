@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from edge.site_caches import until
+from waiting import until
 
 from cacheplan.cli import main
 from rehearsal.stacks import start_cache

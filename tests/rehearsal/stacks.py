@@ -4,8 +4,9 @@ import re
 import subprocess
 from pathlib import Path
 
-from edge.servers import Nginx, OriginNginx, Varnish
-from edge.site_caches import until
+import psutil
+from edge.servers import NginxProcess, OriginNginx, Varnish
+from waiting import until
 
 _MANUAL = (Path(__file__).parents[2] / "docs" / "cache-status.md").read_text(encoding="utf-8")
 _VARNISH_FORMAT = re.search(r"varnishncsa -F '(.*)'", _MANUAL)[1]
@@ -23,9 +24,9 @@ class LoggingVarnish(Varnish):
         self.access_log = folder / "cached.log"
         command = ["varnishncsa", "-n", folder / "n", "-F", _VARNISH_FORMAT]
         self._logger = subprocess.Popen([*command, "-w", self.access_log])
-        # It opens its file first, and then attaches to Varnish's memory.
-        maps = Path(f"/proc/{self._logger.pid}/maps")
-        until(lambda: "_.Log" in maps.read_text())
+        # It logs only what happens after it has attached to Varnish's memory, and gone to sleep.
+        maps, logger = Path(f"/proc/{self._logger.pid}/maps"), psutil.Process(self._logger.pid)
+        until(lambda: "_.Log" in maps.read_text() and logger.status() == psutil.STATUS_SLEEPING)
 
     def stop(self):
         if self._logger:
@@ -34,25 +35,22 @@ class LoggingVarnish(Varnish):
         super().stop()
 
 
-class LoggingNginx(Nginx):
+class LoggingNginx(NginxProcess):
     """An nginx cache that obeys the origin, revalidates, and passes logged-in users on.
 
     Like Varnish, it stores one compressed copy, and unpacks it for clients that take no gzip.
     """
 
     def __init__(self, folder, upstream):
-        self._upstream = upstream
-        super().__init__(folder, upstream)
+        super().__init__(folder)
         self.access_log = folder / "cached.log"
-
-    def start(self):
         self._start_with(f"""
             {_NGINX_LOGGING.replace("/var/log/nginx/", "")}
             proxy_cache_path cache keys_zone=edge:1m inactive=1d;
             server {{
                 listen {self.address};
                 location / {{
-                    proxy_pass http://{self._upstream};
+                    proxy_pass http://{upstream};
                     proxy_cache edge;
                     proxy_set_header Accept-Encoding gzip;
                     proxy_ignore_headers Vary;

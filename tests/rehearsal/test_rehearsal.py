@@ -2,6 +2,7 @@
 
 import pytest
 from edge.servers import Nginx, Varnish, require
+from waiting import judge_at_some_pace
 
 from rehearsal.operator_path import Route, rehearse
 from rehearsal.website import Website
@@ -13,17 +14,20 @@ LIFETIMES_LOGGED, LIFETIMES_MEASURED = 12.2, 9
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("default:.*is left out")
+@pytest.mark.filterwarnings("ignore:.*is left out")
 def test_the_promise_holds_beside_the_same_server_without_the_advice(tmp_path):
     require(Varnish, Nginx)
-    # A machine too busy to keep time gets the same demand again, more slowly.
-    for lifetime in (2, 4, 8):
+
+    def measure(lifetime):
         (folder := tmp_path / str(lifetime)).mkdir()
         seconds = LIFETIMES_LOGGED * lifetime, LIFETIMES_MEASURED * lifetime
         website, rate = Website(lifetime, seed=0), REQUESTS_A_LIFETIME / lifetime
-        outcomes = list(rehearse(folder, website, ROUTES, rate, seconds))
-        if len(outcomes) == len(ROUTES) and all(each.delay < lifetime / 10 for each in outcomes):
-            break
+        return list(rehearse(folder, website, ROUTES, rate, seconds))
+
+    judge_at_some_pace(measure, judge, paces=(2, 4, 8))
+
+
+def judge(outcomes):
     assert [each.route for each in outcomes] == ROUTES
     for each in outcomes:
         promised, delivered, reported = each.promised, each.delivered, each.reported
