@@ -1,9 +1,12 @@
 import gc
 import os
 import shutil
+from functools import cache
 from typing import NamedTuple
 
 import pytest
+import typer.main
+import typer.testing
 from playwright.sync_api import sync_playwright
 
 from cacheplan.cli import main
@@ -12,6 +15,8 @@ from cacheplan.cli import main
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # As in the command itself: scanning the libraries' objects for cycles is a large share of the time.
 gc.set_threshold(200_000)
+# Typer builds every command anew for each call, which takes longer than most of the calls do.
+typer.main.get_command = typer.testing._get_command = cache(typer.main.get_command)
 
 QUIET_CHROMIUM = [
     "--disable-background-networking",

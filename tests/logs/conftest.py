@@ -1,6 +1,7 @@
 import json
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import pytest
@@ -19,7 +20,7 @@ class Outcome:
     stderr: str
     folder: Path
 
-    @property
+    @cached_property
     def problem(self):
         return read_problem(self.folder)
 
