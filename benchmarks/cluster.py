@@ -1,72 +1,141 @@
-"""Two one-thread Dask workers beside two threads: time to a 0.5% gap, memory, and traffic.
+"""Two Dask workers across a network: speed under delay, and what a cut link does to a solve.
 
-Usage: python benchmarks/cluster.py [PROBLEM] [--phases]
+Usage: python benchmarks/cluster.py [PROBLEM] [--only speed|cuts|phases] [--time-limit SECONDS]
 
-With --phases: what a large cluster's few phases do to the messages and to the plan, on threads.
+The master, the scheduler and each one-thread worker get a host of their own from network.py, which
+needs root. `--time-limit` is that of the solves with a cut. `--only phases` needs no network: it
+shows on threads what a large cluster's few phases do to the messages and to the plan.
 """
 
 import argparse
 import json
 import math
+import subprocess
+import sys
 import tempfile
+import threading
 import time
-from collections import Counter, defaultdict
+from collections import Counter
+from contextlib import contextmanager
 from statistics import median
 
-from processes import problem_folder, run_python
+from network import network, wait_until
+from processes import problem_folder
 
-# The driver's own peak: the figure for a whole process also covers the workers that it waits for.
+WORKERS = "worker 1", "worker 2"
+# The host that is cut off, and for how many seconds.
+CUTS = ("worker 1", 3), ("worker 1", None), ("scheduler", None), ("master", None)
+# It prints an empty line when it has a plan, and its figures at the end.
 SOLVE = """
-import json, resource, sys, cacheplan
-if __name__ == "__main__":
-    result = cacheplan.solve(sys.argv[1], gap=0.005, time_limit=600, threads=2, cluster={cluster!r})
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
-    print(json.dumps([result.seconds, result.gap, peak]))
+import json, resource, sys, warnings, cacheplan
+folder, options, costs = sys.argv[1], json.loads(sys.argv[2]), []
+
+def progress(seconds, cost, bound):
+    if costs and costs[-1] == costs[0] > cost:
+        print(flush=True)
+    costs.append(cost)
+
+with warnings.catch_warnings(record=True) as caught:
+    result = cacheplan.solve(folder, threads=2, progress=progress, **options)
+figures = result.summary() | {"warnings": [str(warning.message) for warning in caught]}
+figures["megabytes"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
+figures["best_reported"] = min(costs)
+if sys.argv[3:]:
+    result.plan.write_parquet(sys.argv[3])
+print(json.dumps(figures))
 """
 
 
-def compare(folder, repeats):
-    runs = defaultdict(list)
-    for _ in range(repeats):
-        for cluster in (None, "local"):
-            run = run_python("-c", SOLVE.format(cluster=cluster), folder)
-            runs[cluster].append([*json.loads(run.output), run.seconds])
-    for cluster, figures in runs.items():
-        seconds, gap, megabytes, whole = map(median, zip(*figures, strict=True))
-        name = "two workers" if cluster else "two threads"
-        print(f"{name}: {seconds:.1f} s to {gap:.2%}, {whole:.1f} s in all, {megabytes:,.0f} MB")
+@contextmanager
+def dask_cluster(delay_ms):
+    """A network with a scheduler and its workers, and the scheduler's address."""
+    with network(("master", "scheduler", *WORKERS), delay_ms) as hosts:
+
+        def start(host, *command):
+            own = hosts.address[host]
+            bound = "--host", own, "--dashboard-address", f"{own}:0", "--no-dashboard"
+            dask = sys.executable, "-m", "dask"
+            hosts.start(host, *dask, *command, *bound, stderr=subprocess.DEVNULL)
+
+        address = f"tcp://{hosts.address['scheduler']}:8786"
+        start("scheduler", "scheduler")
+        for worker in WORKERS:
+            scratch = "--local-directory", hosts.scratch
+            start(worker, "worker", address, "--nthreads", 1, "--no-nanny", *scratch)
+        # Each has two ports, one of them for HTTP.
+        for host in ("scheduler", *WORKERS):
+            wait_until(lambda host=host: len(hosts.listening(host)) == 2, f"Dask on {host}")
+            assert {at.rpartition(":")[0] for at in hosts.listening(host)} == {hosts.address[host]}
+        yield hosts, address
 
 
-def traffic(folder):
-    import pickle
+def solve(hosts, folder, *plan_file, with_plan=lambda: None, **options):
+    """Solve on the master, and call `with_plan` as soon as it has one. Returns its figures."""
+    command = sys.executable, "-c", SOLVE, folder, json.dumps(options), *plan_file
+    began = time.perf_counter()
+    master = hosts.start("master", *command, stdout=subprocess.PIPE)
+    killer = threading.Timer(options["time_limit"] + 300, master.kill)
+    killer.daemon = True
+    killer.start()
+    if master.stdout.readline() == "\n":
+        with_plan()
+    output = master.stdout.read()
+    killer.cancel()
+    if master.wait():
+        sys.exit("the solve failed or hung")
+    return json.loads(output) | {"in_all": time.perf_counter() - began}
 
-    from cacheplan import solve
-    from cacheplan.solvers.cluster.workers import DaskPool
-    from cacheplan.solvers.engine.shard import Shard
 
-    calls, each = defaultdict(list), DaskPool.map
-
-    def measured(pool, method, arguments):
-        began = time.perf_counter()
-        answers = each(pool, method, arguments)
-        took = time.perf_counter() - began
-        calls[method.__name__].append(
-            (took, len(pickle.dumps(arguments[0])), len(pickle.dumps(answers[0])))
+def speed(folder, repeats):
+    def row(name, hosts, cluster, repeats=repeats):
+        options = {"gap": 0.005, "time_limit": 600, "cluster": cluster}
+        runs = [solve(hosts, folder, **options) for _ in range(repeats)]
+        seconds, in_all, megabytes = (
+            median(run[key] for run in runs) for key in ("seconds", "in_all", "megabytes")
         )
-        if method is Shard.solve_subproblems:
-            began = time.perf_counter()
-            each(pool, id, [()] * pool.size)
-            calls["an empty call"].append((time.perf_counter() - began, 0, 0))
-        return answers
+        print(f"| {name} | {seconds:.1f} | {in_all:.1f} | {megabytes:,.0f} MB |", flush=True)
 
-    DaskPool.map = measured
-    solve(folder, gap=0.005, time_limit=600, threads=2, cluster="local")
-    for name, figures in calls.items():
-        seconds, sent, received = map(median, zip(*figures, strict=True))
+    print("| | Seconds of solving | With start-up and reading | The master's memory |")
+    print("|---|--:|--:|--:|")
+    with network(["master"]) as hosts:
+        row("Two threads, no cluster", hosts, None)
+    for delay_ms in (0, 1, 5):
+        with dask_cluster(delay_ms) as (hosts, address):
+            trip = hosts.round_trip("master", WORKERS[0])
+            row(f"Two workers, round trip of {trip * 1e3:.2f} ms", hosts, address)
+            if delay_ms == 5:
+                for worker in WORKERS:
+                    hosts.cut(worker, only_from="master")
+                row("The same, through the scheduler", hosts, address, repeats=1)
+
+
+def cuts(folder, time_limit):
+    from cacheplan import evaluate, read_problem
+
+    print("| Link cut | Seconds of solving | With start-up and reading | Gap | Warnings |")
+    print("|---|--:|--:|--:|---|")
+    problem, runs = read_problem(folder), []
+    for host, seconds in CUTS:
+        with dask_cluster(delay_ms=1) as (hosts, address):
+
+            def cut(hosts=hosts, host=host, seconds=seconds):
+                hosts.cut(host)
+                if seconds:
+                    time.sleep(seconds)
+                    hosts.mend()
+
+            plan = hosts.scratch / "plan.parquet"
+            options = {"gap": 0, "time_limit": time_limit, "cluster": address}
+            runs.append(run := solve(hosts, folder, plan, with_plan=cut, **options))
+            # The evaluator refuses a plan over capacity.
+            assert math.isclose(evaluate(problem, plan).cost, run["cost"])
+        assert run["cost"] <= run["best_reported"] * (1 + 1e-9)
         print(
-            f"{name}: {len(figures)} rounds of {seconds * 1e3:,.1f} ms; "
-            f"{sent / 1e3:,.1f} kB to a shard, {received / 1e3:,.1f} kB back"
+            f"| {host}, for {f'{seconds} s' if seconds else 'good'} | {run['seconds']:.1f} "
+            f"| {run['in_all']:.1f} | {run['gap']:.2%} | {'. '.join(run['warnings']) or 'none'} |",
+            flush=True,
         )
+    assert max(run["lower_bound"] for run in runs) <= min(run["cost"] for run in runs)
 
 
 def count_messages(folder):
@@ -100,12 +169,14 @@ def count_messages(folder):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("problem", nargs="?", default="metro")
-    parser.add_argument("--phases", action="store_true")
+    parser.add_argument("--only", choices=("speed", "cuts", "phases"))
+    parser.add_argument("--time-limit", type=float, default=15)
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         folder = problem_folder(given.problem, 0, scratch)
-        if given.phases:
+        if given.only == "phases":
             count_messages(folder)
-        else:
-            compare(folder, repeats=1 if given.problem == "nation" else 3)
-            traffic(folder)
+        if given.only in (None, "speed"):
+            speed(folder, repeats=1 if given.problem == "nation" else 3)
+        if given.only in (None, "cuts"):
+            cuts(folder, given.time_limit)
