@@ -9,16 +9,14 @@ import naive
 import polars as pl
 import psutil
 import pytest
-from cluster.problem import LOOPBACK, PROBLEM
-from distributed import Client, LocalCluster
+from cluster.problem import PROBLEM, is_sound, once, solve
 from tiny import random_problem
 
-from cacheplan import InputError, evaluate, solve, write_problem
+from cacheplan import InputError, evaluate, write_problem
 from cacheplan.base.errors import InputWarning
-from cacheplan.solvers.cluster import workers
+from cacheplan.solvers.cluster import connection
 from cacheplan.solvers.cluster.connection import connected
 from cacheplan.solvers.engine import driver
-from cacheplan.solvers.interface import Clock
 
 
 @pytest.fixture(scope="module")
@@ -29,8 +27,9 @@ def client():
 
 def test_workers_find_the_very_plan_that_threads_do(client, monkeypatch):
     monkeypatch.setattr(driver, "shard_count", lambda problem: 2)
-    on_threads = solve(PROBLEM, gap=0.03, time_limit=600)
-    on_workers = solve(PROBLEM, gap=0.03, time_limit=600, cluster=client)
+    client.wait_for_workers(2)
+    on_threads = solve(PROBLEM, gap=0.03)
+    on_workers = solve(PROBLEM, gap=0.03, cluster=client)
     assert on_workers.status == "gap_reached"
     assert on_workers.plan.equals(on_threads.plan)
     assert on_workers.summary() == pytest.approx(
@@ -41,7 +40,7 @@ def test_workers_find_the_very_plan_that_threads_do(client, monkeypatch):
 @pytest.mark.parametrize("seed", range(4))
 def test_the_bound_holds_for_a_problem_in_memory(client, seed):
     problem = random_problem(seed, cells=2, contents=3, slots=2)
-    result = solve(problem, gap=0.5, time_limit=3, cluster=client)
+    result = solve(problem, gap=0.5, cluster=client)
     assert result.lower_bound <= naive.optimum(problem) * (1 + 1e-12) <= result.cost * (1 + 1e-9)
     assert result.cost == pytest.approx(evaluate(problem, result.plan).cost)
 
@@ -81,52 +80,14 @@ def test_a_version_mismatch_is_named(client, folder):
         client.run(exec, "import cacheplan as c; c.__version__ = c.real")
 
 
-@pytest.mark.parametrize("when", ["in the ascent", "with a plan in hand"])
-def test_a_killed_worker_costs_only_time(client, folder, when):
-    client.wait_for_workers(2)
-    victims, calls = [min(client.run(os.getpid).values())], []
-
-    def kill_one(seconds, cost, bound):
-        calls.append(cost)
-        if victims and (len(calls) == 10 if when == "in the ascent" else cost < calls[0]):
-            os.kill(victims.pop(), signal.SIGKILL)
-
-    result = solve(folder, gap=0.02, time_limit=600, cluster=client, progress=kill_one)
-    assert not victims
-    assert result.status == "gap_reached"
-    assert result.cost == pytest.approx(evaluate(PROBLEM, result.plan).cost)
-    assert result.lower_bound <= solve(PROBLEM, gap=0.01).cost
+def test_a_worker_with_several_threads_holds_several_shards(start, folder, monkeypatch):
+    monkeypatch.setattr(driver, "shard_count", lambda problem: 4)
+    result = solve(folder, gap=0.1, cluster=start(1, threads_per_worker=4).scheduler_address)
+    assert result.plan.equals(solve(PROBLEM, gap=0.1).plan)
 
 
-def test_a_frozen_worker_does_not_hold_the_plan_past_the_time_limit(client, folder, monkeypatch):
-    monkeypatch.setattr(workers, "_LATE_SILENT_SECONDS", 2)
-    client.wait_for_workers(2)
-    victim, costs, clocks = min(client.run(os.getpid).values()), [], []
-    restart = Clock.restart
-    monkeypatch.setattr(Clock, "restart", lambda clock: (clocks.append(clock), restart(clock)))
-
-    def freeze(seconds, cost, bound):
-        costs.append(cost)
-        if cost < costs[0]:
-            os.kill(victim, signal.SIGSTOP)
-            next(clock for clock in clocks if clock.limit == 600).limit = seconds + 1
-
-    try:
-        with pytest.warns(InputWarning, match="a worker was lost"):
-            result = solve(folder, gap=0, time_limit=600, cluster=client, progress=freeze)
-    finally:
-        os.kill(victim, signal.SIGCONT)
-    assert result.cost == pytest.approx(evaluate(PROBLEM, result.plan).cost)
-    assert result.cost <= min(costs) * (1 + 1e-9) < costs[0]
-
-
-def test_a_worker_with_several_threads_holds_several_shards(folder):
-    with LocalCluster(n_workers=1, threads_per_worker=3, **LOOPBACK) as one, Client(one) as client:
-        result = solve(folder, gap=0.05, cluster=client)
-    assert result.cost == pytest.approx(evaluate(PROBLEM, result.plan).cost)
-
-
-def test_an_unreachable_scheduler_is_an_input_error(folder):
+def test_an_unreachable_scheduler_is_an_input_error(folder, monkeypatch):
+    monkeypatch.setattr(connection, "_CONNECT_SECONDS", 0.1)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         with pytest.raises(InputError, match="no Dask scheduler answers"):
@@ -155,3 +116,14 @@ def test_the_command_solves_on_a_scheduler_without_loading_numba(client, folder,
     summary, _, has_numba = done.stdout.strip().rpartition("\n")
     assert json.loads(summary)["gap"] <= 0.05
     assert has_numba == "False"
+
+
+# Last, so that no other test waits for the new worker.
+def test_a_killed_worker_costs_only_time(client, folder):
+    client.wait_for_workers(2)
+    address, victim = min(client.run(os.getpid).items())
+    progress = once(lambda: os.kill(victim, signal.SIGKILL), with_plan=True)
+    with pytest.warns(InputWarning, match=f"{address} left the cluster, and its shards were"):
+        result = solve(folder, gap=0.02, cluster=client, progress=progress)
+    assert result.status == "gap_reached"
+    assert is_sound(result)

@@ -1,68 +1,26 @@
 """Real workers that pause, schedulers that end, and TLS. All run in this process, on loopback."""
 
-import logging
 import shutil
 import subprocess
 import threading
-import time
-from contextlib import ExitStack
-from functools import partial
 
 import dask
 import pytest
-from cluster.problem import LOOPBACK, PROBLEM
-from distributed import Client, LocalCluster, Security
+from cluster.problem import PROBLEM, is_sound, on_threads, once, solve, wait_until
+from distributed import Client, Security
 
-import cacheplan
-from cacheplan import InputError, NoPlanFound, evaluate, write_problem
+from cacheplan import InputError, NoPlanFound, write_problem
 from cacheplan.base.errors import InputWarning
 from cacheplan.solvers.cluster import connection, source, workers
 from cacheplan.tables import reading as tables
-
-solve = partial(cacheplan.solve, time_limit=600)  # A solve that is cut short would use up its time.
-
-
-@pytest.fixture
-def start():
-    with ExitStack() as stack:
-
-        def start(count=2, **options):
-            options = {"protocol": "tcp://", "silence_logs": logging.CRITICAL} | options
-            cluster = LocalCluster(
-                n_workers=count, threads_per_worker=1, processes=False, **LOOPBACK, **options
-            )
-            return stack.enter_context(cluster)
-
-        yield start
-        with dask.config.set({"distributed.comm.timeouts.connect": 0.2}):  # It may have ended.
-            stack.close()
 
 
 def pause(cluster, *numbers):
     """By Dask's own memory monitor."""
     for number in numbers:
         cluster.workers[number].memory_manager.memory_pause_fraction = 1e-9
-    deadline = time.monotonic() + 60
-    while len(cluster.scheduler.running) > len(cluster.scheduler.workers) - len(numbers):
-        assert time.monotonic() < deadline, "the workers did not pause"
-        time.sleep(0.01)
-
-
-def once(act, *, with_plan):
-    """A `progress` that acts once: at its first call, or at the first with a plan."""
-    costs, acts = [], [act]
-
-    def progress(seconds, cost, bound):
-        costs.append(cost)
-        if acts and (cost < costs[0] or not with_plan):
-            acts.pop()()
-
-    return progress
-
-
-def is_sound(result):
-    scored = evaluate(PROBLEM, result.plan)
-    return result.evaluation.summary() == pytest.approx(scored.summary()) and result.gap < 0.2
+    scheduler = cluster.scheduler
+    wait_until(lambda: len(scheduler.running) == len(scheduler.workers) - len(numbers))
 
 
 def test_a_paused_worker_is_left_out(start, folder):
@@ -80,9 +38,9 @@ def test_if_all_are_paused_the_error_says_so(start, folder, monkeypatch):
 
 def test_a_worker_that_pauses_before_it_has_its_shards_is_replaced(start, folder, monkeypatch):
     cluster, load = start(), workers.DaskPool.load
-    monkeypatch.setattr(workers, "_RESTART_SECONDS", 0)
     monkeypatch.setattr(workers.DaskPool, "load", lambda pool: (pause(cluster, 0), load(pool)))
-    assert is_sound(solve(folder, gap=0.1, cluster=cluster.scheduler_address))
+    with pytest.warns(InputWarning, match=f"{cluster.workers[0].address} ran short of memory"):
+        assert is_sound(solve(folder, gap=0.1, cluster=cluster.scheduler_address))
 
 
 def test_a_worker_that_pauses_with_its_shards_goes_on(start, folder):
@@ -93,60 +51,98 @@ def test_a_worker_that_pauses_with_its_shards_goes_on(start, folder):
 
 
 def test_a_worker_full_of_other_tasks_is_replaced(start, folder, monkeypatch):
-    monkeypatch.setattr(workers, "_START_SECONDS", 2)
-    monkeypatch.setattr(workers, "_RESTART_SECONDS", 0)
-    cluster, free = start(), threading.Event()
-    cluster.workers[0].free = free
+    cluster, free, wait = start(), threading.Event(), workers.DaskPool._wait
+    full = cluster.workers[0]
+    full.free = free
 
     def block():
         from distributed import get_worker
 
-        get_worker().free.wait(60)
+        get_worker().free.wait(120)
 
+    def impatient(pool, placement, future, deadline):
+        return wait(pool, placement, future, 0 if placement.address == full.address else deadline)
+
+    monkeypatch.setattr(workers.DaskPool, "_wait", impatient)
     with Client(cluster, set_as_default=False) as client:
-        other = client.submit(block, workers=[cluster.workers[0].address], priority=1)
-        assert is_sound(solve(folder, gap=0.1, cluster=client))
+        other = client.submit(block, workers=[full.address])
+        wait_until(lambda: full.state.executing)
+        with pytest.warns(InputWarning, match=f"{full.address} took too long"):
+            assert is_sound(solve(folder, gap=0.1, cluster=client))
         assert not other.done()
         free.set()
 
 
-@pytest.mark.slow
-def test_an_idle_timeout_does_not_end_a_solve(start, folder):
+def test_a_worker_that_is_closing_but_still_answers_is_replaced(start, folder):
+    closing = (cluster := start()).workers[0]
+    progress = once(closing.executors["actor"].shutdown, with_plan=False)
+    with pytest.warns(InputWarning, match=f"{closing.address} left the cluster, and its shards"):
+        result = solve(folder, gap=0.1, cluster=cluster.scheduler_address, progress=progress)
+    assert is_sound(result)
+
+
+def test_an_error_in_a_shard_is_not_taken_for_a_lost_worker(start, folder, monkeypatch):
+    monkeypatch.setattr(workers.ShardActor, "build", lambda actor: 1 / 0)
+    with pytest.raises(ZeroDivisionError, match="On the worker"):
+        solve(folder, cluster=start(1).scheduler_address)
+
+
+def test_a_replacement_that_cannot_see_the_problem_does_not_cost_the_plan(
+    start, folder, monkeypatch
+):
+    cluster = start()
+
+    def lose_a_worker_and_the_storage():
+        monkeypatch.setattr(source.FolderSource, "to_send", lambda *_: folder / "unmounted")
+        cluster.sync(cluster.workers[0].close)
+
+    progress = once(lose_a_worker_and_the_storage, with_plan=True)
+    with pytest.warns(InputWarning, match="no other could take over: a worker cannot see"):
+        assert is_sound(solve(folder, gap=0, cluster=cluster.scheduler_address, progress=progress))
+
+
+def test_a_scheduler_never_takes_a_solve_for_idleness(start, folder):
     cluster = start(1)
 
     def linger():
-        cluster.scheduler.idle_timeout = 1.5
-        time.sleep(3)
-        cluster.scheduler.idle_timeout = None
+        # Its idle timeout starts again with each task.
+        for _ in range(2):
+            before = cluster.scheduler.n_tasks
+            wait_until(lambda before=before: cluster.scheduler.n_tasks > before)
 
     progress = once(linger, with_plan=False)
     result = solve(folder, gap=0.1, cluster=cluster.scheduler_address, progress=progress)
     assert result.status == "gap_reached"
 
 
+def test_a_closed_client_is_an_input_error(start, folder):
+    (client := Client(start(0), set_as_default=False)).close()
+    with pytest.raises(InputError, match="client is closed"):
+        solve(folder, cluster=client)
+
+
 @pytest.mark.parametrize("in_memory", [False, True])
 def test_the_best_plan_outlives_the_scheduler(start, folder, monkeypatch, in_memory):
     monkeypatch.setattr(tables, "_BLOCK_ROWS", 300)
     monkeypatch.setattr(source, "_LEAST_ROWS_AT_ONCE", 1)
-    cluster = start()
+    cluster = start(1 if in_memory else 2)
     progress = once(lambda: cluster.sync(cluster.scheduler.close), with_plan=True)
     problem, address = PROBLEM if in_memory else folder, cluster.scheduler_address
-    with pytest.warns(InputWarning, match="scheduler stopped answering; this is the best plan"):
+    with pytest.warns(InputWarning, match=f"{address} stopped answering.*This is the best plan"):
         result = solve(problem, gap=0, cluster=address, progress=progress)
     assert result.status == "interrupted"
     assert is_sound(result)
-    assert result.summary()["problem"] == solve(PROBLEM, gap=1).summary()["problem"]
+    assert result.summary()["problem"] == on_threads().summary()["problem"]
 
 
 def test_a_cluster_that_ends_before_any_plan_is_an_error(start, folder):
     cluster = start(1)
     progress = once(lambda: cluster.sync(cluster.scheduler.close), with_plan=False)
-    with pytest.raises(NoPlanFound, match="scheduler stopped answering"):
+    with pytest.raises(NoPlanFound, match=r"scheduler at .* stopped answering.*no plan yet"):
         solve(folder, cluster=cluster.scheduler_address, progress=progress)
 
 
-def test_shards_are_never_rebuilt_from_another_problem(start, tmp_path, monkeypatch):
-    monkeypatch.setattr(workers, "_RESTART_SECONDS", 0)
+def test_shards_are_never_rebuilt_from_another_problem(start, tmp_path):
     write_problem(PROBLEM, tmp_path)
     cluster = start()
 
@@ -178,7 +174,7 @@ def test_tls_works_with_certificates_and_says_what_is_wrong_without(
         f"tls_{role}_key": key for role in roles
     }
     address = start(
-        protocol="tls://", security=Security(tls_ca_file=cert, **files)
+        1, protocol="tls://", security=Security(tls_ca_file=cert, **files)
     ).scheduler_address
 
     def solve_with(*files):
@@ -189,16 +185,17 @@ def test_tls_works_with_certificates_and_says_what_is_wrong_without(
             return solve(folder, gap=0.1, cluster=address)
 
     assert is_sound(solve_with(cert, cert, key))
-    monkeypatch.setattr(connection, "_CONNECT_SECONDS", 1)
     for message, files in {
         "needs certificates; set DASK_": (),
         r"cannot use the TLS files .*missing": (cert, cert, "missing"),
         "cannot use the TLS files": (cert, cert, stranger[1]),
         "no TLS connection .*self.signed": (stranger[0], cert, key),
-        "certificate|no TLS connection": (cert, *stranger),
     }.items():
         with pytest.raises(InputError, match=message):
             solve_with(*files)
+    monkeypatch.setattr(connection, "_CONNECT_SECONDS", 0.3)  # Dask tries this one until then.
+    with pytest.raises(InputError, match=r"certificate|no TLS connection"):
+        solve_with(cert, *stranger)
 
 
 def test_a_local_cluster_that_must_encrypt_says_what_it_lacks(folder):
