@@ -62,6 +62,7 @@ highlight_language = "none"
 
 # Anchors and formulas as GitHub reads them: "$5 or $10" is no formula.
 myst_heading_anchors = 6
+myst_ref_domains = []  # Otherwise a broken "#solve" would pass as a link to that function.
 myst_enable_extensions = ["dollarmath"]
 myst_dmath_allow_space = False
 myst_dmath_allow_digits = False

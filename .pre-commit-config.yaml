@@ -1,0 +1,10 @@
+# The checks are listed once, in the Makefile.
+repos:
+  - repo: local
+    hooks:
+      - id: lint
+        name: make lint
+        entry: make lint
+        language: system
+        pass_filenames: false
+        files: \.(py|pyi|md|toml)$
