@@ -25,6 +25,27 @@ QUIET_CHROMIUM = [
     "--disable-quic",
     "--no-first-run",
 ]
+LONGEST_FOLDERS = "cluster", "edge", "tune", "backtest", "report", "paper"
+
+
+def pytest_configure(config):
+    config.option.loadscopereorder = False  # Otherwise xdist starts with the files of most tests.
+
+
+def pytest_collection_modifyitems(items):
+    """Start with the files that take longest, so that no process is left to finish one alone."""
+    waiting = {item.path for item in items if item.get_closest_marker("slow")}
+
+    @cache
+    def place(path):
+        return (
+            path not in waiting,
+            path.parent.name not in LONGEST_FOLDERS,
+            -path.stat().st_size,
+            path,
+        )
+
+    items.sort(key=lambda item: place(item.path))
 
 
 class Run(NamedTuple):
