@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import pytest
 from edge.plans import apply_arguments, save_stays
-from edge.servers import SECRET, Nginx, Origin, Varnish, require
+from edge.servers import SECRET, Nginx, Origin, Varnish, require, reserved_port
 from waiting import PATIENCE
 
 from cacheplan.edge import batch
@@ -93,9 +93,16 @@ def plan(tmp_path):
     return save
 
 
+@pytest.fixture(scope="session")
+def origin_port():
+    """One for all tests, so that the VCL which names it is compiled once."""
+    with reserved_port() as reserved:
+        yield reserved.getsockname()[1]
+
+
 @pytest.fixture
-def origin():
-    server = Origin()
+def origin(origin_port):
+    server = Origin(origin_port)
     yield server
     server.stop()
 

@@ -1,8 +1,10 @@
 """Real Varnish and nginx servers and a small origin, all on loopback."""
 
 import gzip
+import hashlib
 import os
 import re
+import shlex
 import shutil
 import socket
 import subprocess
@@ -31,8 +33,10 @@ _QUICK_START = [
     "thread_pools=1",
     "thread_pool_min=40",
     "vsl_space=4m",
-    "cc_command=exec cc -O0 -w -pthread -fpic -shared -Wl,-x -o %o %s",
 ]
+# Compiling is nearly all the time that Varnish takes to start, and many tests have the same VCL.
+_COMPILED = tempfile.TemporaryDirectory()
+_COMPILE = "test -e {0} || cc -O0 -w -pthread -fpic -shared -Wl,-x -o {0} %s && cp {0} %o"
 
 
 class Answer(NamedTuple):
@@ -118,7 +122,9 @@ class Varnish(_Server):
         command = next((line for line in vcl.splitlines() if line.startswith("#   varnishd ")), "")
         self._flags = command.partition(".vcl")[2].split()
         if quick_start:
-            self._flags += [part for setting in _QUICK_START for part in ("-p", setting)]
+            compiled = Path(_COMPILED.name, hashlib.sha256(vcl.encode()).hexdigest())
+            settings = [*_QUICK_START, f"cc_command={_COMPILE.format(shlex.quote(str(compiled)))}"]
+            self._flags += [part for setting in settings for part in ("-p", setting)]
         self.start()
 
     def start(self):
@@ -257,8 +263,8 @@ class Origin(ThreadingHTTPServer):
 
     request_queue_size = 128
 
-    def __init__(self):
-        super().__init__(("127.0.0.1", 0), _Handler)
+    def __init__(self, port=0):
+        super().__init__(("127.0.0.1", port), _Handler)
         self.address = f"127.0.0.1:{self.server_port}"
         self.version = 0
         self.outage = None  # a status for every request
