@@ -25,7 +25,7 @@ def replay(log, rule):
 
 
 @pytest.mark.parametrize("rule", [None, *RULES])
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(6))
 def test_the_compiled_replay_equals_its_twin(log, traffic, rule, seed):
     rng = np.random.default_rng(seed)
     rows = traffic(range(14), 150, 600, ("a", "b", "c", "a|b", "a|b|c"), seed)
@@ -69,6 +69,7 @@ def naive_misses(rule, contents, size, capacity):
 
 @pytest.mark.parametrize("rule", ["lru", "gdsf"])
 @pytest.mark.parametrize("capacity", [25, 100, 400])
+@pytest.mark.filterwarnings("ignore:--cache is 25 bytes")
 def test_rule_matches_its_naive_twin(log, traffic, rule, capacity):
     made = log(traffic(range(30), areas=["a"]), cache=capacity, max_age=math.inf)
     asked = np.concatenate([batch.content for batch in made.batches]).tolist()

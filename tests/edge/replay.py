@@ -9,6 +9,7 @@ from contextlib import ExitStack
 from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 from edge.plans import save_edges
 from edge.servers import Nginx, Origin, Varnish
 
@@ -42,7 +43,8 @@ def compare(folder, requests, ttl, warm_up):
 
     `requests` has `time`, in seconds from 0, `path` and `size`. `ttl` is whole, for nginx.
     """
-    tuning = tune(requests.rename({"path": "url"}), ttl=ttl, warm_up=warm_up, time_format="s")
+    log = requests.rename({"path": "url"}).with_columns(status=200, method=pl.lit("GET"))
+    tuning = tune(log, ttl=ttl, warm_up=warm_up, time_format="s")
     tuning.write_policy(policy := folder / "policy.toml")
     longest_age = math.ceil(tuning.rule.longest_age)
     kinds = {

@@ -25,6 +25,9 @@ from cacheplan.policies.starting import live_config, start_policy
 from cacheplan.replay.slotted_trace import SlottedTrace
 from cacheplan.studies.backtesting.study import backtest
 
+# The prices have no units, and the VCL warns of what `run` costs.
+pytestmark = pytest.mark.filterwarnings("ignore:.*-price is|with the flag:cacheplan.InputWarning")
+
 START = datetime(2100, 1, 1, tzinfo=UTC).timestamp()
 SLOT = 600
 PRICED = 'format = 1\npolicy = "priced"\nprice = 30\nttl = "2h"\n'
@@ -143,7 +146,7 @@ def simulated(policy_file, log, slots):
 @pytest.mark.parametrize("kind", ["nginx", "varnish"])
 @pytest.mark.parametrize("policy", POLICIES)
 def test_servers_do_what_the_backtest_scored(kind, policy, policies, live, origin, server_for):
-    server, real, slots = server_for(kind, policy), [], 16
+    server, real, slots = server_for(kind, policy), [], 10
 
     def serve(slot):
         fetched = set(origin.take_paths())

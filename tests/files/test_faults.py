@@ -18,7 +18,14 @@ import pytest
 from typer.testing import CliRunner
 from waiting import until
 
-from cacheplan import InputError, read_problem, read_result, write_problem, write_result
+from cacheplan import (
+    InputError,
+    InputWarning,
+    read_problem,
+    read_result,
+    write_problem,
+    write_result,
+)
 from cacheplan.cli import app
 from cacheplan.folders import locking
 from cacheplan.folders.atomic import atomic_file, write_text
@@ -27,7 +34,8 @@ from cacheplan.studies.paper.generator import generate
 from cacheplan.studies.paper.shapes import Shape
 
 FROZEN = Path(__file__).parent / "format1"
-PROBLEM = read_problem(FROZEN / "problem")
+with pytest.warns(InputWarning, match="'remark' is ignored"):
+    PROBLEM = read_problem(FROZEN / "problem")
 OLD = read_result(FROZEN / "result", PROBLEM)
 NEW = replace(OLD, method="new", prices=OLD.prices.head(3), plan=OLD.plan.reverse())
 

@@ -63,6 +63,7 @@ SAVED = {
 
 
 @pytest.mark.parametrize("data", SAVED.values(), ids=SAVED)
+@pytest.mark.filterwarnings("ignore:.*(has no unit|ignored)")
 def test_a_saved_file_reads_like_the_clean_one(read, data):
     assert read(data) == ROWS
 
@@ -116,6 +117,7 @@ def test_a_fault_is_named(read, data, message):
         ("content,size\na,1'125.5\nb,1.1kB\nc,512 MiB\n", [1125.5, 1100, 2**29]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*has no unit")
 def test_the_column_and_the_separator_settle_the_decimal_mark(read, rows, sizes):
     assert [size for _, size in read(rows)] == sizes
 

@@ -25,6 +25,7 @@ def read(book):
     return list(zip(table.names("content"), table.numbers("size", 1, units=True), strict=True))
 
 
+@pytest.mark.filterwarnings("ignore:.*has no unit")
 def test_names_stay_text_and_numbers_keep_their_digits(book):
     add_sheet(book, "Notes", [["Content"], ["is on the next sheet"]])
     rows = [["007", 1.23456789012e-10], [7, 1e12], [], ["NA", "1.5GB"], ["1e3", None]]

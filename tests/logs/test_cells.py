@@ -4,7 +4,7 @@ import random
 import polars as pl
 import pytest
 
-from cacheplan import InputError
+from cacheplan import InputError, InputWarning
 from cacheplan.logs.cells.coverage import coverage_by_distance, read_coverage
 from cacheplan.logs.clean.fields import bare_clients
 
@@ -135,10 +135,12 @@ def test_distances_match_the_haversine_formula(north, east, write):
 def test_other_columns_of_positions_are_ignored(write, extra):
     sites = write(f"site,latitude,longitude,{extra}\nwest,0,0,7\n", "s.csv")
     clients = write(f"latitude,longitude,{extra}\n0,0,7\n", "u.csv")
-    assert coverage_by_distance(sites, clients, 10).anonymous == [("west",)]
+    with pytest.warns(InputWarning, match=f"column '{extra}' is ignored"):
+        assert coverage_by_distance(sites, clients, 10).anonymous == [("west",)]
 
 
 @pytest.mark.parametrize("header", ["clinet,lat,lon", "client,latitde,lon"])
+@pytest.mark.filterwarnings("ignore:.* is ignored")
 def test_a_misspelt_column_of_positions_is_refused(write, header):
     sites, clients = write("lat,lon\n0,0\n", "s.csv"), write(f"{header}\na,0,0\n", "u.csv")
     with pytest.raises(InputError, match=r"column '(clinet|latitde)' is not"):

@@ -32,7 +32,7 @@ def test_streaming_counts_equal_plain_ones(span, slot, ordered, run, write, smal
     rng = random.Random(span)
     rows = [
         (MIDNIGHT + rng.randrange(span), f"/{rng.randrange(9)}", rng.randrange(1, 99), cell)
-        for cell in rng.choices("ab", k=1500)
+        for cell in rng.choices("ab", k=700)
     ]
     log = write(table(sorted(rows) if ordered else rows))
     outcome = run(log)

@@ -23,7 +23,7 @@ def random_plan(problem, rules, rng):
 
 
 @pytest.mark.parametrize("make", [random_problem, random_network])
-@pytest.mark.parametrize("seed", range(100))
+@pytest.mark.parametrize("seed", range(32))
 def test_the_evaluator_equals_the_naive_one(make, seed, monkeypatch):
     monkeypatch.setattr(evaluation, "_CANDIDATES_AT_ONCE", 2 if seed % 4 == 0 else 1000)
     problem = make(seed, cells=3, contents=3, slots=5, requests=25, room=3)

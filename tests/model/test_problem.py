@@ -27,7 +27,7 @@ def build(**changes):
         "cloud_price": 2,
         "update_price": 1,
         "staleness": Staleness("exp"),
-        "cells": [("north", "1.5kB", 1000), ("east", 10, 5)],
+        "cells": [("north", "1.5kB", 1000), ("east", "10B", 5)],
         "contents": {"content": ["007", "b"], "size": np.array([1, 2])},
         "requests": TUPLES,
     }
@@ -52,6 +52,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("requests", FORMS.values(), ids=FORMS)
+@pytest.mark.filterwarnings("ignore:.*'remark' is ignored")
 def test_every_form_of_table_gives_the_same_problem(requests):
     problem = build(requests=requests)
     assert problem.requests.rows() == [("007", 0, 2, "north|east", 1.5), ("b", 1, 1, "east", 1)]
@@ -90,6 +91,7 @@ def test_rows_keep_their_numbers_from_block_to_block(monkeypatch):
         ({"slots": 10_000, "cells": [(n, 1, 1) for n in range(1001)]}, "cells times slots"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*'name' is ignored")
 def test_bad_arguments_are_named(changes, message):
     with pytest.raises(InputError, match=message):
         build(**changes)

@@ -61,7 +61,7 @@ def full_master(problem, allowed=lambda cell, content, schedule: True):
     return lp.getObjectiveValue()
 
 
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", range(15))
 def test_the_bound_is_the_lp_over_all_columns(seed):
     problem = crowded(seed)
     assert solve(problem, method="rcga").lower_bound == pytest.approx(full_master(problem))

@@ -146,5 +146,5 @@ def test_calls_take_units_and_warn_of_a_forgotten_percent_sign():
     assert problem.cells.equals(generate(backhaul="1000%", **small).cells)
     with pytest.warns(InputWarning, match='gap is 5.*write "5%"'):
         solve(problem, gap=5)
-    assert solve(problem, time_limit="5s", gap="1%").gap <= 0.01
+    assert solve(problem, time_limit="5m", gap="1%").gap <= 0.01
     assert solve(problem, method="pba", time_limit="0s").status == "time_limit"

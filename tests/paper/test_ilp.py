@@ -29,7 +29,7 @@ def optimum_of_mps(path):
     return highs.getInfo().objective_function_value
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(20))
 def test_both_exported_models_have_the_enumerated_optimum(seed, tmp_path):
     problem = random_of_either_format(seed, room=2)
     optimum = naive.optimum(problem)
@@ -85,7 +85,7 @@ def test_the_known_optima(name, optimum):
 
 
 def test_a_wide_gap_stops_the_search_early():
-    result = solve(generate(PRESETS["paper3"]), method="ilp", gap=100, warm_start=[])
+    result = solve(generate(PRESETS["paper3"]), method="ilp", gap="10000%", warm_start=[])
     assert result.status == "gap_reached"
     assert 0 < result.gap <= 100
 

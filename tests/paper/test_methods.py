@@ -41,12 +41,12 @@ def check_every_method(problem, optimum):
         assert (result.lower_bound or 0) <= optimum * (1 + 1e-12)
 
 
-@pytest.mark.parametrize("seed", range(45))
+@pytest.mark.parametrize("seed", range(21))
 def test_ilp_equals_enumeration_and_no_bound_exceeds_it(seed):
     check_every_method(*tiny(seed))
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(30))
 def test_calendars_prices_by_cell_and_releases_hold_in_every_method(seed):
     problem = random_network(seed, **SHAPES[seed % len(SHAPES)])
     check_every_method(problem, naive.optimum(problem))

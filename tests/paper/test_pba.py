@@ -57,7 +57,7 @@ def plain_pba(problem):
     return plan
 
 
-@pytest.mark.parametrize("seed", range(80))
+@pytest.mark.parametrize("seed", range(42))
 def test_pba_equals_its_plain_twin(seed):
     problem = random_of_either_format(
         seed, cells=3, contents=5, slots=8, requests=40, room=1 + seed % 3

@@ -25,6 +25,7 @@ def broken(released, today):
 
 
 @pytest.mark.parametrize("kind", FACTS)
+@pytest.mark.filterwarnings("ignore::cacheplan.InputWarning")
 def test_all_that_was_released_still_holds(kind):
     today = set(FACTS[kind]())
     assert RELEASES

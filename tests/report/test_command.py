@@ -3,6 +3,7 @@ import re
 from dataclasses import replace
 
 import pytest
+from altair.utils.schemapi import debug_mode
 from tiny import random_problem
 
 from cacheplan import (
@@ -21,6 +22,13 @@ from cacheplan.report.popularity import Baseline
 from cacheplan.studies.capacity import scaled
 from cacheplan.studies.paper.generator import generate
 from cacheplan.studies.paper.shapes import Shape
+
+
+@pytest.fixture(autouse=True)
+def unchecked_charts():
+    """Checking charts against their schema is slow, and test_browser.py checks the same ones."""
+    with debug_mode(False):
+        yield
 
 
 @pytest.fixture

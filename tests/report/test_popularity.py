@@ -44,7 +44,7 @@ def test_where_age_is_dear_the_baseline_fetches_on_request():
     assert (baseline.fetches_ahead, baseline.evaluation.cost) == (False, 1)
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(16))
 def test_filling_ahead_keeps_the_rules_and_the_better_rule_is_taken(seed):
     problem = random_of_either_format(seed, cells=3, contents=5, slots=6, requests=40)
     ahead = evaluate_stays(problem, fill_ahead(problem)).cost

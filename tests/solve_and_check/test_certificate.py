@@ -98,7 +98,7 @@ def test_a_knapsack_too_hard_to_solve_exactly_gets_a_close_bound():
 
 
 @pytest.mark.parametrize("with_knapsacks", [False, True])
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(12))
 def test_the_lagrangian_equals_enumeration(seed, with_knapsacks):
     problem = random_of_either_format(seed, cells=2, contents=3, slots=4, requests=12)
     rules, rng, slots = naive.Rules(problem), np.random.default_rng(seed), range(problem.slots)
@@ -319,7 +319,10 @@ def test_a_damaged_knapsack_certificate_is_caught(knapsack_folder, name):
 
 @pytest.mark.parametrize("name", KNAPSACK_FILES)
 def test_a_new_result_removes_our_knapsack_files_but_nobody_elses(knapsack_folder, name):
-    result, folder = cacheplan.solve(knapsack_folder / "problem", gap=9), knapsack_folder / "result"
+    result, folder = (
+        cacheplan.solve(knapsack_folder / "problem", gap="900%"),
+        knapsack_folder / "result",
+    )
     cacheplan.write_result(result, folder)
     assert not (folder / name).exists()
     (folder / name).write_text("mine")

@@ -7,7 +7,7 @@ import pytest
 from tune.sites import Section, log_of, served
 from typer.testing import CliRunner
 
-from cacheplan import InputError
+from cacheplan import InputError, InputWarning
 from cacheplan.cli import app
 from cacheplan.policies.policy_file import read_policy
 from cacheplan.studies.tuning.search import furthest_within
@@ -142,7 +142,8 @@ def test_a_gain_must_hold_on_requests_that_it_was_not_fitted_to(traffic):
 def test_rules_give_their_own_times_and_weights(traffic):
     rows = traffic()
     rules = [("/lib/*", "10m", "1h", 0), ("/nowhere/*", "1s")]
-    tuning = tune(rows, ttl="2m", rules=rules, warm_up=0)
+    with pytest.warns(InputWarning, match="applies to no content"):
+        tuning = tune(rows, ttl="2m", rules=rules, warm_up=0)
     news = tune(rows.filter(pl.col("url").str.contains("news")), ttl="2m", warm_up=0)
     libraries = tune(rows.filter(pl.col("url").str.contains("lib")), ttl="10m", warm_up=0)
     assert tuning.current.origin_size == news.current.origin_size + libraries.current.origin_size
@@ -161,7 +162,8 @@ def test_files_that_look_static_are_pointed_out(traffic):
 
 
 def test_a_log_without_sizes_gives_a_policy_that_ignores_them(traffic):
-    assert tune(traffic().drop("bytes"), ttl="2m").policy_file.rules[0].by == "requests"
+    with pytest.warns(InputWarning, match="size"):
+        assert tune(traffic().drop("bytes"), ttl="2m").policy_file.rules[0].by == "requests"
 
 
 @pytest.mark.parametrize(

@@ -85,7 +85,7 @@ def test_grace_tables_purges_and_changes_equal_their_twin(traffic, seed):
         if finds[row] == FOUND and now - fetched > 30:
             fetched, kept, hits = now - 30, lifetime, 0
         age, by_price = now - fetched, price * size[content] / (1 + hits / 2)
-        overdue = age - (kept + server.lag), age - by_price
+        overdue = age - (kept + server.lag), float(age) - float(by_price)
         is_due = overdue[0] >= 0 or overdue[1] > 0
         waits = overdue[0] >= server.grace or overdue[1] > server.grace
         copies[content] = (now, lifetime, 0) if is_due else (fetched, kept, hits + 1)

@@ -35,6 +35,7 @@ def test_the_score_is_that_of_the_table_made_from_the_warm_up():
     assert blind.simplest == "priced"
 
 
+@pytest.mark.filterwarnings("ignore:.*has no status or method")
 def test_news_is_told_not_to_use_a_table(tmp_path):
     rng = np.random.default_rng(0)
     published = rng.uniform(0, 6 * 86_400, 400)
@@ -69,6 +70,7 @@ def test_rows_are_whole_seconds_for_the_tuned_class_only(tmp_path):
         assert lifetime_of(tuning.lifetime_table.rows, url) is None
 
 
+@pytest.mark.filterwarnings("ignore:.*has no status or method")
 def test_a_pattern_stands_for_a_section_whose_rows_do_not_fit(monkeypatch):
     rng = np.random.default_rng(0)
     urls = [f"/files/{n}.zip" for n in rng.integers(300, size=9000)]
