@@ -224,13 +224,13 @@ class OriginNginx(NginxProcess):
 
 
 class RecipeNginx(NginxProcess):
-    """nginx with the recipe of docs/run.md. `edits` replace parts of its text."""
+    """nginx with the recipe of docs/nginx.md. `edits` replace parts of its text."""
 
     def __init__(self, folder, upstream, seconds=3600, edits=None):
         super().__init__(folder)
         self.access_log = folder / "access.log"
         self._sockets = tempfile.TemporaryDirectory()  # A socket's path must be short.
-        page = Path(__file__).parents[2] / "docs" / "run.md"
+        page = Path(__file__).parents[2] / "docs" / "nginx.md"
         recipe = re.search("```nginx\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)[1]
         local = {
             "/var/cache/nginx": "cache",

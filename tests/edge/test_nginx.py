@@ -1,4 +1,4 @@
-"""`run` and `apply` do no harm on nginx, with the recipe of docs/run.md or with the purge module.
+"""`run` and `apply` do no harm on nginx, with the recipe of docs/nginx.md or with the purge module.
 
 Clients ask between slots, and each test waits for a condition, so a busy machine only takes longer.
 A slot may end between any two requests, so copies that were fetched together may expire apart.

@@ -12,7 +12,7 @@ REDIRECT_HINT = "if it wants https, give --header 'X-Forwarded-Proto: https'"
 COST_OF_PURGING = (
     "A purge on this server deletes the copy. Until the URL is fetched again, there is no stale "
     "copy to serve if the origin is slow or fails, and that fetch cannot be conditional. The nginx "
-    "recipe in docs/run.md keeps both."
+    "recipe in docs/nginx.md keeps both."
 )
 _STATUS_HEADERS = ("x-cache", "x-cache-status", "cf-cache-status")
 _STATUS_WORD = re.compile("hit|miss|expired|stale|updating|revalidated|bypass")

@@ -21,7 +21,7 @@ LOCATION_HINT = (
 )
 SECONDS_TO_EXPIRE = 2.5  # at most, after a purge by the nginx recipe
 _NOTHING_HELD = (404, 412)  # nginx's purge module, before and from its version 2.4
-# The nginx recipe of docs/run.md marks its answers to purges, and obeys this request header.
+# The nginx recipe of docs/nginx.md marks its answers to purges, and obeys this request header.
 _SOFT_PURGE, _REFRESH = "cacheplan-purge", {"Cacheplan-Refresh": "yes"}
 
 

@@ -125,7 +125,7 @@ class PurgeCheck:
         if not key.host:
             hint = "the log names no host, so give the site's with --host"
         elif names := varies_on(answer.headers.get("vary", "")):
-            hint = f"answers vary on {', '.join(names)}, so use the nginx recipe in docs/run.md"
+            hint = f"answers vary on {', '.join(names)}, so use the nginx recipe in docs/nginx.md"
         else:
             hint = f"is {key.host} the right --host, and does the key hold a scheme or a cookie?"
         return ControlError(
