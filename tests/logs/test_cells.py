@@ -158,3 +158,13 @@ def test_named_positions_place_their_clients(run, write, line):
         "mean_cells": 1,
         "uncovered_positions": 1,
     }
+
+
+@pytest.mark.parametrize(("client", "warned"), [("10.1.0.1", []), ("10.9.0.1", ["100%"])])
+def test_rows_that_the_cache_passed_do_not_fall_to_everyone_else(client, warned, write, run):
+    rows = [f"{1_772_445_600 + n},/a,900,{client},HIT" for n in range(10)]
+    rows += [f"{1_772_445_600 + n},/b,900,10.9.0.1,BYPASS" for n in range(10)]
+    log = write(["time,url,bytes,client,cache_status", *rows])
+    coverage = write(["client,cells", "10.1.0.0/16,near", "*,far"], "c.csv")
+    warnings = run(log, "--coverage", coverage).figures["warnings"]
+    assert [each.split()[0] for each in warnings if "fall to '*'" in each] == warned

@@ -45,13 +45,13 @@ class AreaFinder:
         distinct = cells.fill_null("").unique(maintain_order=True)
         return _spread(cells, distinct, [self.of_cells(split_cells(text)) for text in distinct])
 
-    def of_clients(self, clients: pl.Series) -> tuple[Ints, int]:
-        """The area of each row's client, and the number of rows that only `*` covers."""
+    def of_clients(self, clients: pl.Series) -> tuple[Ints, Flags]:
+        """The area of each row's client, and whether only `*` covers it."""
         distinct = clients.fill_null("").unique(maintain_order=True)
         # Each area is doubled, plus one where only `*` covers the client.
         found = map(self._area_of_client, distinct.to_list(), bare_clients(distinct).to_list())
         coded = _spread(clients, distinct, list(found))
-        return coded >> 1, int(np.count_nonzero(coded & 1))
+        return coded >> 1, (coded & 1).astype(np.bool_)
 
     def _find_client(self, client: str, bare: str) -> int:
         assert self.coverage
@@ -114,9 +114,9 @@ class Placer:
         skipped = rows["skipped"].to_numpy().copy()
         wanted = skipped == SkipReason.USED
         area = np.full(len(rows), NO_AREA, np.int32)
+        by_default = np.zeros(len(rows), np.bool_)
         if wanted.any():
-            area[wanted], by_default = self._areas_of(rows, wanted, log, cell)
-            self.areas.rows_of_everyone_else += by_default
+            area[wanted], by_default[wanted] = self._areas_of(rows, wanted, log, cell)
         no_area = SkipReason.UNCOVERED_CLIENT if self.areas.coverage else SkipReason.NO_CELL
         skipped[wanted & (area == NO_AREA)] = no_area
         if "cache_status" in rows.columns:
@@ -130,9 +130,9 @@ class Placer:
         self._accounting.rows_read += len(rows)
         for reason, count in enumerate(np.bincount(skipped).tolist()):
             self._accounting.skip(SkipReason(reason), count)
-        return self._counted(
-            rows.with_columns(skipped=skipped, area=area), skipped == SkipReason.USED, log
-        )
+        used = skipped == SkipReason.USED
+        self.areas.rows_of_everyone_else += int(np.count_nonzero(by_default & used))
+        return self._counted(rows.with_columns(skipped=skipped, area=area), used, log)
 
     def _counted(self, rows: pl.DataFrame, used: Flags, log: Path) -> pl.DataFrame:
         requests, viewed = used.astype(np.int64), np.zeros(len(rows))
@@ -164,9 +164,9 @@ class Placer:
 
     def _areas_of(
         self, rows: pl.DataFrame, wanted: Flags, log: Path, cell: str | None
-    ) -> tuple[Ints | int, int]:
+    ) -> tuple[Ints | int, Flags | bool]:
         if cell is not None:
-            return self.areas.of_cells([cell]), 0
+            return self.areas.of_cells([cell]), False
         if self.areas.coverage:
             if "client" not in rows.columns:
                 raise InputError(
@@ -174,14 +174,14 @@ class Placer:
                 )
             return self.areas.of_clients(rows["client"].filter(wanted))
         if "cell" in rows.columns:
-            return self.areas.of_column(rows["cell"].filter(wanted)), 0
+            return self.areas.of_column(rows["cell"].filter(wanted)), False
         if "location" in rows.columns and self._with_cache_log:
             # The statuses of several caches make no sense as those of one.
             self._accounting.assume("Each of the CDN's locations is a cell (--column cell=NAME).")
             locations = rows["location"].filter(wanted).fill_null(ONLY_CELL)
-            return self.areas.of_column(locations.replace(["", "-"], ONLY_CELL)), 0
+            return self.areas.of_column(locations.replace(["", "-"], ONLY_CELL)), False
         self._accounting.assume(
             f"One cell, {ONLY_CELL!r}, serves every client "
             "(--coverage, --sites, --cell-per-log or --column cell=NAME)."
         )
-        return self.areas.of_cells([ONLY_CELL]), 0
+        return self.areas.of_cells([ONLY_CELL]), False
