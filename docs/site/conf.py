@@ -14,19 +14,25 @@ ROOT = Path(__file__).parents[2]
 
 # The sidebar, by the pages' paths under docs/. A page that is not named here comes under "More".
 NAVIGATION = {
-    "Start here": ["install", "glossary"],
+    "Start here": ["install", "upgrading", "glossary"],
     "I run a cache": [
         "guides/cut-origin-traffic",
         "guides/launch",
         "logs",
         "cache-status",
         "tune",
+        "savings",
         "lifetimes",
         "varnish",
+        "policy-files",
         "backtest",
         "run",
         "importing",
+        "forecast",
         "apply",
+        "edges",
+        "nginx",
+        "varnish-plans",
     ],
     "I study caching": [
         "guides/own-method",
