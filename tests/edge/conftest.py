@@ -96,8 +96,8 @@ def plan(tmp_path):
 @pytest.fixture(scope="session")
 def origin_port():
     """One for all tests, so that the VCL which names it is compiled once."""
-    with reserved_port() as reserved:
-        yield reserved.getsockname()[1]
+    with reserved_port() as port:
+        yield port
 
 
 @pytest.fixture

@@ -8,12 +8,13 @@ import shlex
 import shutil
 import socket
 import subprocess
+import sys
 import tempfile
 import threading
 import time
 import weakref
 from collections import Counter
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from http.client import HTTPConnection
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
@@ -53,12 +54,16 @@ class Answer(NamedTuple):
         return int(self.body.split()[0])
 
 
+@contextmanager
 def reserved_port():
-    """A socket that keeps its port from being handed out, yet lets a server listen on it."""
-    reserved = socket.socket()
-    reserved.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-    reserved.bind(("127.0.0.1", 0))
-    return reserved
+    """A port that is handed out to nobody else, yet on which a server may listen."""
+    with socket.socket() as holder:
+        holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        holder.bind(("127.0.0.1", 0))
+        port = holder.getsockname()[1]
+        if sys.platform != "linux":  # Other systems would refuse the server too.
+            holder.close()
+        yield port
 
 
 class _Server:
@@ -67,9 +72,9 @@ class _Server:
     def __init__(self, folder):
         folder.mkdir()
         self.folder = folder
-        reserved = reserved_port()
-        weakref.finalize(self, reserved.close)
-        self.port = reserved.getsockname()[1]
+        reservation = ExitStack()
+        self.port = reservation.enter_context(reserved_port())
+        weakref.finalize(self, reservation.close)  # not in `stop`, since it may restart
         self.address = f"127.0.0.1:{self.port}"
         self.url = f"http://{self.address}"
 

@@ -217,10 +217,10 @@ def test_a_stalled_log_and_a_dead_cell_stop_nothing_else(live, nginx):
     logs = {cell: live.folder / f"{cell}.log" for cell in ("north", "dead", "quiet", "unknown")}
     for log in logs.values():
         log.touch()
-    with socket.socket() as dead, socket.socket() as quiet, reserved_port() as free:
+    with socket.socket() as dead, socket.socket() as quiet, reserved_port() as port:
         for each in (dead, quiet):
             each.bind(("127.0.0.1", 0))
-        port, scraped = free.getsockname()[1], []
+        scraped = []
 
         def during(slot):
             for cell in ("north", "dead", "unknown"):
