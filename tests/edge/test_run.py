@@ -310,6 +310,16 @@ def test_a_first_run_learns_what_is_held_from_the_log(live, bystander):
     assert [action["content"] for action in report.summary()["actions"]] == ["/due"]
 
 
+@pytest.mark.parametrize("tenth", range(5))
+def test_a_request_at_the_very_start_of_a_slot_is_learnt(tenth, live, bystander, tmp_path):
+    """Tenths of a second are not exact, so a slot's start may be rounded past the request."""
+    (tmp_path / "brief.toml").write_text(PRICED + 'slot = "0.1s"\n')
+    live._policies = {"priced": tmp_path / "brief.toml"}
+    live.add(status_line(round(START + tenth / 10, 1), "/a", "MISS"))
+    (report,) = live.run("priced", f"{bystander.address},http", 1, dry_run=True)
+    assert report.requests == 1
+
+
 def test_a_state_file_of_format_1_is_read(live, bystander):
     """It was saved at START, with an old and a young copy, and one in a cell that has gone."""
     state = Path(__file__).parent / "frozen" / "format1.state"

@@ -221,7 +221,9 @@ class Decisions:
             first = min(first, self._demand.skip_to(earliest))
         elif not self._state:  # Only the log says what the servers hold.
             first = self._demand.skip_to(max(earliest, now - life))
-        start = math.floor(min(max(first, earliest), now) / slot_seconds) * slot_seconds
+        first = min(max(first, earliest), now)
+        # Unlike a floor of the quotient, this is never rounded to a time past the first request.
+        start = first - first % slot_seconds
         self._demand.skip_to(start)
         return SlotClock(start, slot_seconds)
 
