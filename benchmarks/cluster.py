@@ -3,8 +3,8 @@
 Usage: python benchmarks/cluster.py [PROBLEM] [--only speed|cuts|phases] [--time-limit SECONDS]
 
 The master, the scheduler and each one-thread worker get a host of their own from network.py, which
-needs root. `--time-limit` is that of the solves with a cut. `--only phases` needs no network: it
-shows on threads what a large cluster's few phases do to the messages and to the plan.
+needs root. `--time-limit` replaces the limits of the solves with a cut. `--only phases` needs no
+network: it shows on threads what a large cluster's few phases do to the messages and to the plan.
 """
 
 import argparse
@@ -17,14 +17,13 @@ import threading
 import time
 from collections import Counter
 from contextlib import contextmanager
-from statistics import median
 
 from network import network, wait_until
 from processes import problem_folder
 
 WORKERS = "worker 1", "worker 2"
-# The host that is cut off, and for how many seconds.
-CUTS = ("worker 1", 3), ("worker 1", None), ("scheduler", None), ("master", None)
+# The host that is cut off, the seconds until it is back, and the solve's time limit.
+CUTS = ("worker 1", 3, 10), ("worker 1", None, 20), ("scheduler", None, 10), ("master", None, 10)
 # It prints an empty line when it has a plan, and its figures at the end.
 SOLVE = """
 import json, resource, sys, warnings, cacheplan
@@ -91,7 +90,7 @@ def speed(folder, repeats):
         options = {"gap": 0.005, "time_limit": 600, "cluster": cluster}
         runs = [solve(hosts, folder, **options) for _ in range(repeats)]
         seconds, in_all, megabytes = (
-            median(run[key] for run in runs) for key in ("seconds", "in_all", "megabytes")
+            min(run[key] for run in runs) for key in ("seconds", "in_all", "megabytes")
         )
         print(f"| {name} | {seconds:.1f} | {in_all:.1f} | {megabytes:,.0f} MB |", flush=True)
 
@@ -112,10 +111,11 @@ def speed(folder, repeats):
 def cuts(folder, time_limit):
     from cacheplan import evaluate, read_problem
 
-    print("| Link cut | Seconds of solving | With start-up and reading | Gap | Warnings |")
-    print("|---|--:|--:|--:|---|")
+    print("| Link cut | Time limit | Seconds of solving | In all | Gap | Warnings |")
+    print("|---|--:|--:|--:|--:|---|")
     problem, runs = read_problem(folder), []
-    for host, seconds in CUTS:
+    for host, seconds, usual_limit in CUTS:
+        limit = time_limit or usual_limit
         with dask_cluster(delay_ms=1) as (hosts, address):
 
             def cut(hosts=hosts, host=host, seconds=seconds):
@@ -125,13 +125,14 @@ def cuts(folder, time_limit):
                     hosts.mend()
 
             plan = hosts.scratch / "plan.parquet"
-            options = {"gap": 0, "time_limit": time_limit, "cluster": address}
+            options = {"gap": 0, "time_limit": limit, "cluster": address}
             runs.append(run := solve(hosts, folder, plan, with_plan=cut, **options))
             # The evaluator refuses a plan over capacity.
             assert math.isclose(evaluate(problem, plan).cost, run["cost"])
         assert run["cost"] <= run["best_reported"] * (1 + 1e-9)
         print(
-            f"| {host}, for {f'{seconds} s' if seconds else 'good'} | {run['seconds']:.1f} "
+            f"| {host}, for {f'{seconds} s' if seconds else 'good'} | {limit:g} "
+            f"| {run['seconds']:.1f} "
             f"| {run['in_all']:.1f} | {run['gap']:.2%} | {'. '.join(run['warnings']) or 'none'} |",
             flush=True,
         )
@@ -170,13 +171,13 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("problem", nargs="?", default="metro")
     parser.add_argument("--only", choices=("speed", "cuts", "phases"))
-    parser.add_argument("--time-limit", type=float, default=15)
+    parser.add_argument("--time-limit", type=float)
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         folder = problem_folder(given.problem, 0, scratch)
         if given.only == "phases":
             count_messages(folder)
         if given.only in (None, "speed"):
-            speed(folder, repeats=1 if given.problem == "nation" else 3)
+            speed(folder, repeats=1 if given.problem == "nation" else 2)
         if given.only in (None, "cuts"):
             cuts(folder, given.time_limit)

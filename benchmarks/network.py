@@ -109,11 +109,11 @@ class Network:
         self.run(_BRIDGE, "nft", "delete table bridge cut")
 
     def _spawn(self, *command, **options):
-        # In a session of its own, so that Ctrl-C reaches only us, and we end things in order.
+        # In a group of its own, so that Ctrl-C reaches only us, and we end things in order.
         process = subprocess.Popen(
             ["setpriv", "--pdeathsig", "KILL", *map(str, command)],
             text=True,
-            start_new_session=True,
+            process_group=0,
             **options,
         )
         self._stack.enter_context(process)

@@ -13,7 +13,7 @@ from typing import Any
 from cacheplan.base import InputError, warn_of_input
 from cacheplan.solvers.cluster.registry import Client, WorkerRegistry
 
-_CONNECT_SECONDS, _WORKER_SECONDS = 4, 10
+_CONNECT_SECONDS, _WORKER_SECONDS, _LOCAL_CLOSE_SECONDS = 4, 10, 30
 _LOOPBACK = "127.0.0.1"
 _TLS_SETTINGS = (
     "set DASK_DISTRIBUTED__COMM__TLS__CA_FILE, DASK_DISTRIBUTED__COMM__TLS__CLIENT__CERT and "
@@ -36,7 +36,7 @@ def connected(cluster: Client | str, local_workers: int) -> Iterator[Client]:
         elif isinstance(cluster, str):
             stack.enter_context(_quiet_logs())
             client = _connect(distributed, cluster)
-            stack.callback(_close, client)
+            stack.callback(_close, client, _CONNECT_SECONDS)
         elif isinstance(cluster, distributed.Client):
             client = cluster
             if client.asynchronous or client.status != "running":
@@ -87,7 +87,7 @@ def _start_local(distributed: Any, workers: int, stack: ExitStack) -> Client:
         memory_limit=0,  # a shard cannot be spilled, and the machine's memory is the only limit
         silence_logs=logging.CRITICAL,
     )
-    stack.enter_context(cluster)
+    stack.callback(_close, cluster, _LOCAL_CLOSE_SECONDS)
     client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
     client.run(_ignore_interrupts)
     return client
@@ -138,10 +138,9 @@ def _tls_cause(error: BaseException | None) -> str | None:
     return getattr(error, "verify_message", str(error)) if error else None
 
 
-def _close(client: Client) -> None:
-    """Close a client, even if its scheduler has gone."""
-    with suppress(OSError):  # The scheduler may be gone, and the plan matters more.
-        client.close(timeout=_CONNECT_SECONDS)
+def _close(client_or_cluster: Any, seconds: float) -> None:
+    with suppress(OSError):  # The other end may be gone or stuck, and the plan matters more.
+        client_or_cluster.close(timeout=seconds)
 
 
 @contextmanager

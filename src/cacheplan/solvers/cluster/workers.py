@@ -107,7 +107,7 @@ class _WorkerLost(Exception):
     def __init__(self, address: str, fault: str) -> None:
         what, self.advice = _FAULTS.get(fault, _FAULTS["gone"])
         super().__init__(f"the worker at {address} {what}")
-        self.may_restart = fault == "gone"
+        self.is_gone = fault == "gone"
 
 
 @dataclass(eq=False)
@@ -235,7 +235,6 @@ class DaskPool:
         except InputError:
             raise
         except Exception:  # Dask raises many kinds for a broken link, or a worker that is closing.
-            self._registry.mark_silent(address)
             raise _WorkerLost(address, "gone") from None
 
     def _load(self, placements: list[_Placement]) -> list[_Placement]:
@@ -289,7 +288,7 @@ class DaskPool:
             best = min(ready, key=lambda at: (busy[at], at == lost.address), default=None)
             if best is None and waited > _LAST_WORKER_SECONDS:
                 self._give_up(lost, self._registry.faults() or "no other is left")
-            if best and (not busy[best] or not lost.loss.may_restart or waited > _RESTART_SECONDS):
+            if best and (not busy[best] or not lost.loss.is_gone or waited > _RESTART_SECONDS):
                 return best
             time.sleep(_POLL_SECONDS)
 
@@ -320,6 +319,8 @@ class DaskPool:
                     answers[placement] = self._wait(placement, future, deadline)
                 except _WorkerLost as loss:
                     placement.loss, placement.actor = loss.with_traceback(None), None
+                    if loss.is_gone:  # The scheduler may not know yet.
+                        self._registry.mark_silent(placement.address)
         finally:
             for future in pending.values():
                 future.cancel()
