@@ -14,6 +14,7 @@ LIFETIMES_LOGGED, LIFETIMES_MEASURED = 12.2, 9
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(1200)  # The three paces alone take five minutes.
 @pytest.mark.filterwarnings("ignore:.*is left out")
 def test_the_promise_holds_beside_the_same_server_without_the_advice(tmp_path):
     require(Varnish, Nginx)
