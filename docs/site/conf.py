@@ -62,9 +62,10 @@ extensions = [
 root_doc = "README"
 include_patterns = ["README.md", "CONTRIBUTING.md", "docs/**"]
 exclude_patterns = [".*", "out"]
-# Pygments has no lexer for some of the pages' blocks, such as CSV. They are shown plain.
+# A block that Pygments cannot highlight, such as CSV, is shown plain.
 suppress_warnings = ["misc.highlighting_failure"]
 highlight_language = "none"
+smartquotes = False  # They would turn the "--" of a flag into a dash.
 
 # Anchors and formulas as GitHub reads them: "$5 or $10" is no formula.
 myst_heading_anchors = 6

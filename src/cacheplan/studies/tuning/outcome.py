@@ -275,7 +275,7 @@ class Tuning(Conclusion):
         """Write the table of lifetimes, for the origin to send in `Cache-Control`.
 
         Args:
-            path: The file to write. A name in `.csv` gives a table, and `.conf` an nginx map.
+            path: The file to write. `"NAME.csv"` gives a table, and `"NAME.conf"` an nginx map.
 
         Raises:
             InputError: A table would not help on these logs, `tune` was given `sample`, or the
