@@ -7,7 +7,7 @@ from tiny import random_of_either_format, random_problem
 
 from cacheplan.solvers.engine.demand import build_demand
 from cacheplan.solvers.engine.kernels.pricing import price_pairs
-from cacheplan.solvers.engine.kernels.records import INITIAL, SLOT, STAY
+from cacheplan.solvers.engine.kernels.records import INITIAL
 
 
 def priced_cost(schedule, profile, entries, fetch_price, hold_price):
@@ -24,9 +24,8 @@ def priced_cost(schedule, profile, entries, fetch_price, hold_price):
     return cost
 
 
-@pytest.mark.parametrize("forcing", [False, True])
-@pytest.mark.parametrize("seed", range(150))
-def test_the_dynamic_program_equals_enumeration(seed, forcing):
+@pytest.mark.parametrize("seed", range(250))
+def test_the_dynamic_program_equals_enumeration(seed):
     rng = np.random.default_rng(seed)
     slots = int(rng.integers(1, 7))
     problem = random_of_either_format(seed, slots=slots, requests=int(rng.integers(2, 25)), room=9)
@@ -36,13 +35,7 @@ def test_the_dynamic_program_equals_enumeration(seed, forcing):
     shape = len(pairs), slots
     fetch_price = rng.choice([0, 1, 3, 8, 20, math.inf], shape) * rng.uniform(0.5, 1, shape)
     hold_price = rng.choice([0, 0, 1, 2, 6, 15, math.inf], shape) * rng.uniform(0.5, 1, shape)
-    if forcing:
-        fetch_price[rng.random(shape) < 0.2] = -100
-        pairs["begin"], pairs["end"] = 0, slots
-
-    cost, used = np.zeros(len(pairs)), np.zeros(len(pairs), np.int32)
-    stays, work = np.zeros(shape, STAY), np.zeros(slots + 1, SLOT)
-    price_pairs(pairs, entries, demand.age_cost, fetch_price, hold_price, work, cost, stays, used)
+    cost, stays, used = price_pairs(pairs, entries, demand.age_cost, fetch_price, hold_price)
 
     profiles = list(problem.staleness.values())
     for number, pair in enumerate(pairs):
@@ -68,8 +61,6 @@ def test_a_free_stay_that_earns_nothing_is_left_out(seed):
     demand = build_demand(random_problem(seed, slots=8, requests=6, room=9))
     pairs, entries, free = demand.pairs, demand.entries, np.zeros((len(demand.pairs), 8))
     entries["value"][::3] = 0
-    cost, used = np.zeros(len(pairs)), np.zeros(len(pairs), np.int32)
-    stays, work = np.zeros(free.shape, STAY), np.zeros(9, SLOT)
-    price_pairs(pairs, entries, demand.age_cost, free, free + 1e-30, work, cost, stays, used)
+    _, _, used = price_pairs(pairs, entries, demand.age_cost, free, free + 1e-30)
     for pair, count in zip(pairs, used, strict=True):
         assert count <= np.count_nonzero(entries["value"][pair["start"] : pair["stop"]])

@@ -273,8 +273,9 @@ class Shard:
     def _sweep(self, contents: Ints, prices: Floats, step_size: float) -> float:
         self._limits["price"], self._limits["load"] = prices, 0.0
         cheapest_stay = (self._open_update_price + prices.sum(axis=2)).min(axis=1)
+        cheapest_fetch = (self._open_update_price + prices[:, :, BACKHAUL]).min(axis=1)
         return kernels.lagrangian.solve_subproblems(
-            self.work, contents, self._limits, cheapest_stay, step_size
+            self.work, contents, self._limits, cheapest_stay, cheapest_fetch, step_size
         )
 
     def _block(self, first_cell: int) -> _BlockPairs:

@@ -12,7 +12,7 @@ from cacheplan.model import Problem
 from cacheplan.solvers.duals import multiplier_frame
 from cacheplan.solvers.engine.demand import build_demand
 from cacheplan.solvers.engine.kernels.pricing import price_pairs
-from cacheplan.solvers.engine.kernels.records import INITIAL, SLOT, STAY, Records
+from cacheplan.solvers.engine.kernels.records import INITIAL, Records
 from cacheplan.solvers.interface import Certificate, Options, PartOf, Prices, Solution, Status
 from cacheplan.solvers.paper.fixings import TOLERANCE, Fixings, Schedules, join_schedules
 from cacheplan.solvers.paper.master import Duals, Master
@@ -105,7 +105,7 @@ class ColumnGeneration:
         What is fixed to zero costs infinity. What is fixed to one is paid for in advance, offered
         free, and added to the path if the path went without: more copies never serve worse.
         """
-        pairs, fixings, slots = self.demand.pairs[pair], self.fixings, self._problem.slots
+        pairs, fixings = self.demand.pairs[pair], self.fixings
         must_hold, must_fetch = fixings.must_hold[pair], fixings.must_fetch[pair]
         size, cell = pairs["size"][:, None], pairs["cell"]
         hold_price = size * prices.cache[cell]
@@ -117,11 +117,8 @@ class ColumnGeneration:
         hold_price[must_hold], hold_price[no_hold | fixings.no_hold[pair]] = 0, np.inf
         fetch_price[must_fetch], fetch_price[no_fetch | fixings.no_fetch[pair]] = 0, np.inf
 
-        cost, used = np.zeros(len(pair)), np.zeros(len(pair), np.int32)
-        stays, work = np.zeros((len(pair), slots), STAY), np.zeros(slots + 1, SLOT)
         age_cost = self.demand.age_cost
-        price_pairs(pairs, entries, age_cost, fetch_price, hold_price, work, cost, stays, used)
-
+        cost, stays, used = price_pairs(pairs, entries, age_cost, fetch_price, hold_price)
         hold, fetch = _slots_used(stays, used)
         return cost + prepaid, Schedules(pair, hold | must_hold, fetch | must_fetch)
 

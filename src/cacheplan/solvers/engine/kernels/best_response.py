@@ -10,23 +10,24 @@ from cacheplan.base import (
     Flags,
     Floats,
     Ints,
+    as_bool,
     as_int64,
     cube,
     kernel_step,
     matrix,
+    prefetch,
     typed_kernel,
     vector,
 )
 from cacheplan.solvers.engine.kernels.records import (
-    BACKHAUL,
-    CACHE,
     LIMIT,
     SINGLE_CELL,
     Record,
     Records,
 )
-from cacheplan.solvers.engine.kernels.schedule import cheapest_schedule, is_earliest_useful
+from cacheplan.solvers.engine.kernels.schedule import cheapest_schedule
 from cacheplan.solvers.engine.kernels.sharing import publish_schedule, two_cheapest
+from cacheplan.solvers.engine.kernels.slot_prices import CellPrices, uniform
 from cacheplan.solvers.engine.kernels.workspace import (
     WORKSPACE,
     Workspace,
@@ -41,59 +42,11 @@ UNCHANGED = -1
 
 
 @kernel_step
-def uniform(work: Workspace) -> float:
-    """Draw a number in [0, 1), from the high bits of Knuth's 64-bit congruential generator."""
-    work.random[0] = work.random[0] * 6364136223846793005 + 1442695040888963407
-    return float((work.random[0] >> 32) * 2.0**-32 + 0.5)
-
-
-@kernel_step
 def draw_next(work: Workspace, order: Ints, position: int) -> int:
     """Take one step of a shuffle: move a random remaining item to `position`, and return it."""
-    other = position + as_int64(uniform(work) * (len(order) - position))
+    other = position + as_int64(uniform(work.random) * (len(order) - position))
     order[position], order[other] = order[other], order[position]
     return as_int64(order[position])
-
-
-@kernel_step
-def penalty_increase(limit: Record, size: float) -> float:
-    """By how much a limit's penalty rises when `size` is added to its load.
-
-    Each unit costs `max(0, price + penalty_weight * overload)` at the overload that it meets, as in
-    an augmented Lagrangian, and each unit past the capacity also pays the overload price.
-    """
-    if size > limit.capacity:
-        return math.inf
-    overload = limit.load - limit.capacity
-    first = limit.price + limit.penalty_weight * overload
-    last = first + limit.penalty_weight * size
-    if first >= 0.0:
-        penalty = size * (first + last) / 2
-    else:
-        penalty = size * last * last / (2 * (last - first)) if last > 0.0 else 0.0
-    past = min(size, overload + size)
-    return float(penalty + limit.overload_price * past if past > 0.0 else penalty)
-
-
-@kernel_step
-def _set_prices(work: Workspace, pair: Record, cell_limits: Records, noise: float) -> int:
-    """Set a pair's fetch and hold prices, and return the first slot that needs them."""
-    size, update_price = pair.size, work.update_price[pair.cell]
-    least = size * work.least_update_price[pair.cell]
-    for slot in range(as_int64(pair.end) - 1, as_int64(pair.begin) - 1, -1):
-        cache, backhaul, prices = (
-            cell_limits[slot, CACHE],
-            cell_limits[slot, BACKHAUL],
-            work.slots[slot],
-        )
-        price = update_price[slot]
-        price += noise * (2 * uniform(work) - 1) * (price + backhaul.price + cache.price)
-        price = max(0.0, size * price + penalty_increase(backhaul, size))
-        prices.fetch_price = price if slot >= pair.release else math.inf
-        prices.hold_price = penalty_increase(cache, size)
-        if is_earliest_useful(pair, work.slots, slot, least):
-            return slot
-    return as_int64(pair.begin)
 
 
 @kernel_step
@@ -106,9 +59,18 @@ def best_response(work: Workspace, number: int, cell_limits: Records, noise: flo
     pair = work.pairs[number]
     schedule = schedule_of(pair, work.state[number].used, work.stays)
     add_load(schedule, -pair.size, cell_limits)
-    begin, new = _set_prices(work, pair, cell_limits, noise), work.new_stays
+    prices = CellPrices(
+        cell_limits,
+        work.update_price[pair.cell],
+        work.least_update_price[pair.cell],
+        work.knapsack_price[0],
+        as_bool(True),
+        noise,
+        work.random,
+    )
+    entries, new = rows_of(pair, work.entries), work.new_stays
     _, count = cheapest_schedule(
-        pair, rows_of(pair, work.entries), work.age_cost, work.slots, begin, new
+        pair, entries, work.age_cost, prices, work.prefix, work.copies, new
     )
     add_load(new[:count], pair.size, cell_limits)
     if count != len(schedule):
@@ -128,6 +90,18 @@ def apply_response(work: Workspace, pair: Record, state: Record, count: int) -> 
 
 # Pairs are visited in runs of neighbours in memory, once there are too many for the CPU's cache.
 _PAIRS_IN_CACHE, _RUN = 4096, 32
+
+
+@kernel_step
+def _prefetch_pairs(work: Workspace, order: Ints, place: int) -> None:
+    """Start loading the pairs that come after `place` in `order` into the CPU's cache."""
+    later, following = order[min(place + 3, len(order) - 1)], order[min(place + 1, len(order) - 1)]
+    prefetch(work.pairs, later)
+    prefetch(work.state, later)
+    start = work.pairs[following].start
+    prefetch(work.entries, start)
+    prefetch(work.entries, start + 3)
+    prefetch(work.stays, start)
 
 
 @typed_kernel(WORKSPACE, matrix(np.float64), vector(np.bool_))
@@ -162,7 +136,9 @@ def sweep_responses(
     changed = 0
     for position in range(len(runs)):
         start = draw_next(work, runs, position)
-        for number in chosen[start : start + length]:
+        for place in range(start, min(start + length, len(chosen))):
+            number = chosen[place]
+            _prefetch_pairs(work, chosen, place)
             pair, state = work.pairs[number], work.state[number]
             cell_limits = limits[as_int64(pair.cell) - first_cell]
             count = best_response(work, as_int64(number), cell_limits, noise)

@@ -8,16 +8,25 @@ import math
 
 import numpy as np
 
-from cacheplan.base import REAL, Floats, Ints, as_int64, cube, kernel_step, typed_kernel, vector
+from cacheplan.base import (
+    REAL,
+    Floats,
+    Ints,
+    as_bool,
+    as_int64,
+    cube,
+    kernel_step,
+    typed_kernel,
+    vector,
+)
 from cacheplan.solvers.engine.kernels.records import (
-    BACKHAUL,
-    CACHE,
     LIMIT,
     SINGLE_CELL,
     Record,
     Records,
 )
-from cacheplan.solvers.engine.kernels.schedule import cheapest_schedule, is_earliest_useful
+from cacheplan.solvers.engine.kernels.schedule import cheapest_schedule
+from cacheplan.solvers.engine.kernels.slot_prices import CellPrices
 from cacheplan.solvers.engine.kernels.workspace import (
     WORKSPACE,
     Workspace,
@@ -40,7 +49,7 @@ def bound_savings(work: Workspace) -> None:
         pair = work.pairs[number]
         most = 0.0
         for fetch in range(as_int64(pair.begin), as_int64(pair.end)):
-            work.slots[fetch].earnable = 0.0
+            work.new_service_costs[fetch] = 0.0
         for position in range(as_int64(pair.start), as_int64(pair.stop)):
             entry = work.entries[position]
             arrival = as_int64(entry.arrival)
@@ -51,8 +60,8 @@ def bound_savings(work: Workspace) -> None:
                 max(0, arrival - as_int64(pair.useful_life) + 1), as_int64(entry.deadline) + 1
             ):
                 age_cost = work.age_cost[as_int64(pair.ageing) + max(arrival - fetch, 0)]
-                work.slots[fetch].earnable += entry.count * max(0.0, entry.value - age_cost)
-                most = max(most, work.slots[fetch].earnable)
+                work.new_service_costs[fetch] += entry.count * max(0.0, entry.value - age_cost)
+                most = max(most, work.new_service_costs[fetch])
         work.state[number].best_saving = math.inf if pair.initial_life else most / pair.size
 
 
@@ -64,29 +73,6 @@ def _move_multiplier(group: Record, step_size: float) -> None:
     # A move down undoes the same move up: times 1 + x, or divided by it.
     change = (group.multiplier + group.least_step) * move / (1 - min(move, 0.0))
     group.multiplier = max(0.0, min(group.fee, group.multiplier + change))
-
-
-@kernel_step
-def _set_prices(work: Workspace, number: int, cell_limits: Records) -> int:
-    """Set a pair's fetch and hold prices, and return the first slot that needs them."""
-    pair = work.pairs[number]
-    size, update_price = pair.size, work.update_price[pair.cell]
-    least = size * work.least_update_price[pair.cell]
-    for slot in range(as_int64(pair.end) - 1, as_int64(pair.begin) - 1, -1):
-        cache, backhaul, prices = (
-            cell_limits[slot, CACHE],
-            cell_limits[slot, BACKHAUL],
-            work.slots[slot],
-        )
-        can_fetch = (slot >= pair.release) & (size <= backhaul.capacity)
-        prices.fetch_price = size * (update_price[slot] + backhaul.price) if can_fetch else math.inf
-        prices.hold_price = size * cache.price if size <= cache.capacity else math.inf
-        if len(work.knapsack_price):
-            prices.fetch_price += work.knapsack_price[number, slot, BACKHAUL]
-            prices.hold_price += work.knapsack_price[number, slot, CACHE]
-        if is_earliest_useful(pair, work.slots, slot, least):
-            return slot
-    return as_int64(pair.begin)
 
 
 @kernel_step
@@ -113,9 +99,16 @@ def _record_schedule(work: Workspace, pair: Record, used: int, cell_limits: Reco
             work.groups[max(entry.group, 0)].served += serves
 
 
-@typed_kernel(WORKSPACE, vector(np.int32), cube(LIMIT), vector(np.float64), REAL)
+@typed_kernel(
+    WORKSPACE, vector(np.int32), cube(LIMIT), vector(np.float64), vector(np.float64), REAL
+)
 def solve_subproblems(
-    work: Workspace, chosen: Ints, limits: Records, cheapest_stay: Floats, step_size: float
+    work: Workspace,
+    chosen: Ints,
+    limits: Records,
+    cheapest_stay: Floats,
+    cheapest_fetch: Floats,
+    step_size: float,
 ) -> float:
     """Move the `chosen` contents' multipliers, and find each of their pairs' cheapest schedule.
 
@@ -135,11 +128,20 @@ def solve_subproblems(
             pair, state = work.pairs[number], work.state[number]
             was_used, state.used = state.used, 0
             if state.best_saving > cheapest_stay[pair.cell]:
-                begin = _set_prices(work, number, limits[pair.cell])
+                own = work.knapsack_price[min(number, len(work.knapsack_price) - 1)]
+                prices = CellPrices(
+                    limits[pair.cell],
+                    work.update_price[pair.cell],
+                    cheapest_fetch[pair.cell],
+                    own,
+                    as_bool(False),
+                    0.0,
+                    work.random,
+                )
                 _set_values(work, pair)
                 entries, stays = rows_of(pair, work.entries), rows_of(pair, work.stays)
                 cost, state.used = cheapest_schedule(
-                    pair, entries, work.age_cost, work.slots, begin, stays
+                    pair, entries, work.age_cost, prices, work.prefix, work.copies, stays
                 )
                 term += cost
             if state.used or was_used:

@@ -2,40 +2,67 @@
 
 import numpy as np
 
-from cacheplan.base import Floats, Ints, as_int64, matrix, typed_kernel, vector
-from cacheplan.solvers.engine.kernels.records import ENTRY, PAIR, SLOT, STAY, Records
+from cacheplan.base import Floats, Ints, Longs, as_bool, cube, matrix, typed_kernel, vector
+from cacheplan.solvers.engine.kernels.records import COPY, ENTRY, LIMIT, PAIR, PREFIX, STAY, Records
 from cacheplan.solvers.engine.kernels.schedule import cheapest_schedule
+from cacheplan.solvers.engine.kernels.slot_prices import CellPrices
+
+
+def price_pairs(
+    pairs: Records, entries: Records, age_cost: Floats, fetch_price: Floats, hold_price: Floats
+) -> tuple[Floats, Records, Ints]:
+    """Each pair's least cost, its stays, and how many they are. Tables are by pair, then slot."""
+    slots, most_entries = fetch_price.shape[1], (pairs["stop"] - pairs["start"]).max(initial=0)
+    free = np.zeros((slots, 2), LIMIT)
+    free["capacity"] = np.inf
+    own = np.stack([hold_price, fetch_price], axis=2)
+    scratch = np.zeros(most_entries + 2, PREFIX), np.zeros(2 * (slots + 2), COPY)
+    found = np.zeros(len(pairs)), np.zeros(fetch_price.shape, STAY), np.zeros(len(pairs), np.int32)
+    _price_pairs(
+        pairs,
+        entries,
+        age_cost,
+        own,
+        free,
+        np.zeros(slots),
+        np.zeros(1, np.int64),
+        *scratch,
+        *found,
+    )
+    return found
 
 
 @typed_kernel(
     vector(PAIR),
     vector(ENTRY),
     vector(np.float64),
-    matrix(np.float64),
-    matrix(np.float64),
-    vector(SLOT),
+    cube(np.float64),
+    matrix(LIMIT),
+    vector(np.float64),
+    vector(np.int64),
+    vector(PREFIX),
+    vector(COPY),
     vector(np.float64),
     matrix(STAY),
     vector(np.int32),
 )
-def price_pairs(
+def _price_pairs(
     pairs: Records,
     entries: Records,
     age_cost: Floats,
-    fetch_price: Floats,
-    hold_price: Floats,
-    slots: Records,
+    own: Floats,
+    limits: Records,
+    update_price: Floats,
+    random: Longs,
+    prefix: Records,
+    copies: Records,
     cost: Floats,
     stays: Records,
     used: Ints,
 ) -> None:
-    """Fill `cost`, `stays` and `used` by pair. The prices and `stays` are indexed by pair, slot."""
     for number in range(len(pairs)):
         pair = pairs[number]
-        for slot in range(as_int64(pair.begin), as_int64(pair.end)):
-            slots[slot].fetch_price = fetch_price[number, slot] if slot >= pair.release else np.inf
-            slots[slot].hold_price = hold_price[number, slot]
-        own = entries[pair.start : pair.stop]
+        prices = CellPrices(limits, update_price, 0.0, own[number], as_bool(False), 0.0, random)
         cost[number], used[number] = cheapest_schedule(
-            pair, own, age_cost, slots, as_int64(pair.begin), stays[number]
+            pair, entries[pair.start : pair.stop], age_cost, prices, prefix, copies, stays[number]
         )

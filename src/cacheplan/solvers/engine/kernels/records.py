@@ -76,18 +76,16 @@ PAIR = record(
 
 STAY = record(fetch=np.int16, last=np.int16)
 
-# The dynamic program's two inputs for a slot, then its working space. It needs slots + 1 of them.
-SLOT = record(
-    fetch_price=np.float64,
-    hold_price=np.float64,
-    least_cost=np.float64,  # as in the recurrence of `schedule.py`
-    earnable=np.float64,  # for adding up what a fetch could earn at most
-    debt=np.float64,  # the part of `hold_price` that no entry has paid for yet
-    via_fetch=np.int16,  # the last stay on the cheapest way to this slot, or NO_STAY
-    via_last=np.int16,
-    unpaid=np.int16,  # an earlier slot, which may still have a debt
-    worth_fetching=np.bool_,
+# The dynamic program's row k, about a pair's first k entries and those after them.
+PREFIX = record(
+    cost=np.float64,  # as in the recurrence of `schedule.py`
+    stake=np.float64,  # the most that the later entries can earn
+    first_arrival=np.int32,  # of the later entries
+    fetch=np.int16,  # the last stay on the cheapest way here, or NO_STAY
+    last=np.int16,
 )
+# A copy that the dynamic program could be holding, and the least cost so far if it is.
+COPY = record(cost=np.float64, fetch=np.int64)
 
 # What a shard knows about a pair beyond its demand.
 STATE = record(

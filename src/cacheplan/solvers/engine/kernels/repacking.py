@@ -16,10 +16,10 @@ from cacheplan.solvers.engine.kernels.best_response import (
     apply_response,
     best_response,
     draw_next,
-    uniform,
 )
 from cacheplan.solvers.engine.kernels.records import LIMIT, UNTOUCHED, Records
 from cacheplan.solvers.engine.kernels.sharing import publish_schedule
+from cacheplan.solvers.engine.kernels.slot_prices import uniform
 from cacheplan.solvers.engine.kernels.workspace import (
     WORKSPACE,
     Workspace,
@@ -89,7 +89,7 @@ def _fits(trial: Records) -> bool:
 @kernel_step
 def _run_trial(work: Workspace, order: Ints, soft: Records, window: Records, sweeps: int) -> bool:
     """Anneal the limits in `window` from the penalties in `soft`. Returns whether all fits."""
-    noise = _MOST_NOISE * uniform(work) ** 2
+    noise = _MOST_NOISE * uniform(work.random) ** 2
     for sweep in range(sweeps + _EXTRA_SWEEPS):
         done = sweep / sweeps
         if done >= 0.5 and _fits(window):
@@ -174,15 +174,15 @@ def repack(
         while stop < len(by_cell) and work.pairs[by_cell[stop]].cell == cell:
             stop += 1
         cell_limits = limits[as_int64(cell) - first_cell]
-        width = as_int64(3 * max(2.0, slots / 4) ** uniform(work))
-        first = as_int64(uniform(work) * (slots + width - 1)) - width + 1
+        width = as_int64(3 * max(2.0, slots / 4) ** uniform(work.random))
+        first = as_int64(uniform(work.random) * (slots + width - 1)) - width + 1
         first, end = max(first, 0), min(first + width, slots)
         order = work.trial_pairs[: _choose_pairs(work, by_cell[start:stop], first, end - 1)]
         _copy_loads(cell_limits, trial)
         _make_hard(trial)
         feasible = _run_trial(work, order, cell_limits[first:end], trial[first:end], sweeps)
         change = _cost_change(work, order) if feasible else math.inf
-        keep = change <= -temperature * math.log(1 - uniform(work))
+        keep = change <= -temperature * math.log(1 - uniform(work.random))
         _commit_or_undo(work, order, keep)
         if keep:
             _copy_loads(trial, cell_limits)

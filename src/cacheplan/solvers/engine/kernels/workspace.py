@@ -28,7 +28,8 @@ class Workspace(NamedTuple):
     least_update_price: Floats  # by cell
     knapsack_price: Floats  # by pair, slot and kind, for the knapsack bound; or else empty
     random: Longs  # the generator's state, one number
-    slots: Records  # scratch from here on
+    prefix: Records  # scratch from here on
+    copies: Records
     new_stays: Records
     new_service_costs: Floats
     trial_limits: Records
@@ -37,7 +38,10 @@ class Workspace(NamedTuple):
 
 def new_workspace(layout: DemandTables, update_price: Floats) -> Workspace:
     pairs, entries = layout.pairs, layout.entries
-    slots = update_price.shape[1]
+    slots, most_entries = (
+        update_price.shape[1],
+        int((pairs["stop"] - pairs["start"]).max(initial=0)),
+    )
     return Workspace(
         pairs=pairs,
         state=np.zeros(len(pairs), records.STATE),
@@ -51,11 +55,12 @@ def new_workspace(layout: DemandTables, update_price: Floats) -> Workspace:
         age_cost=layout.age_cost,
         update_price=np.array(update_price, order="C"),
         least_update_price=update_price.min(axis=1),
-        knapsack_price=np.zeros((0, slots, 2)),
+        knapsack_price=np.zeros((1, 0, 2)),
         random=np.zeros(1, np.int64),
-        slots=np.zeros(slots + 1, records.SLOT),
+        prefix=np.zeros(most_entries + 2, records.PREFIX),
+        copies=np.zeros(2 * (slots + 2), records.COPY),
         new_stays=np.zeros(slots, records.STAY),
-        new_service_costs=np.zeros((pairs["stop"] - pairs["start"]).max(initial=0)),
+        new_service_costs=np.zeros(max(slots, most_entries)),
         trial_limits=np.zeros((slots, 2), records.LIMIT),
         trial_pairs=np.zeros(np.bincount(pairs["cell"]).max(initial=0), np.int32),
     )
