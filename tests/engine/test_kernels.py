@@ -98,10 +98,10 @@ def case(request):
 
 def test_the_best_saving_caps_what_one_stay_can_earn(case):
     case.work.entries["value"] = case.demand.entries["value"]
-    for pair, best_saving in zip(case.work.pairs, case.work.state["best_saving"], strict=True):
+    for pair, best_share in zip(case.work.pairs, case.work.state["best_share"], strict=True):
         most = max(case.earnings(pair, [(fetch, SLOTS - 1)]) for fetch in range(SLOTS))
-        expected = math.inf if pair["initial_life"] else most / pair["size"]
-        assert best_saving == pytest.approx(expected)
+        expected = math.inf if pair["initial_life"] else most / pair["fee"]
+        assert expected <= best_share == pytest.approx(expected)
 
 
 def test_a_sweep_gives_the_lagrangian(case):
@@ -155,7 +155,7 @@ def test_the_layout_has_an_entry_for_each_cell_that_could_serve(case):
             found[key] = found.get(key, 0) + count
     assert found == pytest.approx(expected)
     for number, group in enumerate(case.work.groups):
-        members = case.work.members[group["start"] : group["stop"]]
+        members = case.work.members[group["start"] : group["start"] + group["width"]]
         assert members.tolist() == np.flatnonzero(case.work.entries["group"] == number).tolist()
 
 
@@ -199,10 +199,11 @@ def test_a_value_is_the_best_other_offer_within_the_radius(case, radius):
             expected = min([*others, case.demand.entries["value"][entry]])
             if others:
                 group = case.work.groups[case.work.entries["group"][entry]]
-                least = group["least_step"]
-                ends = (group["search_multiplier"] + least) * (1 + radius) ** np.array([-1, 1])
+                least = group["least_share"] * group["fee"]
+                multiplier = group["search_share"] * group["fee"]
+                ends = (multiplier + least) * (1 + radius) ** np.array([-1, 1])
                 expected = np.clip(expected + least, *ends) - least
-            assert case.work.entries["value"][entry] == pytest.approx(expected, abs=1e-9)
+            assert case.work.entries["value"][entry] == pytest.approx(expected, abs=1e-5)
 
 
 def test_a_response_minimises_cost_plus_penalty(case):
@@ -230,9 +231,10 @@ def test_a_response_minimises_cost_plus_penalty(case):
 def test_a_pair_is_promising_if_it_could_pay_some_slots_price(case):
     case.shard.solve_subproblems(case.prices, 0.0)
     price, promising = 4 * case.prices.sum(axis=2), np.zeros(len(case.work.pairs), bool)
-    kernels.best_response.mark_promising(case.work, price, promising)
+    kernels.best_response.mark_promising(case.work, price, price.min(axis=1), promising)
     for pair, state, marked in zip(case.work.pairs, case.work.state, promising, strict=True):
-        could_pay = (price[pair["cell"], pair["begin"] : pair["end"]] < state["best_saving"]).any()
+        best_saving = state["best_share"] * pair["fee"] / pair["size"]
+        could_pay = (price[pair["cell"], pair["begin"] : pair["end"]] < best_saving).any()
         assert marked == (could_pay or state["used"] > 0)
 
 

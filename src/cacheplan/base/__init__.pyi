@@ -39,14 +39,11 @@ from .jit import REAL as REAL
 from .jit import Records as Records
 from .jit import as_bool as as_bool
 from .jit import as_int64 as as_int64
-from .jit import at as at
-from .jit import choose as choose
 from .jit import cube as cube
 from .jit import kernel as kernel
 from .jit import kernel_step as kernel_step
 from .jit import large_kernel_step as large_kernel_step
 from .jit import matrix as matrix
-from .jit import prefetch as prefetch
 from .jit import slice_step as slice_step
 from .jit import typed_kernel as typed_kernel
 from .jit import vector as vector

@@ -7,9 +7,6 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from llvmlite import ir
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from cacheplan.base.kernel_cache import caching
 
@@ -24,37 +21,7 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrap
 # literal that it is called with, and turns a mix of signed and unsigned into a float.
 as_int64 = cast(Callable[[Any], int], np.int64)
 as_bool = cast(Callable[[Any], bool], np.bool_)
-# An unsigned index spares Numba's test for a negative one.
-at = cast(Callable[[Any], int], np.uint64)
 INTEGER, REAL = numba.int64, numba.float64
-
-
-@intrinsic
-def _choose(context: Any, condition: Any, if_true: Any, if_false: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        chosen = builder.select(*arguments)
-        chosen.set_metadata("unpredictable", builder.module.add_metadata([]))
-        return chosen
-
-    kind = context.unify_types(if_true, if_false)
-    return kind(numba.boolean, kind, kind), generate
-
-
-@intrinsic
-def _prefetch(context: Any, array: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        rows = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        address = builder.bitcast(builder.gep(rows, [arguments[1]]), cgutils.voidptr_t)
-        hints = [cgutils.int32_t(hint) for hint in (0, 3, 1)]  # to read, to keep, and as data
-        kind = ir.FunctionType(ir.VoidType(), [address.type, *(hint.type for hint in hints)])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, *hints])
-
-    return numba.void(array, numba.int64), generate
-
-
-choose = cast(Callable[[Any, Any, Any], Any], _choose)
-prefetch = cast(Callable[[Any, Any], None], _prefetch)
 
 
 def vector(dtype: Any) -> Any:

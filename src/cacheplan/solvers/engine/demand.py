@@ -6,7 +6,6 @@ A *pair* is a cell and a content with demand there. A *group* is a set of equal 
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -21,10 +20,12 @@ from cacheplan.model import (
     staleness_cost,
 )
 from cacheplan.solvers.engine import kernels
-from cacheplan.solvers.engine.kernels.records import SINGLE_CELL, Records
-
-if TYPE_CHECKING:
-    from cacheplan.solvers.engine.kernels.layout import DemandTables
+from cacheplan.solvers.engine.kernels.records import (
+    SINGLE_CELL,
+    DemandTables,
+    Records,
+    empty_tables,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +35,7 @@ class Demand:
     A plan costs `no_cache_cost`, plus its fetches, less what its copies earn on the entries.
     """
 
-    layout: "DemandTables"
+    layout: DemandTables
     initial_age: Ints  # by pair; 0 without an initial copy
     no_cache_cost: float
     fixed_cost: float  # the part of it that no plan changes: all but the entries' fees
@@ -76,28 +77,26 @@ def build_demand(problem: Problem) -> Demand:
     areas = (
         np.require(part, np.int32, ["C", "W"]) for part in (arrays.area_start, arrays.area_cells)
     )
-    source = requests, items, cells, *areas, initial_key[copies], copy_ageing[copies], problem.slots
+    copy_keys = initial_key[copies].astype(np.float64)
+    source = requests, items, cells, *areas, copy_keys, copy_ageing[copies], problem.slots
 
     most_entries = int(np.diff(arrays.area_start)[requests["area"]].sum())
-    room = kernels.layout.empty_tables(most_entries, min(len(items), most_entries), age_cost)
+    layout = empty_tables(most_entries, min(len(items), most_entries), age_cost)
     unservable = np.empty(len(requests), np.bool_)
-    lengths = kernels.layout.lay_out(kernels.layout.LayoutInput._make(source), room, unservable)
-    layout = kernels.layout.DemandTables._make([*map(_trimmed, room, lengths), age_cost])
+    lengths = kernels.layout.lay_out(kernels.layout.LayoutInput._make(source), layout, unservable)
+    for table, length in zip(layout, lengths, strict=False):
+        table.resize(length, refcheck=False)
 
     content, count = requests["content"], requests["count"]
     contents = np.arange(len(items), dtype=np.int32)
     fresh = staleness_cost(problem, contents, np.zeros_like(contents))
-    fresh_cost, fees = float(np.sum(count * fresh[content])), count * requests["fee"]
+    fresh_cost, fees = (
+        float(np.sum(np.bincount(content, count, len(items)) * fresh)),
+        count * requests["fee"],
+    )
     initial_age = initial_ages(problem, layout.pairs["cell"], layout.pairs["content"])
     no_cache_cost, fixed_cost = (fresh_cost + float(f.sum()) for f in (fees, fees[unservable]))
     return Demand(layout, initial_age, no_cache_cost, fixed_cost)
-
-
-def _trimmed(table: Records, length: int) -> Records:
-    """The first `length` rows, copied as bytes, which is many times faster than as records."""
-    if length == len(table):
-        return table
-    return table[:length].view(np.uint8).copy().view(table.dtype)
 
 
 def _merged_requests(problem: Problem) -> Records:
@@ -108,18 +107,33 @@ def _merged_requests(problem: Problem) -> Records:
     if span * len(arrays.size) >= 2**63:
         key, span = np.unique(key, return_inverse=True)[1], len(key)
     key += arrays.request_content.astype(np.int64) * span
-    order = np.argsort(key)
-    order = order[arrays.request_count[order] > 0]
-    first = np.flatnonzero(run_starts(key[order]))
+    order, key = _sorted(key, span * len(arrays.size))
+    if not arrays.request_count.all():
+        is_wanted = arrays.request_count[order] > 0
+        order, key = order[is_wanted], key[is_wanted]
+    is_first = run_starts(key)
 
-    rows, requests = order[first], np.empty(len(first), kernels.layout.REQUEST)
+    rows = order[is_first]
+    requests = np.empty(len(rows), kernels.layout.REQUEST)
     requests["row"], requests["area"] = rows, arrays.request_area[rows]
     requests["content"] = content = arrays.request_content[rows]
     requests["arrival"] = arrays.request_slot[rows]
     requests["deadline"] = arrays.request_deadline[rows]
-    requests["count"] = np.add.reduceat(arrays.request_count[order], first)
+    requests["count"] = np.bincount(np.cumsum(is_first) - 1, arrays.request_count[order])
     requests["fee"] = cloud_prices(problem, rows) * arrays.size[content]
     return requests
+
+
+def _sorted(key: Longs, stop: int) -> tuple[Longs, Longs]:
+    """The order that sorts `key`, whose items are below `stop`, and the sorted items."""
+    bits = len(key).bit_length()
+    if stop << bits >= 2**63:
+        order = np.argsort(key, kind="stable")
+        return order, key[order]
+    # Sorting numbers that end in their own positions is several times faster than `argsort`.
+    packed = key << bits | np.arange(len(key))
+    packed.sort()
+    return packed & (1 << bits) - 1, packed >> bits
 
 
 def _age_cost_runs(problem: Problem) -> tuple[Floats, Longs, Longs]:

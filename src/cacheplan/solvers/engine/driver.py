@@ -61,7 +61,7 @@ def _run(problem: Problem, rows: list[Ints], options: Options, may_give_up: bool
             needed = (_PLAN_TIME + _EVALUATION_TIME) * seconds
             if clock.interrupted or began + needed > clock.limit + grace_period(clock):
                 raise _OutOfTime(seconds)
-        return Shard(problem if shards == 1 else with_rows(problem, rows[number]))
+        return Shard(problem, rows[number] if rows else None)
 
     with closing(LocalPool(shards, options.threads)) as pool:
         pool.build(build)

@@ -27,6 +27,7 @@ _RADIUS, _RADIUS_UNTIL = (0.35, 10.0), 0.95
 _MULTIPLIER_STEP = 0.3, 0.6
 _NOISE = 0.02
 _PRICE_STEP = 0.35
+_BALANCING_WEIGHT = 0.25
 _TRIAL_SWEEPS, _SHORT_TRIAL_SWEEPS = 24, 10
 # A limit that stays overloaded has its penalty raised early, and slowly lowered again.
 _PENALTY_GROWTH, _PENALTY_DECAY = 0.1, 0.02
@@ -71,6 +72,25 @@ class LocalSearch:
         self.typical_size[:, 0, 0] = np.where(size > 0, size, 1.0)
         self.update_incumbent()
         self._length = stay_length(self._limits["load"])
+
+    def balance_prices(self, prices: Floats, progress: Iterable[float]) -> Floats:
+        """Improve `prices` by the method of multipliers, with a sweep for each item of `progress`.
+
+        Each pair sees the loads that the pairs before it left. So they do not all rush to the
+        cheapest slot, as they do in the ascent, and prices that differ widely by slot emerge fast.
+        """
+        limits = self._limits
+        broadcast(self._pool, Shard.update_values, 0.0, 0.0)
+        for _ in progress:
+            scale = self._summary.price_scale(prices, self._length)
+            weight = _BALANCING_WEIGHT * scale / self.typical_size
+            limits["price"], limits["penalty_weight"], limits["overload_price"] = prices, weight, 0
+            self._select_candidates(_CANDIDATE_SHARE * prices)
+            for phase in range(self._pool.phases):
+                self._run_phase(phase, Shard.sweep_responses, 0.0, 0.0, soft=True)
+            prices = np.maximum(0.0, prices + weight * (limits["load"] - limits["capacity"]))
+        self.cost = math.inf
+        return prices
 
     def anneal(self, prices: Floats, progress: Iterable[float]) -> None:
         """Sweep once for each value of `progress`, under penalties that grow as it nears 1."""

@@ -33,7 +33,9 @@ class _StartSchedule(NamedTuple):
 
 _COLD = _StartSchedule(30, 20, 1, ((1.2, 0.8),))
 # Large problems take their first prices from a sample, and seldom gain from trials.
-_SAMPLED = _StartSchedule(12, 8, 0.3, ((0.4, 0.8), (0.4, 0.5)), 1.8, 0.9)
+_SAMPLED = _StartSchedule(11, 8, 0.3, ((0.4, 0.8), (0.4, 0.5)), 2.0, 0.9)
+# Where the loads differ by slot by more than this share, the first prices are balanced as well.
+_UNEVEN, _BALANCING_SWEEPS, _BALANCED_STEP_SIZES = 0.25, 6, ((0.2, 0.8), (0.15, 0.5))
 _FROM_PRICES = _StartSchedule(12, 8, 0.4, ((0.04, 1.0), (0.12, 0.7)))
 _FROM_MULTIPLIERS = _StartSchedule(24, 24, 0.4, ((0.06, 0.6), (0.12, 0.4)))
 # Later, the step for prices is this share of how far the last ascent moved them, and the step for
@@ -166,7 +168,7 @@ class _Rounds:
         """Run one round. A step that has stopped paying is skipped once, or grows more slowly."""
         self._ascent.prepare(self._options.warm_stays, self._multipliers)
         if number == 0 and self._start is _SAMPLED:
-            self._ascent.estimate_prices(self._sample, self._budget.allows_preparation)
+            self._estimate_prices()
         if number == 0 and self._options.warm_stays is not None:
             self._search.begin(self._options.warm_stays)
 
@@ -183,6 +185,18 @@ class _Rounds:
             self._check_gap()
             tightening.after_round(number)
             self._check_gap()
+
+    def _estimate_prices(self) -> None:
+        """Find a large problem's first prices: a level for each cell, then one for each slot."""
+        ascent, search, budget = self._ascent, self._search, self._budget
+        ascent.estimate_prices(self._sample, budget.allows_preparation)
+        for _ in budget.sweeps(1, share_of_time=0.45):
+            ascent.step(0.0, 0.0)
+        if ascent.unevenness() > _UNEVEN:
+            search.begin()
+            progress = budget.sweeps(_BALANCING_SWEEPS, share_of_time=0.3)
+            ascent.jump_to(search.balance_prices(ascent.prices, progress))
+            self._first_step_sizes = iter(_BALANCED_STEP_SIZES)
 
     def _raise_bound(self, number: int) -> bool:
         """Run this round's subgradient ascent, or skip it. Returns whether it was skipped."""

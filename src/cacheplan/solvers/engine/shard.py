@@ -27,10 +27,15 @@ from cacheplan.solvers.capacity import accepted_loads
 from cacheplan.solvers.duals import multiplier_frame
 from cacheplan.solvers.engine import kernels
 from cacheplan.solvers.engine.demand import build_demand
-from cacheplan.solvers.engine.kernels.records import BACKHAUL, INITIAL, LIMIT, Records
+from cacheplan.solvers.engine.kernels.records import (
+    BACKHAUL,
+    INITIAL,
+    LIMIT,
+    SMALLEST_SHARE,
+    Records,
+)
 
 _LEAST_STEP = 0.1  # as a share of a group's first multiplier
-_LEAST_GROWTH = 0.002
 _CLOSED = 1e300  # the price of a slot without backhaul; only keeping an initial copy beats it
 _REQUEST = MULTIPLIER_COLUMNS[:-1]
 
@@ -48,13 +53,6 @@ class DemandTotals(NamedTuple):
     entry_fees: Floats
 
 
-class _BlockPairs(NamedTuple):
-    """The pairs to visit in one block of cells, sorted by cell and in the order of memory."""
-
-    by_cell: Ints
-    in_order: Ints
-
-
 def shard_problem(problem: Problem, number: int, shards: int) -> Problem:
     """The problem of one shard: the requests for every `shards`-th content."""
     if shards == 1:
@@ -70,42 +68,47 @@ def with_rows(problem: Problem, rows: Ints | Longs) -> Problem:
 
 
 class Shard:
-    """The subproblems of some contents, and their part of the current plan."""
+    """The subproblems of some contents, and their part of the current plan.
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        demand, update_price = build_demand(problem), problem.limits_and_prices.update_price
-        self._no_cache_cost, self._fixed_cost = demand.no_cache_cost, demand.fixed_cost
+    Its requests are the problem's `rows`, which spares a copy of them, or by default all.
+    """
+
+    def __init__(self, problem: Problem, rows: Ints | None = None) -> None:
+        self._problem, self._rows = problem, rows
+        demand, update_price = build_demand(self.problem()), problem.limits_and_prices.update_price
+        if rows is not None:
+            demand.layout.groups["row"] = rows[demand.layout.groups["row"]]
+        self._fixed_cost = demand.fixed_cost
         self.work = work = kernels.workspace.new_workspace(demand.layout, update_price)
         self._limits = np.zeros((*update_price.shape, 2), LIMIT)
         self._limits["capacity"] = capacity = accepted_loads(problem)
         self._open_update_price = np.where(capacity[:, :, BACKHAUL] > 0, update_price, _CLOSED)
-        cell = work.pairs["cell"].astype(np.uint16)
-        self._by_cell = np.argsort(cell, kind="stable").astype(np.int32)
-        self._by_block: dict[int, _BlockPairs] = {}
+        self._by_block: dict[int, Ints] = {}  # the pairs to visit, by a block's first cell
         self._best_multipliers: Floats | None = None
         self._is_prepared = False
         self._contents = np.arange(len(work.contents), dtype=np.int32)
 
         pairs, first_pair = work.pairs, work.contents["start"]
-        self._requests_by_pair = np.add.reduceat(work.entries["count"], pairs["start"])
-        fetches = np.maximum(1.0, (pairs["end"] - pairs["begin"]) / pairs["useful_life"])
-        fetched_size = np.add.reduceat(fetches * pairs["size"], first_pair)
-        self._size_per_request = fetched_size / np.add.reduceat(self._requests_by_pair, first_pair)
+        size, length = pairs["size"].copy(), pairs["stop"] - pairs["start"]
+        span = pairs["end"] - pairs["begin"]
+        requests = np.add.reduceat(work.entries["count"], pairs["start"])
+        fetched = np.add.reduceat(np.maximum(1.0, span / pairs["useful_life"]) * size, first_pair)
+        self._size_per_request = fetched / np.add.reduceat(requests, first_pair)
+        self._by_demand = np.argsort(self._size_per_request / size[first_pair], kind="stable")
         kernels.lagrangian.bound_savings(work)
 
-    def totals(self) -> DemandTotals:
-        pairs = self.work.pairs
-        size, length = pairs["size"], pairs["stop"] - pairs["start"]
-        ages = np.minimum(
-            pairs["useful_life"] + pairs["longest_wait"], pairs["end"] - pairs["begin"]
-        )
+        waits = work.entries["deadline"] - work.entries["arrival"]
+        ages = np.minimum(pairs["useful_life"] + np.maximum.reduceat(waits, pairs["start"]), span)
         counts = len(self._contents), len(pairs), float(np.sum(length * ages.astype(float)))
-        by_pair = length, size, size * length, pairs["fee"] * self._requests_by_pair
-        return DemandTotals(self._no_cache_cost, *counts, *map(self._sum_by_cell, by_pair))
+        by_cell = self._sums_by_cell(length, size, size * length, pairs["fee"] * requests)
+        self._totals = DemandTotals(demand.no_cache_cost, *counts, *by_cell)
+
+    def totals(self) -> DemandTotals:
+        return self._totals
 
     def problem(self) -> Problem:
-        return self._problem
+        """The problem with this shard's requests alone."""
+        return self._problem if self._rows is None else with_rows(self._problem, self._rows)
 
     def prepare(self, plan: Stays | None, earlier: pl.DataFrame | None, stay_price: float) -> None:
         """Give each group a first multiplier: its `earlier` one, or else a guess.
@@ -137,7 +140,7 @@ class Shard:
         groups, contents = self.work.groups, self.work.contents
         share = np.repeat(self._size_per_request, contents["stop_group"] - contents["first_group"])
         groups["multiplier"] = guess = np.minimum(groups["fee"], stay_price * share)
-        groups["least_step"] = np.maximum(_LEAST_STEP * guess, np.finfo(float).tiny)
+        groups["least_share"] = np.maximum(_LEAST_STEP * guess / groups["fee"], SMALLEST_SHARE)
         groups["momentum"], groups["served"] = 0.0, 1
 
     def solve_subproblems(
@@ -151,8 +154,7 @@ class Shard:
         """
         if was_best:
             self._best_multipliers = self.work.groups["multiplier"].copy()
-        self._scale_multipliers(growth)
-        term = self._sweep(self._contents, prices, step_size)
+        term = self._sweep(self._contents, prices, step_size, growth)
         return self._fixed_cost + term, self._limits["load"].copy()
 
     def serves_each_once(self) -> bool:
@@ -163,10 +165,8 @@ class Shard:
 
     def sample_loads(self, prices: Floats, growth: float, every: int) -> Floats:
         """Estimate the loads at `prices` from one content in `every`, by rank of demand."""
-        size = self.work.pairs["size"][self.work.contents["start"]]
-        ranked = np.argsort(self._size_per_request / size, kind="stable").astype(np.int32)
-        self._scale_multipliers(growth)
-        self._sweep(np.sort(ranked[every // 2 :: every]), prices, 1.0)
+        sample = np.sort(self._by_demand[every // 2 :: every]).astype(np.int32)
+        self._sweep(sample, prices, 1.0, growth)
         load: Floats = every * self._limits["load"]
         return load
 
@@ -179,7 +179,7 @@ class Shard:
     def release(self, was_best: bool) -> pl.DataFrame:
         """Return `best_multipliers`, and free the shard's arrays. Only `evaluate` may follow."""
         multipliers = self.best_multipliers(was_best)
-        del self.work, self._by_block, self._by_cell, self._requests_by_pair, self._best_multipliers
+        del self.work, self._by_block, self._best_multipliers
         return multipliers
 
     def content_gaps(self, plan: Stays) -> tuple[Ints, Floats, Floats]:
@@ -191,31 +191,34 @@ class Shard:
         names = self.work.pairs["content"][contents["start"]].astype(np.int32)
         return names, contents["cost"].copy(), contents["term"].copy()
 
-    def begin_search(self, plan: Stays | None) -> tuple[Floats, Floats]:
+    def begin_search(self, plan: Stays | None) -> list[Floats]:
         """Start the local search from `plan`, or else from the subproblems' schedules.
 
         Returns the sum of the stays' sizes, and of their squares, by cell.
         """
         work = self.work
-        work.groups["search_multiplier"] = work.groups["multiplier"]
+        work.groups["search_share"] = work.groups["multiplier"] / work.groups["fee"]
         if plan is not None:
             self._store(plan)
         kernels.sharing.update_values(work, math.inf, 0.0)
         size, used = work.pairs["size"], work.state["used"]
-        return self._sum_by_cell(size * used), self._sum_by_cell(size * size * used)
+        return self._sums_by_cell(size * used, size * size * used)
 
     def select_candidates(self, prices: Floats, block_starts: Ints) -> None:
         """Choose the pairs that are worth a visit at `prices`, block by block."""
-        work, cell = self.work, self.work.pairs["cell"]
-        promising = np.empty(len(cell), np.bool_)
+        promising = np.empty(len(self.work.pairs), np.bool_)
         stay_price = self._open_update_price + prices.sum(axis=2)
-        kernels.best_response.mark_promising(work, stay_price, promising)
-        by_cell = self._by_cell[promising[self._by_cell]]
-        blocks = np.split(by_cell, np.searchsorted(cell[by_cell], block_starts[1:]))
-        self._by_block = {
-            first: _BlockPairs(pairs, np.sort(pairs))
-            for first, pairs in zip(block_starts.tolist(), blocks, strict=True)
-        }
+        kernels.best_response.mark_promising(
+            self.work, stay_price, stay_price.min(axis=1), promising
+        )
+        chosen = np.flatnonzero(promising)
+        block = np.searchsorted(block_starts, np.arange(len(prices)), side="right") - 1
+        block = block.astype(np.uint16)[self.work.pairs["cell"][chosen]]
+        in_blocks = chosen[np.argsort(block, kind="stable")].astype(np.int32)
+        ends = np.cumsum(np.bincount(block, minlength=len(block_starts)))
+        self._by_block = dict(
+            zip(block_starts.tolist(), np.split(in_blocks, ends[:-1]), strict=True)
+        )
 
     def update_values(self, radius: float, step_size: float) -> None:
         """Move the search's multipliers, and set each entry's value within `radius` of them."""
@@ -225,7 +228,7 @@ class Shard:
         self, first_cell: int, limits: Records, seed: int, noise: float, radius: float
     ) -> tuple[int, Floats]:
         """Give each pair of a block its best response. Returns the count changed, and the loads."""
-        work, chosen, limits = self.work, self._block(first_cell).in_order, limits.copy()
+        work, chosen, limits = self.work, self._by_block.get(first_cell, no_ints()), limits.copy()
         work.random[0], runs = seed, np.empty_like(chosen)
         changed = kernels.best_response.sweep_responses(
             work, chosen, runs, limits, first_cell, noise, radius
@@ -236,7 +239,8 @@ class Shard:
         self, first_cell: int, limits: Records, seed: int, sweeps: int, temperature: float
     ) -> tuple[int, Floats]:
         """Run a trial in each cell of a block. Returns how many it kept, and the new loads."""
-        by_cell, limits = self._block(first_cell).by_cell, limits.copy()
+        chosen, limits = self._by_block.get(first_cell, no_ints()), limits.copy()
+        by_cell = chosen[np.argsort(self.work.pairs["cell"][chosen], kind="stable")]
         self.work.random[0] = seed
         kept = kernels.repacking.repack(self.work, by_cell, limits, first_cell, sweeps, temperature)
         return kept, limits["load"]
@@ -259,31 +263,21 @@ class Shard:
         return plan
 
     def evaluate(self, stays: Stays) -> Evaluation:
-        return evaluate_stays(self._problem, stays)
+        return evaluate_stays(self.problem(), stays)
 
-    def _scale_multipliers(self, growth: float) -> None:
-        """Scale the multipliers along with the prices, since they are shares of what stays cost."""
-        if abs(growth - 1) > _LEAST_GROWTH and len(self.work.groups):
-            groups = self.work.groups
-            multiplier, fee = groups["multiplier"], groups["fee"]
-            is_moved = (multiplier < fee) | (groups["served"] > 0)
-            multiplier[:] = np.where(is_moved, np.minimum(fee, growth * multiplier), fee)
-            groups["least_step"] *= growth
-
-    def _sweep(self, contents: Ints, prices: Floats, step_size: float) -> float:
+    def _sweep(
+        self, contents: Ints, prices: Floats, step_size: float, growth: float = 1.0
+    ) -> float:
         self._limits["price"], self._limits["load"] = prices, 0.0
         cheapest_stay = (self._open_update_price + prices.sum(axis=2)).min(axis=1)
         cheapest_fetch = (self._open_update_price + prices[:, :, BACKHAUL]).min(axis=1)
         return kernels.lagrangian.solve_subproblems(
-            self.work, contents, self._limits, cheapest_stay, cheapest_fetch, step_size
+            self.work, contents, self._limits, cheapest_stay, cheapest_fetch, growth, step_size
         )
 
-    def _block(self, first_cell: int) -> _BlockPairs:
-        return self._by_block.get(first_cell, _BlockPairs(no_ints(), no_ints()))
-
-    def _sum_by_cell(self, by_pair: np.ndarray[Any, Any]) -> Floats:
-        cell = self.work.pairs["cell"]
-        return np.bincount(cell, by_pair, len(self._limits)).astype(np.float64)
+    def _sums_by_cell(self, *by_pair: np.ndarray[Any, Any]) -> list[Floats]:
+        cell = self.work.pairs["cell"].astype(np.intp)
+        return [np.bincount(cell, own, len(self._limits)).astype(np.float64) for own in by_pair]
 
     def _store(self, stays: Stays) -> None:
         """Replace the schedules with those of `stays` that serve an entry."""

@@ -66,29 +66,37 @@ class SubgradientAscent:
 
     def estimate_prices(self, every: int, has_time: Callable[[], bool]) -> None:
         """Estimate each cell's level of prices quickly, from one content in `every`."""
-        growth = 1.0
         for done in np.linspace(0, 1, _SAMPLE_STEPS):
             if has_time():
-                load = sum(broadcast(self._pool, Shard.sample_loads, self.prices, growth, every))
-                level = np.sum(load * self._summary.slot_weight, axis=1, keepdims=True)
-                load = level * (self._summary.capacity > 0)
-                growth = self._move_prices(load, _FIRST_SAMPLE_STEP * (1.05 - done))
-        self._steps = 0
+                growth = self._growth()
+                loads = broadcast(self._pool, Shard.sample_loads, self.prices, growth, every)
+                load = sum(loads[1:], loads[0])
+                self._move_prices(self._level(load), _FIRST_SAMPLE_STEP * (1.05 - done))
+        self._steps, self._stay_price = 0, self._summary.stay_price(self.prices)
         broadcast(self._pool, Shard.guess_multipliers, self._stay_price)
+
+    def unevenness(self) -> float:
+        """How far the latest loads lie from their cells' means, as a share, weighted by price."""
+        if self._load is None:
+            return 0.0
+        level = self._level(self._load)
+        priced = np.sum(self.prices * level)
+        return float(np.sum(self.prices * np.abs(self._load - level)) / priced) if priced else 0.0
+
+    def jump_to(self, prices: Floats) -> None:
+        """Go on from other `prices`."""
+        self.prices, self._load = prices, None
 
     def step(self, price_step: float, multiplier_step: float) -> None:
         """Move the prices and the multipliers, and work out the bound that they give."""
-        growth = (
-            1.0
-            if self._load is None or not price_step
-            else self._move_prices(self._load, price_step)
-        )
+        if self._load is not None and price_step:
+            self._move_prices(self._load, price_step)
         answers = broadcast(
             self._pool,
             Shard.solve_subproblems,
             self.prices,
             multiplier_step,
-            growth,
+            self._growth(),
             self._was_best,
         )
         terms, loads = zip(*answers, strict=True)
@@ -121,12 +129,21 @@ class SubgradientAscent:
         method = Shard.release if is_final else Shard.best_multipliers
         return Certificate(self.bound, pl.concat(broadcast(self._pool, method, self._was_best)))
 
-    def _move_prices(self, load: Floats, step_size: float) -> float:
+    def _level(self, load: Floats) -> Floats:
+        """Each cell's mean load, in each slot where its limit is open."""
+        mean = np.sum(load * self._summary.slot_weight, axis=1, keepdims=True)
+        return np.where(self._summary.capacity > 0, mean, 0.0)
+
+    def _growth(self) -> float:
+        """The factor by which the price of a typical stay has grown since the last call."""
+        before, self._stay_price = self._stay_price, self._summary.stay_price(self.prices)
+        return self._stay_price / before
+
+    def _move_prices(self, load: Floats, step_size: float) -> None:
         """Scale each price by up to about `e^step_size`, in the direction of its mean overload.
 
         As in the Adam method, the mean overload is divided by its root mean square. It is never
-        clipped: with heavy-tailed sizes, the rare large overloads are what sets a price. Returns
-        the factor by which the price of a typical stay grew.
+        clipped: with heavy-tailed sizes, the rare large overloads are what sets a price.
         """
         overload = load - self._summary.capacity
         overload[(self.prices <= 0) & (overload < 0)] = 0.0
@@ -142,5 +159,3 @@ class SubgradientAscent:
         least = _LEAST_STEP * self._summary.price_scale(self.prices, stay_length(load))
         moved = self.prices + (self.prices + least) * np.expm1(step_size * direction)
         self.prices = np.maximum(0.0, moved)
-        before, self._stay_price = self._stay_price, self._summary.stay_price(self.prices)
-        return self._stay_price / before

@@ -1,7 +1,5 @@
 """Best responses: each pair's cheapest schedule, given the schedules of all the others."""
 
-import math
-
 import numpy as np
 
 from cacheplan.base import (
@@ -15,10 +13,10 @@ from cacheplan.base import (
     cube,
     kernel_step,
     matrix,
-    prefetch,
     typed_kernel,
     vector,
 )
+from cacheplan.solvers.engine.kernels.intrinsics import prefetch
 from cacheplan.solvers.engine.kernels.records import (
     LIMIT,
     SINGLE_CELL,
@@ -104,15 +102,19 @@ def _prefetch_pairs(work: Workspace, order: Ints, place: int) -> None:
     prefetch(work.stays, start)
 
 
-@typed_kernel(WORKSPACE, matrix(np.float64), vector(np.bool_))
-def mark_promising(work: Workspace, stay_price: Floats, promising: Flags) -> None:
+@typed_kernel(WORKSPACE, matrix(np.float64), vector(np.float64), vector(np.bool_))
+def mark_promising(
+    work: Workspace, stay_price: Floats, least_price: Floats, promising: Flags
+) -> None:
     """Mark the pairs that hold a copy, or could pay `stay_price` in some slot of their span."""
     for number in range(len(work.pairs)):
         pair, state = work.pairs[number], work.state[number]
-        cheapest = math.inf
-        for slot in range(as_int64(pair.begin), as_int64(pair.end)):
-            cheapest = min(cheapest, stay_price[pair.cell, slot])
-        promising[number] = state.used > 0 or state.best_saving > cheapest
+        best_saving, slot = state.best_share * pair.fee / pair.size, as_int64(pair.begin)
+        if best_saving <= least_price[pair.cell]:
+            slot = as_int64(pair.end)
+        while slot < pair.end and best_saving <= stay_price[pair.cell, slot]:
+            slot += 1
+        promising[number] = (state.used > 0) | (slot < pair.end)
 
 
 @typed_kernel(WORKSPACE, vector(np.int32), vector(np.int32), cube(LIMIT), INTEGER, REAL, REAL)

@@ -11,8 +11,7 @@ import numba
 import numpy as np
 
 from cacheplan.base import REAL, Flags, Floats, Ints, as_int64, kernel_step, typed_kernel
-from cacheplan.solvers.engine.kernels.layout import empty_tables
-from cacheplan.solvers.engine.kernels.records import BACKHAUL, CACHE, INITIAL
+from cacheplan.solvers.engine.kernels.records import BACKHAUL, CACHE, INITIAL, empty_tables
 from cacheplan.solvers.engine.kernels.workspace import (
     WORKSPACE,
     Workspace,

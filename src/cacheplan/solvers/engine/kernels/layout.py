@@ -6,8 +6,14 @@ import numba
 import numpy as np
 
 from cacheplan.base import Flags, Floats, Ints, Longs, as_int64, kernel_step, typed_kernel, vector
-from cacheplan.solvers.engine.kernels import records
-from cacheplan.solvers.engine.kernels.records import SINGLE_CELL, Record, Records, record
+from cacheplan.solvers.engine.kernels.records import (
+    SINGLE_CELL,
+    DemandTables,
+    Record,
+    Records,
+    empty_tables,
+    record,
+)
 
 # Equal request rows, merged. A table of them is in order of content, then deadline.
 REQUEST = record(
@@ -42,42 +48,27 @@ class LayoutInput(NamedTuple):
     cells: Records
     area_start: Ints
     area_cells: Ints
-    copy_key: Longs  # of each initial copy, ascending: content * cells + cell
+    copy_key: Floats  # of each initial copy, ascending: content * cells + cell
     copy_ageing: Longs
     slots: int
 
 
-class DemandTables(NamedTuple):
-    """The tables that `lay_out` fills. `records.py` describes their rows."""
-
-    pairs: Records  # in order of content, then cell
-    entries: Records  # each `value` starts at the cloud's fee
-    groups: Records
-    members: Ints
-    contents: Records
-    age_cost: Floats
-
-
-def empty_tables(
-    entries: int = 0, contents: int = 0, age_cost: Floats | None = None
-) -> DemandTables:
-    """Allocate tables with room for so many entries and contents."""
-    return DemandTables(
-        pairs=np.zeros(entries, records.PAIR),
-        entries=np.zeros(entries, records.ENTRY),
-        groups=np.zeros(entries // 2, records.GROUP),
-        members=np.zeros(entries, np.int32),
-        contents=np.zeros(contents, records.CONTENT),
-        age_cost=np.zeros(0) if age_cost is None else age_cost,
-    )
+@kernel_step
+def _count_below(ascending: Floats, start: int, length: int, value: float) -> int:
+    """How many of `length` items from `start` are below `value`. NumPy's is slow to compile."""
+    low, high = 0, length
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if ascending[start + middle] < value else (low, middle)
+    return low
 
 
 @kernel_step
 def _prepare_cell(source: LayoutInput, number: int, content: int) -> None:
     """Work out from which slot a cell can fetch a content, and from which it can serve it."""
     cell, item = source.cells[number], source.items[content]
-    key = content * len(source.cells) + number
-    place = as_int64(np.searchsorted(source.copy_key, key))
+    key = float(content * len(source.cells) + number)
+    place = _count_below(source.copy_key, as_int64(0), len(source.copy_key), key)
     cell.copy = place if place < len(source.copy_key) and source.copy_key[place] == key else -1
     cell.release = item.release if item.size <= cell.backhaul else source.slots
     cell.ready = source.slots if item.size > cell.cache else 0 if cell.copy >= 0 else cell.release
@@ -108,10 +99,7 @@ def _add_entry(layout: DemandTables, pair: Record, request: Record) -> int:
     entry.arrival, entry.deadline, entry.group = request.arrival, request.deadline, SINGLE_CELL
     entry.count, entry.value = request.count, request.fee
     pair.stop, pair.fee = position + 1, max(pair.fee, request.fee)
-    pair.longest_wait = max(
-        as_int64(pair.longest_wait), as_int64(request.deadline) - as_int64(request.arrival)
-    )
-    pair.first, pair.end = min(pair.first, request.arrival), as_int64(request.deadline) + 1
+    pair.begin, pair.end = min(pair.begin, request.arrival), as_int64(request.deadline) + 1
     return position
 
 
@@ -120,16 +108,11 @@ def _finish_pair(source: LayoutInput, age_cost: Floats, pair: Record) -> None:
     """Set a pair's size, and the ages and slots in which a copy is useful to it."""
     item, copy = source.items[pair.content], source.cells[pair.cell].copy
     pair.size, pair.ageing = item.size, item.ageing
-    ages = age_cost[as_int64(pair.ageing) : as_int64(pair.ageing) + source.slots]
-    pair.useful_life, pair.ageless = np.searchsorted(ages, pair.fee), ages[-1] == 0
-    pair.begin = max(0, as_int64(pair.first) - as_int64(pair.useful_life) + 1)
+    pair.useful_life = _count_below(age_cost, as_int64(pair.ageing), source.slots, pair.fee)
+    pair.begin = max(0, as_int64(pair.begin) - as_int64(pair.useful_life) + 1)
     if copy >= 0:
-        pair.initial_ageing = source.copy_ageing[copy]
-        ages = age_cost[
-            as_int64(pair.initial_ageing) : as_int64(pair.initial_ageing) + source.slots
-        ]
-        pair.initial_life = np.searchsorted(ages, pair.fee)
-        pair.ageless = pair.ageless and ages[-1] == 0
+        pair.initial_ageing = run = source.copy_ageing[copy]
+        pair.initial_life = _count_below(age_cost, run, source.slots, pair.fee)
         if pair.initial_life:
             pair.begin = 0
 
@@ -137,7 +120,7 @@ def _finish_pair(source: LayoutInput, age_cost: Floats, pair: Record) -> None:
 def _source_type() -> Any:
     requests, items, cells = (np.zeros(0, dtype) for dtype in (REQUEST, ITEM, CELL))
     ints, longs = np.zeros(0, np.int32), np.zeros(0, np.int64)
-    return numba.typeof(LayoutInput(requests, items, cells, ints, ints, longs, longs, 0))
+    return numba.typeof(LayoutInput(requests, items, cells, ints, ints, np.zeros(0), longs, 0))
 
 
 @typed_kernel(_source_type(), numba.typeof(empty_tables()), vector(np.bool_))
@@ -161,7 +144,7 @@ def lay_out(
                 pair, cell.pair = layout.pairs[pairs], pairs
                 pair.start = pair.stop = entries
                 pair.cell, pair.content = number, content
-                pair.release, pair.first = cell.release, source.slots
+                pair.release, pair.begin = cell.release, source.slots
                 pairs, entries = pairs + 1, entries + cell.entries
 
         for row in range(start, stop):
@@ -178,7 +161,7 @@ def lay_out(
                 single_cell_fees += request.count * request.fee
             elif width:
                 group = layout.groups[groups]
-                group.start, group.stop, group.row = members, members + width, request.row
+                group.start, group.width, group.row = members, width, request.row
                 group.count, group.fee = request.count, request.fee
                 for place in range(members, members + width):
                     layout.entries[layout.members[place]].group = groups

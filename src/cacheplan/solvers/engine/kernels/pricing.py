@@ -16,20 +16,14 @@ def price_pairs(
     free = np.zeros((slots, 2), LIMIT)
     free["capacity"] = np.inf
     own = np.stack([hold_price, fetch_price], axis=2)
-    scratch = np.zeros(most_entries + 2, PREFIX), np.zeros(2 * (slots + 2), COPY)
-    found = np.zeros(len(pairs)), np.zeros(fetch_price.shape, STAY), np.zeros(len(pairs), np.int32)
+    no_price, random = np.zeros(slots), np.zeros(1, np.int64)
+    prefix, copies = np.zeros(most_entries + 2, PREFIX), np.zeros(2 * (slots + 2), COPY)
+    cost, used = np.zeros(len(pairs)), np.zeros(len(pairs), np.int32)
+    stays = np.zeros(fetch_price.shape, STAY)
     _price_pairs(
-        pairs,
-        entries,
-        age_cost,
-        own,
-        free,
-        np.zeros(slots),
-        np.zeros(1, np.int64),
-        *scratch,
-        *found,
+        pairs, entries, age_cost, own, free, no_price, random, prefix, copies, cost, stays, used
     )
-    return found
+    return cost, stays, used
 
 
 @typed_kernel(

@@ -1,8 +1,10 @@
 """The records that kernels work on. Kernels read their fields as attributes."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from cacheplan.base import Floats, Ints
 
 Record = Any
 Records = Any
@@ -20,26 +22,28 @@ def record(**fields: type) -> np.dtype[np.void]:
 ENTRY = record(
     arrival=np.uint16,
     deadline=np.uint16,
-    group=np.int32,  # its row in the table of shared groups, or ALONE
+    group=np.int32,  # its row in the table of shared groups, or SINGLE_CELL
     count=np.float64,
     value=np.float64,  # what one request pays elsewhere, over the cost of a fresh copy
 )
 
 SINGLE_CELL = -1  # only one cell can serve the group, so its value is always the cloud's fee
 
-# A group that several cells can serve. Its entries are `members[start:stop]`.
+# A group that several cells can serve. Its entries are `members[start : start + width]`.
+# What only steers the steps has 32 bits, and is a share of the fee so that it cannot overflow.
 GROUP = record(
     start=np.uint32,
-    stop=np.uint32,
-    row=np.uint32,  # one of its rows in the shard's requests
-    served=np.uint32,  # by how many cells, in the bound's latest sweep
+    row=np.uint32,  # one of its rows in the problem's requests
     count=np.float64,
     fee=np.float64,  # the cloud's charge for one request
     multiplier=np.float64,  # of "served once", in the bound
-    momentum=np.float64,  # the multiplier's averaged subgradient
-    search_multiplier=np.float64,  # the search's own copy, which it moves too
-    least_step=np.float64,  # added to a multiplier before scaling it, so that zero can rise
+    momentum=np.float32,  # the multiplier's averaged subgradient
+    search_share=np.float32,  # the search's own multiplier, which it moves too
+    least_share=np.float32,  # added to a multiplier before scaling it, so that zero can rise
+    width=np.uint16,
+    served=np.uint16,  # by how many cells, in the bound's latest sweep
 )
+SMALLEST_SHARE = 1e-30  # well inside what 32 bits hold
 
 # A content with demand: its runs of pairs and of shared groups.
 CONTENT = record(
@@ -47,7 +51,7 @@ CONTENT = record(
     stop=np.uint32,
     first_group=np.uint32,
     stop_group=np.uint32,
-    single_cell_fees=np.float64,  # of all its entries that are ALONE
+    single_cell_fees=np.float64,  # of all its single-cell entries
     term=np.float64,  # its part of the Lagrangian, in the latest sweep
     cost=np.float64,  # its part of the plan's cost, in the latest recount
 )
@@ -56,22 +60,19 @@ CONTENT = record(
 PAIR = record(
     start=np.uint32,
     stop=np.uint32,
-    cell=np.uint32,
-    content=np.uint32,
     size=np.float64,
     fee=np.float64,  # the cloud's highest charge for one of its requests
+    content=np.uint32,
     # `age_cost[ageing + a]` is f(a) - f(0); `age_cost[initial_ageing + t]` is the same for the
     # initial copy in slot t. Each run is as long as the horizon.
     ageing=np.uint32,
     initial_ageing=np.uint32,
+    cell=np.uint16,
     useful_life=np.uint16,  # for how many slots a fetched copy beats the cloud
     initial_life=np.uint16,  # the same for the initial copy; 0 without one
-    longest_wait=np.uint16,  # the longest wait from arrival to deadline
-    first=np.uint16,  # the first arrival
     begin=np.uint16,  # a useful stay lies within slots [begin, end)
     end=np.uint16,
     release=np.uint16,  # no fetch before this slot; the horizon, if it fits no slot's backhaul
-    ageless=np.bool_,  # no copy gets stale within the horizon
 )
 
 STAY = record(fetch=np.int16, last=np.int16)
@@ -89,7 +90,7 @@ COPY = record(cost=np.float64, fetch=np.int64)
 
 # What a shard knows about a pair beyond its demand.
 STATE = record(
-    best_saving=np.float64,  # the most that one stay can earn, per unit of size
+    best_share=np.float32,  # at least the most that one stay can earn, as a multiple of the fee
     used=np.uint16,  # its schedule is the first `used` stays from `pair.start`, latest first
     saved=np.int16,  # `used` before a trial changed the schedule, or UNTOUCHED
 )
@@ -104,3 +105,28 @@ LIMIT = record(
     penalty_weight=np.float64,  # how fast the price rises with the load
     overload_price=np.float64,  # an exact penalty on each unit over; infinite for a hard limit
 )
+
+
+class DemandTables(NamedTuple):
+    """The tables that hold a shard's demand."""
+
+    pairs: Records  # in order of content, then cell
+    entries: Records  # each `value` starts at the cloud's fee
+    groups: Records
+    members: Ints
+    contents: Records
+    age_cost: Floats
+
+
+def empty_tables(
+    entries: int = 0, contents: int = 0, age_cost: Floats | None = None
+) -> DemandTables:
+    """Allocate tables with room for so many entries and contents."""
+    return DemandTables(
+        pairs=np.zeros(entries, PAIR),
+        entries=np.zeros(entries, ENTRY),
+        groups=np.zeros(entries // 2, GROUP),
+        members=np.zeros(entries, np.int32),
+        contents=np.zeros(contents, CONTENT),
+        age_cost=np.zeros(0) if age_cost is None else age_cost,
+    )

@@ -87,26 +87,32 @@ def _fits(trial: Records) -> bool:
 
 
 @kernel_step
+def _raise_penalties(window: Records, soft: Records, done: float) -> None:
+    """Set the penalties in `window` for a trial's sweep, a share `done` of the way through it."""
+    weight = _FIRST_WEIGHT * (_LAST_WEIGHT / _FIRST_WEIGHT) ** done
+    for slot in range(len(window)):
+        for kind in range(2):
+            limit, start = window[slot, kind], soft[slot, kind]
+            rise = _PRICE_STEP * limit.penalty_weight * (limit.load - limit.capacity)
+            limit.price = max(0.0, limit.price + rise) if done else start.price
+            limit.penalty_weight = weight * start.penalty_weight
+            limit.overload_price = 2 * max(0.0, done - _OVERLOAD_PRICE_FROM) * start.overload_price
+
+
+@kernel_step
 def _run_trial(work: Workspace, order: Ints, soft: Records, window: Records, sweeps: int) -> bool:
     """Anneal the limits in `window` from the penalties in `soft`. Returns whether all fits."""
     noise = _MOST_NOISE * uniform(work.random) ** 2
-    for sweep in range(sweeps + _EXTRA_SWEEPS):
+    for sweep in range(sweeps + _EXTRA_SWEEPS + 1):
         done = sweep / sweeps
-        if done >= 0.5 and _fits(window):
+        is_last = sweep == sweeps + _EXTRA_SWEEPS or (done >= 0.5 and _fits(window))
+        if is_last:
+            _make_hard(window)
+        else:
+            _raise_penalties(window, soft, done)
+        _sweep(work, order, 0.0 if is_last else noise * max(0.0, 1 - done))
+        if is_last:
             break
-        weight = _FIRST_WEIGHT * (_LAST_WEIGHT / _FIRST_WEIGHT) ** done
-        for slot in range(len(window)):
-            for kind in range(2):
-                limit, start = window[slot, kind], soft[slot, kind]
-                rise = _PRICE_STEP * limit.penalty_weight * (limit.load - limit.capacity)
-                limit.price = max(0.0, limit.price + rise) if sweep else start.price
-                limit.penalty_weight = weight * start.penalty_weight
-                limit.overload_price = (
-                    2 * max(0.0, done - _OVERLOAD_PRICE_FROM) * start.overload_price
-                )
-        _sweep(work, order, noise * max(0.0, 1 - done))
-    _make_hard(window)
-    _sweep(work, order, 0.0)
     return _fits(work.trial_limits)
 
 

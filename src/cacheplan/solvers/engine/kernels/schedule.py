@@ -15,7 +15,8 @@ far back as a fetch could pay, so a quiet content costs little however long the 
 A price may be infinite, which forbids the action. None may be negative.
 """
 
-from cacheplan.base import Floats, as_int64, at, choose, kernel_step
+from cacheplan.base import Floats, as_int64, kernel_step
+from cacheplan.solvers.engine.kernels.intrinsics import at, choose
 from cacheplan.solvers.engine.kernels.records import INITIAL, NO_STAY, Record, Records
 from cacheplan.solvers.engine.kernels.slot_prices import CellPrices, slot_prices
 
@@ -29,6 +30,13 @@ def _start_prefixes(entries: Records, prefix: Records) -> None:
         entry = entries[at(max(number - 1, 0))]
         stake += entry.count * entry.value
         first_arrival = min(first_arrival, as_int64(entry.arrival))
+
+
+@kernel_step
+def is_ageless(pair: Record, age_cost: Floats) -> bool:
+    """Whether no copy gets stale while the pair has demand, so that only its cost matters."""
+    oldest = as_int64(pair.initial_ageing if pair.initial_life else pair.ageing)
+    return bool(age_cost[oldest + as_int64(pair.end) - 1] == 0)
 
 
 @kernel_step
@@ -59,10 +67,11 @@ def cheapest_schedule(
     """Find a pair's cheapest schedule. Returns its cost, at most 0, and its number of stays.
 
     The stays are written to `stays`, latest first. `entries` are the pair's own. `prefix` and
-    `copies` are scratch: one more than the entries, and twice two more than the slots.
+    `copies` are scratch: two more than the entries, and twice two more than the slots.
     """
     _start_prefixes(entries, prefix)
     life, least_fetch = as_int64(pair.useful_life), pair.size * prices.least_fetch_price
+    is_always_fresh = is_ageless(pair, age_cost)
     start, stop = 0, as_int64(pair.initial_life > 0)
     copies[0].cost, copies[0].fetch = 0.0, INITIAL
     slot, due, out_of_reach, spare = -1, 0, 0, len(entries) + 1
@@ -93,7 +102,7 @@ def cheapest_schedule(
                 copies[at(stop)].cost, copies[at(stop)].fetch = cost, fetch
                 stop += (cost < cheapest) & is_useful
                 cheapest = min(cheapest, cost)
-        if pair.ageless and stop > start:
+        if is_always_fresh and stop > start:
             copies[at(start)].cost, copies[at(start)].fetch = (
                 copies[at(stop - 1)].cost,
                 copies[at(stop - 1)].fetch,

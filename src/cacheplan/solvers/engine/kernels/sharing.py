@@ -7,6 +7,7 @@ moving. At radius 0 the cells follow the Lagrangian, and at an infinite radius t
 """
 
 from cacheplan.base import REAL, as_int64, kernel_step, typed_kernel
+from cacheplan.solvers.engine.kernels.intrinsics import choose
 from cacheplan.solvers.engine.kernels.records import SINGLE_CELL, Record
 from cacheplan.solvers.engine.kernels.workspace import (
     WORKSPACE,
@@ -16,12 +17,14 @@ from cacheplan.solvers.engine.kernels.workspace import (
     write_service_costs,
 )
 
+_TINY = 1e-307  # an infinite radius times zero would not be a number
+
 
 @kernel_step
 def two_cheapest(work: Workspace, group: Record) -> tuple[float, float]:
     """The two lowest costs at which a group is served, counting the cloud's fee."""
     best = second = group.fee
-    for place in range(as_int64(group.start), as_int64(group.stop)):
+    for place in range(as_int64(group.start), as_int64(group.start) + as_int64(group.width)):
         service_cost = work.service_costs[work.members[place]]
         best, second = min(best, service_cost), min(second, max(best, service_cost))
     return best, second
@@ -31,17 +34,18 @@ def two_cheapest(work: Workspace, group: Record) -> tuple[float, float]:
 def _update_group(work: Workspace, group: Record, radius: float, step_size: float) -> None:
     """Move a group's multiplier if it is unserved or served twice, and set its entries' values."""
     best, second = two_cheapest(work, group)
-    least_step = group.least_step
-    lifted = group.search_multiplier + least_step
-    if best + least_step >= lifted * (1 + radius):
-        lifted = min(lifted * (1 + step_size), group.fee + least_step)
-    elif second + least_step < lifted / (1 + radius):
-        lifted = max(lifted / (1 + step_size), least_step)
-    group.search_multiplier = lifted - least_step
+    least_step = max(group.least_share * group.fee, _TINY)
+    lifted = group.search_share * group.fee + least_step
+    raised = min(lifted * (1 + step_size), group.fee + least_step)
+    lowered = max(lifted / (1 + step_size), least_step)
+    is_unserved = best + least_step >= lifted * (1 + radius)
+    is_served_twice = second + least_step < lifted / (1 + radius)
+    lifted = choose(is_unserved, raised, choose(is_served_twice, lowered, lifted))
+    group.search_share = (lifted - least_step) / group.fee
     low, high = lifted / (1 + radius) - least_step, lifted * (1 + radius) - least_step
-    for place in range(as_int64(group.start), as_int64(group.stop)):
+    for place in range(as_int64(group.start), as_int64(group.start) + as_int64(group.width)):
         member = work.members[place]
-        elsewhere = second if work.service_costs[member] == best else best
+        elsewhere = choose(work.service_costs[member] == best, second, best)
         work.entries[member].value = max(low, min(high, elsewhere))
 
 

@@ -3,7 +3,8 @@
 import math
 from typing import NamedTuple
 
-from cacheplan.base import Floats, Longs, at, choose, kernel_step
+from cacheplan.base import Floats, Longs, kernel_step
+from cacheplan.solvers.engine.kernels.intrinsics import at, choose
 from cacheplan.solvers.engine.kernels.records import BACKHAUL, CACHE, Record, Records
 
 

@@ -7,8 +7,16 @@ import numpy as np
 
 from cacheplan.base import Floats, Ints, Longs, as_int64, kernel_step, slice_step
 from cacheplan.solvers.engine.kernels import records
-from cacheplan.solvers.engine.kernels.layout import DemandTables, empty_tables
-from cacheplan.solvers.engine.kernels.records import BACKHAUL, CACHE, INITIAL, Record, Records
+from cacheplan.solvers.engine.kernels.intrinsics import at
+from cacheplan.solvers.engine.kernels.records import (
+    BACKHAUL,
+    CACHE,
+    INITIAL,
+    DemandTables,
+    Record,
+    Records,
+    empty_tables,
+)
 
 
 class Workspace(NamedTuple):
@@ -26,7 +34,7 @@ class Workspace(NamedTuple):
     age_cost: Floats
     update_price: Floats  # by cell and slot
     least_update_price: Floats  # by cell
-    knapsack_price: Floats  # by pair, slot and kind, for the knapsack bound; or else empty
+    knapsack_price: Floats  # by pair, slot and kind, for the knapsack bound; or one empty row
     random: Longs  # the generator's state, one number
     prefix: Records  # scratch from here on
     copies: Records
@@ -101,11 +109,11 @@ def update_cost(stays: Records, size: float, update_price: Floats) -> float:
 def add_load(stays: Records, size: float, limits: Records) -> None:
     """Add `size` to one cell's `limits`, by slot and kind, wherever `stays` use them."""
     for number in range(len(stays)):
-        fetch = as_int64(stays[number].fetch)
+        fetch = as_int64(stays[at(number)].fetch)
         if fetch != INITIAL:
-            limits[fetch, BACKHAUL].load += size
-        for slot in range(max(fetch, 0), as_int64(stays[number].last) + 1):
-            limits[slot, CACHE].load += size
+            limits[at(fetch), BACKHAUL].load += size
+        for slot in range(max(fetch, 0), as_int64(stays[at(number)].last) + 1):
+            limits[at(slot), CACHE].load += size
 
 
 @kernel_step
@@ -115,16 +123,16 @@ def write_service_costs(
     """Write what each entry would pay under `stays`, over a fresh copy, up to the pair's fee."""
     current = 0
     for number in range(len(entries) - 1, -1, -1):
-        entry = entries[number]
-        while current < len(stays) and stays[current].fetch > entry.deadline:
+        entry = entries[at(number)]
+        while current < len(stays) and stays[at(current)].fetch > entry.deadline:
             current += 1
         service_cost = pair.fee
-        if current < len(stays) and stays[current].last >= entry.arrival:
-            fetch, arrival = as_int64(stays[current].fetch), as_int64(entry.arrival)
+        if current < len(stays) and stays[at(current)].last >= entry.arrival:
+            fetch, arrival = as_int64(stays[at(current)].fetch), as_int64(entry.arrival)
             if fetch == INITIAL:
                 service_cost = min(service_cost, age_cost[as_int64(pair.initial_ageing) + arrival])
             else:
                 service_cost = min(
                     service_cost, age_cost[as_int64(pair.ageing) + max(arrival - fetch, 0)]
                 )
-        service_costs[number] = service_cost
+        service_costs[at(number)] = service_cost
