@@ -27,7 +27,7 @@ def four_shards(monkeypatch):
 @pytest.mark.parametrize("seed", range(40))
 def test_the_optimum_lies_between_the_bound_and_the_cost(seed):
     cells, contents, slots = [(2, 2, 3), (1, 3, 4), (3, 2, 2), (2, 3, 2)][seed % 4]
-    problem = random_problem(seed, cells, contents, slots)
+    problem = random_problem(seed, cells=cells, contents=contents, slots=slots)
     optimum, result = naive.optimum(problem), solve(problem, gap=1e-4, seed=seed)
     assert result.lower_bound <= optimum * (1 + 1e-12) <= result.cost * (1 + 1e-9)
     assert result.cost == pytest.approx(naive.Rules(problem).cost(result.plan.rows()))

@@ -33,9 +33,9 @@ class _StartSchedule(NamedTuple):
 
 _COLD = _StartSchedule(30, 20, 1, ((1.2, 0.8),))
 # Large problems take their first prices from a sample, and seldom gain from trials.
-_SAMPLED = _StartSchedule(11, 8, 0.3, ((0.4, 0.8), (0.4, 0.5)), 2.0, 0.9)
+_SAMPLED = _StartSchedule(8, 6.4, 0.3, ((0.2, 1.3), (0.25, 0.5)), 2.75, 0.9)
 # Where the loads differ by slot by more than this share, the first prices are balanced as well.
-_UNEVEN, _BALANCING_SWEEPS, _BALANCED_STEP_SIZES = 0.25, 6, ((0.2, 0.8), (0.15, 0.5))
+_UNEVEN, _BALANCING_SWEEPS = 0.25, 6
 _FROM_PRICES = _StartSchedule(12, 8, 0.4, ((0.04, 1.0), (0.12, 0.7)))
 _FROM_MULTIPLIERS = _StartSchedule(24, 24, 0.4, ((0.06, 0.6), (0.12, 0.4)))
 # Later, the step for prices is this share of how far the last ascent moved them, and the step for
@@ -196,7 +196,6 @@ class _Rounds:
             search.begin()
             progress = budget.sweeps(_BALANCING_SWEEPS, share_of_time=0.3)
             ascent.jump_to(search.balance_prices(ascent.prices, progress))
-            self._first_step_sizes = iter(_BALANCED_STEP_SIZES)
 
     def _raise_bound(self, number: int) -> bool:
         """Run this round's subgradient ascent, or skip it. Returns whether it was skipped."""
