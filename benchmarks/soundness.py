@@ -4,7 +4,8 @@ Usage: python benchmarks/soundness.py [FIRST_SEED [COUNT [EVERY]]]     default: 
 
 The default engine solves every problem, in short rounds. One problem in EVERY also goes through
 `solve` with each method, gets the engine's other two bounds, and has its certificates verified,
-both as they are and with their numbers changed at random.
+both as they are and with their numbers changed at random. With it goes a problem of 30 slots,
+which is too long to enumerate, so only its certificate is verified.
 
 A fault is a bound above the optimum, a plan over a capacity, a cost that is not the plan's, a plan
 outside the gap that was asked for, or a certificate that falls short.
@@ -39,6 +40,8 @@ from cacheplan.solvers.engine.shard import Shard
 from cacheplan.solvers.engine.subgradient import SubgradientAscent
 from cacheplan.solvers.engine.summary import summarise
 from cacheplan.solvers.interface import Clock, Options, Prices
+from cacheplan.studies.paper.generator import generate
+from cacheplan.studies.paper.shapes import Shape
 
 SHAPES = (2, 2, 3), (1, 5, 2), (1, 3, 4), (3, 2, 2), (2, 3, 2), (1, 8, 1), (3, 3, 1), (2, 5, 1)
 ALLOWED_LOAD = 1 + 1e-12
@@ -337,6 +340,19 @@ def other_bounds(problem, seed):
         yield Answer("contents", solve_by_content(pool, summary, *start)[1])
 
 
+def is_long_bound_certified(seed):
+    """Whether the certificate proves the ascent's bound, on a problem too long to enumerate."""
+    rng = random.Random(seed)
+    shape = Shape(3, 6, 150, slots=30, cache=rng.uniform(0.2, 1), backhaul=rng.uniform(0.2, 0.5))
+    ageing = Staleness("linear", slope=rng.choice([0, 0.3, 3]), max_age=rng.choice([None, 4, 12]))
+    problem = generate(replace(shape, slack=rng.choice([0, 2, 6])), seed).replace(staleness=ageing)
+    options = Options(Clock(math.inf), gap=0, most_rounds=1, effort=0.4)
+    solution = driver.run(problem, options)
+    prices = price_frame(problem, solution.prices)
+    proven = proven_bound(problem, solution.certificate.multipliers, prices)
+    return solution.certificate.bound <= proven.bound + 2 * proven.rounding
+
+
 def faults_of(seed, is_thorough, tally):
     """What is wrong with the answers to one problem. `tally` counts them by name."""
     given = draw(seed)
@@ -344,6 +360,9 @@ def faults_of(seed, is_thorough, tally):
     optimum, answers = float(costs.min()), [engine_answer(problem, seed)]
     if is_thorough:
         answers += [*method_answers(problem), *other_bounds(problem, seed)]
+        tally["long certificate"] += 1
+        if not is_long_bound_certified(seed):
+            yield f"seed {seed}, the long problem: false certificate"
     for name, bound, stays, gap, cost, is_certified in answers:
         tally[name] += 1
         true_cost = float(cost_of(stays, costs, options, given["slots"]))

@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 from tiny import random_of_either_format, random_problem
 
+from cacheplan import Problem, Staleness
 from cacheplan.solvers.engine.demand import build_demand
 from cacheplan.solvers.engine.kernels.pricing import price_pairs
-from cacheplan.solvers.engine.kernels.records import INITIAL
+from cacheplan.solvers.engine.kernels.records import BACKHAUL, CACHE, INITIAL
+from cacheplan.solvers.engine.shard import Shard
 
 
 def priced_cost(schedule, profile, entries, fetch_price, hold_price):
@@ -24,7 +26,7 @@ def priced_cost(schedule, profile, entries, fetch_price, hold_price):
     return cost
 
 
-@pytest.mark.parametrize("seed", range(250))
+@pytest.mark.parametrize("seed", range(100))
 def test_the_dynamic_program_equals_enumeration(seed):
     rng = np.random.default_rng(seed)
     slots = int(rng.integers(1, 7))
@@ -53,6 +55,62 @@ def test_the_dynamic_program_equals_enumeration(seed):
         found = [(-age if fetch == INITIAL else fetch, last) for fetch, last in found]
         assert found in every
         assert priced_cost(found, *terms) == pytest.approx(cost[number])
+
+
+def least_cost_slot_by_slot(initial_age, profile, entries, fetch_price, hold_price):
+    """Try every last stay before every slot. A stay answers the deadlines up to the next fetch."""
+    least = [0.0]
+    for stop in range(1, len(fetch_price) + 1):
+        least.append(least[-1])
+        for fetch in [*[-initial_age] * bool(initial_age), *range(stop)]:
+            first = max(fetch, 0)
+            due = [entry for entry in entries if first <= entry[1] < stop]
+            for last in range(first, stop):
+                stay = priced_cost([(fetch, last)], profile, due, fetch_price, hold_price)
+                least[stop] = min(least[stop], least[first] + stay)
+    return least[-1]
+
+
+@pytest.mark.parametrize("seed", range(120))
+def test_the_dynamic_program_is_exact_where_many_copies_compete(seed):
+    """Long horizons, slow ageing and close prices, which enumeration cannot reach."""
+    rng, slots = np.random.default_rng(seed), 16
+    arrival = rng.integers(slots, size=rng.integers(3, 25))
+    deadline = np.minimum(
+        arrival + rng.integers(rng.choice([1, 1, 3, 9]), size=len(arrival)), slots - 1
+    )
+    profile = Staleness(
+        "linear", slope=rng.choice([0, 0.1, 0.5, 2]), max_age=rng.choice([None, 3, 9])
+    )
+    initial_age = int(rng.choice([0, 0, 1, 5]))
+    problem = Problem(
+        slots=slots,
+        cloud_price=5,
+        update_price=1,
+        staleness=profile,
+        cells=[("cell", 1, 1)],
+        contents=[("item", 1)],
+        requests={
+            "content": ["item"] * len(arrival),
+            "slot": arrival,
+            "deadline": deadline,
+            "cells": ["cell"] * len(arrival),
+            "count": rng.choice([0.3, 1, 4], len(arrival)),
+        },
+        initial=[("cell", "item", initial_age)] * bool(initial_age),
+    )
+    prices = np.empty((1, slots, 2))
+    prices[0, :, BACKHAUL] = rng.choice([0, 3, 9]) * rng.lognormal(0, rng.choice([0.1, 1]), slots)
+    prices[0, :, CACHE] = rng.choice([0, 0.2, 2]) * rng.exponential(size=slots)
+    shard = Shard(problem)
+    term, _ = shard.solve_subproblems(prices, 0.0)
+    cost = term - shard.totals().no_cache_cost
+
+    hold_price, fetch_price = (prices[0] + [0, 1]).T.tolist()
+    terms = profile, shard.work.entries.tolist(), fetch_price, hold_price
+    found = sorted(zip(*(column.tolist() for column in shard.stays()[2:]), strict=True))
+    assert cost == pytest.approx(least_cost_slot_by_slot(initial_age, *terms), abs=1e-9)
+    assert cost == pytest.approx(priced_cost(found, *terms), abs=1e-9)
 
 
 @pytest.mark.parametrize("seed", range(40))

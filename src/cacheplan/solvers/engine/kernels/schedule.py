@@ -15,15 +15,20 @@ far back as a fetch could pay, so a quiet content costs little however long the 
 A price may be infinite, which forbids the action. None may be negative.
 """
 
+import math
+
 from cacheplan.base import Floats, as_int64, kernel_step
 from cacheplan.solvers.engine.kernels.intrinsics import at, choose
 from cacheplan.solvers.engine.kernels.records import INITIAL, NO_STAY, Record, Records
 from cacheplan.solvers.engine.kernels.slot_prices import CellPrices, slot_prices
 
+_NEVER = 2**30
+
 
 @kernel_step
 def _start_prefixes(entries: Records, prefix: Records) -> None:
-    stake, first_arrival = 0.0, as_int64(2**30)
+    """Start each prefix with nothing fetched, and sum up the entries after it."""
+    stake, first_arrival = 0.0, as_int64(_NEVER)
     for number in range(len(entries), -1, -1):
         here = prefix[at(number)]
         here.cost, here.fetch, here.stake, here.first_arrival = 0.0, NO_STAY, stake, first_arrival
@@ -55,6 +60,48 @@ def _trace_back(entries: Records, prefix: Records, stays: Records) -> int:
 
 
 @kernel_step
+def _serve(
+    copy: Record,
+    ageing: int,
+    age_cost: Floats,
+    entries: Records,
+    prefix: Records,
+    due: int,
+    slot: int,
+) -> None:
+    """Let a copy serve the entries that are `due` in `slot`, and try dropping it after that slot.
+
+    It would then also have served the entries that have arrived and are due later.
+    """
+    cost = cost_so_far = copy.cost
+    fetch, waiting, spare = as_int64(copy.fetch), due, len(entries) + 1
+    while prefix[at(waiting)].first_arrival <= slot:
+        entry = entries[at(waiting)]
+        waiting += 1
+        arrival = as_int64(entry.arrival)
+        earned = entry.value - age_cost[at(ageing + max(arrival - max(fetch, 0), 0))]
+        cost -= entry.count * max(0.0, earned) * (arrival <= slot)
+        cost_so_far = choose(entry.deadline == slot, cost, cost_so_far)
+        after = prefix[at(choose(cost < prefix[at(waiting)].cost, waiting, spare))]
+        after.cost, after.fetch, after.last = cost, fetch, slot
+    copy.cost = cost_so_far
+
+
+@kernel_step
+def _pass_deadlines(entries: Records, prefix: Records, due: int, slot: int) -> int:
+    """Try leaving each entry that is due in `slot` unserved. Returns the next one that is due.
+
+    Doing nothing wins a tie, so each stay earns something, and stays never outnumber entries.
+    """
+    while due < len(entries) and entries[at(due)].deadline == slot:
+        cost = prefix[at(due)].cost
+        due += 1
+        after = prefix[at(choose(cost <= prefix[at(due)].cost, due, len(entries) + 1))]
+        after.cost, after.fetch = cost, NO_STAY
+    return due
+
+
+@kernel_step
 def cheapest_schedule(
     pair: Record,
     entries: Records,
@@ -66,66 +113,49 @@ def cheapest_schedule(
 ) -> tuple[float, int]:
     """Find a pair's cheapest schedule. Returns its cost, at most 0, and its number of stays.
 
-    The stays are written to `stays`, latest first. `entries` are the pair's own. `prefix` and
-    `copies` are scratch: two more than the entries, and twice two more than the slots.
+    The stays are written to `stays`, latest first. `entries` are the pair's own. The rest is
+    scratch: `prefix` has two rows more than `entries`, and the last takes writes that do not count.
+    The two halves of `copies`, each two rows longer than the horizon, take turns.
     """
     _start_prefixes(entries, prefix)
     life, least_fetch = as_int64(pair.useful_life), pair.size * prices.least_fetch_price
     is_always_fresh = is_ageless(pair, age_cost)
     start, stop = 0, as_int64(pair.initial_life > 0)
     copies[0].cost, copies[0].fetch = 0.0, INITIAL
-    slot, due, out_of_reach, spare = -1, 0, 0, len(entries) + 1
+    least_held = 0.0 if stop else math.inf
+    slot, due, out_of_reach = -1, 0, 0
     while due < len(entries):
         previous, slot = slot, max(slot + 1, as_int64(prefix[at(due)].first_arrival))
         while prefix[at(out_of_reach)].first_arrival < slot + life:
             out_of_reach += 1
         base = prefix[at(due)].cost
-        cheapest = base + (prefix[at(due)].stake - prefix[at(out_of_reach)].stake)
-        floor = base + least_fetch
-        if stop > start:
-            floor = min(floor, copies[at(stop - 1)].cost)
+        # A copy is kept if it costs less than all it could earn, and than every younger one.
+        to_beat = base + (prefix[at(due)].stake - prefix[at(out_of_reach)].stake)
+        floor = min(base + least_fetch, least_held)
         older, older_stop = start, stop
         start = stop = len(copies) // 2 - start
+
         holding, fetch = 0.0, slot
-        while fetch > previous and floor + holding < cheapest and slot - fetch < life:
+        while fetch > previous and floor + holding < to_beat and slot - fetch < life:
             fetch_price, hold_price = slot_prices(prices, pair, fetch)
             holding += hold_price
             cost = base + fetch_price + holding
             copies[at(stop)].cost, copies[at(stop)].fetch = cost, fetch
-            stop += cost < cheapest
-            cheapest = min(cheapest, cost)
-            fetch -= 1
-        if fetch == previous:
-            for number in range(older, older_stop):
-                cost, fetch = copies[at(number)].cost + holding, as_int64(copies[at(number)].fetch)
-                is_useful = slot < (pair.initial_life if fetch == INITIAL else fetch + life)
-                copies[at(stop)].cost, copies[at(stop)].fetch = cost, fetch
-                stop += (cost < cheapest) & is_useful
-                cheapest = min(cheapest, cost)
+            stop, to_beat, fetch = stop + (cost < to_beat), min(to_beat, cost), fetch - 1
+        for number in range(older, older_stop if fetch == previous else older):
+            cost, fetch = copies[at(number)].cost + holding, as_int64(copies[at(number)].fetch)
+            is_useful = slot < (pair.initial_life if fetch == INITIAL else fetch + life)
+            copies[at(stop)].cost, copies[at(stop)].fetch = cost, fetch
+            stop, to_beat = stop + ((cost < to_beat) & is_useful), min(to_beat, cost)
         if is_always_fresh and stop > start:
-            copies[at(start)].cost, copies[at(start)].fetch = (
-                copies[at(stop - 1)].cost,
-                copies[at(stop - 1)].fetch,
-            )
-            stop = start + 1
+            only, cheapest = copies[at(start)], copies[at(stop - 1)]
+            only.cost, only.fetch, stop = cheapest.cost, cheapest.fetch, start + 1
 
+        least_held = math.inf
         for number in range(start, stop):
-            cost, fetch = copies[at(number)].cost, as_int64(copies[at(number)].fetch)
-            ageing = as_int64(pair.initial_ageing if fetch == INITIAL else pair.ageing)
-            waiting, cost_so_far, fresh_until = due, cost, max(fetch, 0)
-            while prefix[at(waiting)].first_arrival <= slot:
-                entry = entries[at(waiting)]
-                waiting += 1
-                arrival = as_int64(entry.arrival)
-                earned = entry.value - age_cost[at(ageing + max(arrival - fresh_until, 0))]
-                cost -= entry.count * max(0.0, earned) * (arrival <= slot)
-                cost_so_far = choose(entry.deadline == slot, cost, cost_so_far)
-                after = prefix[at(choose(cost < prefix[at(waiting)].cost, waiting, spare))]
-                after.cost, after.fetch, after.last = cost, fetch, slot
-            copies[at(number)].cost = cost_so_far
-        while due < len(entries) and entries[at(due)].deadline == slot:
-            cost = prefix[at(due)].cost
-            due += 1
-            after = prefix[at(choose(cost <= prefix[at(due)].cost, due, spare))]
-            after.cost, after.fetch = cost, NO_STAY
+            copy = copies[at(number)]
+            ageing = as_int64(pair.initial_ageing if copy.fetch == INITIAL else pair.ageing)
+            _serve(copy, ageing, age_cost, entries, prefix, as_int64(due), as_int64(slot))
+            least_held = min(least_held, copy.cost)
+        due = _pass_deadlines(entries, prefix, as_int64(due), as_int64(slot))
     return prefix[at(len(entries))].cost, _trace_back(entries, prefix, stays)
