@@ -37,12 +37,13 @@ def caching(sources: Path) -> Iterator[None]:
     """A function given to `numba.njit(cache=True)` in this block is kept in `cache_folder`."""
     import numba
 
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder(sources))
+    folder = str(cache_folder(sources))
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
     try:
         yield
     except OSError as error:
         hint = "set NUMBA_CACHE_DIR to a folder with room for the compiled kernels"
-        raise OSError(error.errno, f"{error.strerror}; {hint}", numba.config.CACHE_DIR) from None
+        raise OSError(error.errno, f"{error.strerror}; {hint}", folder) from None
     finally:
         numba.config.CACHE_DIR = previous
 
