@@ -84,7 +84,8 @@ def build_demand(problem: Problem) -> Demand:
     layout = empty_tables(most_entries, min(len(items), most_entries), age_cost)
     unservable = np.empty(len(requests), np.bool_)
     lengths = kernels.layout.lay_out(kernels.layout.LayoutInput._make(source), layout, unservable)
-    for table, length in zip(layout, lengths, strict=False):
+    tables = layout.pairs, layout.entries, layout.groups, layout.members, layout.contents
+    for table, length in zip(tables, lengths, strict=True):
         table.resize(length, refcheck=False)
 
     content, count = requests["content"], requests["count"]
