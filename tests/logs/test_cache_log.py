@@ -6,9 +6,10 @@ import numpy as np
 import polars as pl
 import pytest
 
+import cacheplan
 from cacheplan import InputError
 from cacheplan.base import arrays
-from cacheplan.logs import CacheStatus, LogFeed, read_options_of, read_trace
+from cacheplan.logs import CacheStatus, LogFeed, only_passes, read_options_of, read_trace
 from cacheplan.logs.parse import frames
 
 T = 1_772_359_200
@@ -129,10 +130,48 @@ def test_passed_rows_are_skipped_unless_the_status_is_turned_off(run, write):
     assert 5000 not in feed.parse(Path("access.log"), MIXED.encode())["size"].to_list()
 
 
-def test_a_log_of_only_passed_rows_is_refused_with_the_cause(write):
-    log = write(f"{HEADING}\n{T},c,a.org,GET,/a,200,5,PASS,,\n")
-    with pytest.raises(InputError, match="passed every request to the origin"):
-        traced(log)
+def passed_log(last_status="BYPASS"):
+    """Ten hours of passes, but for a redirect that was a hit, and a row with no status."""
+    rows = [(T + 120 * n, "GET", f"/{n % 7}", 200, 100 + n % 7, "BYPASS") for n in range(300)]
+    rows[3:5] = (T, "GET", "/old", 301, 9, "HIT"), (T, "GET", "/health", 200, 2, "-")
+    rows[-1] = (*rows[-1][:-1], last_status)
+    names = ["time", "method", "url", "status", "bytes", "cache_status"]
+    return pl.DataFrame(rows, names, orient="row")
+
+
+@pytest.mark.filterwarnings("ignore::cacheplan.InputWarning")
+@pytest.mark.parametrize(
+    "figures",
+    [
+        lambda log: cacheplan.import_logs(log).requests.rows(),
+        lambda log: cacheplan.import_logs(log).contents.rows(),
+        lambda log: cacheplan.forecast(log).requests.rows(),
+        lambda log: cacheplan.backtest(log, cache=400).table.rows(),
+        lambda log: cacheplan.tune(log, ttl="30m").table.rows(),
+    ],
+    ids=["import", "sizes", "forecast", "backtest", "tune"],
+)
+def test_a_log_of_only_passes_is_read_as_if_it_had_no_status(figures, monkeypatch):
+    monkeypatch.setattr(frames, "ROWS_AT_ONCE", 70)
+    with pytest.warns(cacheplan.InputWarning, match="passed every request .* no cache status"):
+        found = figures(passed_log())
+    assert found == figures(passed_log().drop("cache_status")) != []
+
+
+def test_tune_needs_a_ttl_for_a_log_of_only_passes():
+    with pytest.raises(InputError, match=r"passed every request to the origin; .* --ttl 1h"):
+        cacheplan.tune(passed_log())
+
+
+def test_passes_are_skipped_however_late_another_status_comes(write, monkeypatch):
+    monkeypatch.setattr(only_passes, "_BYTES_IN_MEMORY", 1)
+    text = passed_log("MISS").write_csv().splitlines()
+    logs = write(text[:200], "a.csv"), write([text[0], *text[200:]], "b.csv")
+    accounting = traced(logs, rejected="rejected.csv").accounting
+    assert (accounting.skipped["never_cached"], accounting.rows_used) == (297, 2)
+    assert "passed every" not in "".join(accounting.warnings)
+    files = pl.read_csv("rejected.csv")["file"].to_list()
+    assert files == [str(logs[0])] * 198 + [str(logs[1])] * 100
 
 
 def cached(name, times, lifetime, cell="x"):

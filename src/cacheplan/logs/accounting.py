@@ -70,6 +70,7 @@ class Accounting:
     skipped: dict[str, int] = field(default_factory=dict)
     files: list[dict[str, Any]] = field(default_factory=list)  # path, format, rows_read
     uncovered_clients: int = 0
+    shows_only_passes: bool = False  # and so the cache status was set aside
     coverage: dict[str, float] = field(default_factory=dict)  # of positions, if they were given
     assumed: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)

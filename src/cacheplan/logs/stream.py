@@ -37,6 +37,7 @@ from cacheplan.logs.cache_log import CacheRecorder, StatusTally
 from cacheplan.logs.catalog import Catalog, Contents, Extent, SizeSource, mean_footprint, usual_size
 from cacheplan.logs.cells.placing import VIEWINGS_ASSUMED, Placer
 from cacheplan.logs.checks import ClientCheck, check_bytes, check_names
+from cacheplan.logs.only_passes import LogRows, without_useless_status
 from cacheplan.logs.options import ReadOptions
 from cacheplan.logs.parse.columns import column_flag
 from cacheplan.logs.reader import EARLIEST_DATE, LogSet
@@ -47,8 +48,7 @@ _HINTS = {
     "not_sampled": "raise --sample",
     "outside_time_range": "check --since, --until and --timezone",
     "uncovered_client": "check that the coverage names the log's clients",
-    "never_cached": "the cache passed every request to the origin, so turn caching on, or say "
-    "--column cache_status= to read the log as if it did not",
+    "never_cached": "say --column cache_status= to keep the rows that the cache passed",
     "unknown_size": "give --default-size",
 }
 _SHARE_WORTH_A_WARNING = 0.05
@@ -102,19 +102,25 @@ class LogStream:
         )
         self._log_names: list[Path] = []
         self._forwarded: str | None = None
-        self._bytes_sent = 0.0
+        self._bytes_sent, self._rows_cleaned = 0.0, 0
 
     @property
     def share_read(self) -> float | None:
         return self._logs.share_read
 
     def batches(self) -> Iterator[Batch]:
+        for rows, log, cell in without_useless_status(self._cleaned(), self.accounting):
+            if self._log_names[-1:] != [log]:
+                self._log_names.append(log)
+            yield self._usable(self._placer.placed(rows, log, cell))
+
+    def _cleaned(self) -> Iterator[LogRows]:
         for log in self._logs:
-            self._log_names.append(log.name)
             self._forwarded = self._forwarded or log.format.columns.forwarded()
             for rows in log:
-                yield self._usable(self._placer.placed(rows, log.name, log.cell))
-                self._progress(f"reading, {self.accounting.rows_read:,} rows", self.share_read)
+                self._rows_cleaned += len(rows)
+                yield LogRows(rows, log.name, log.cell)
+                self._progress(f"reading, {self._rows_cleaned:,} rows", self.share_read)
 
     def names(self, content: Ints) -> pl.Series:
         """The names of contents that are numbered as they were met."""

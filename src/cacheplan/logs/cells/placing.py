@@ -122,6 +122,8 @@ class Placer:
         if "cache_status" in rows.columns:
             passed = rows["cache_status"].to_numpy() == CacheStatus.PASS
             skipped[(skipped == SkipReason.USED) & passed] = SkipReason.NEVER_CACHED
+            # An answer made for one user says nothing of the size of a cached copy.
+            rows = rows.with_columns(size=pl.when(pl.Series(~passed)).then("size"))
         if "cache_status" in rows.columns and self._with_cache_log:
             others = (skipped >= SkipReason.NOT_GET) & (skipped <= SkipReason.OTHER_STATUS)
             others &= rows["in_time_range"].fill_null(False).to_numpy()

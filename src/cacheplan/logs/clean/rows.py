@@ -8,7 +8,7 @@ import polars as pl
 
 from cacheplan.base import InputError, TimeStyle
 from cacheplan.logs.accounting import SkipReason
-from cacheplan.logs.cache_status import CacheStatus, cache_columns
+from cacheplan.logs.cache_status import cache_columns
 from cacheplan.logs.clean.counts import Counting, counting_of
 from cacheplan.logs.clean.fields import (
     BAD_NUMBER,
@@ -164,9 +164,6 @@ class Cleaner:
                 has_body = pl.col("method").ne_missing("HEAD") & status.ne_missing(304)
                 body_sent = pl.when(has_body).then(pl.coalesce(positive(body), whole_body))
             rows = rows.with_columns(body_sent=body_sent, whole_body=whole_body)
-        if "cache_status" in rows.columns:
-            # An answer made for one user says nothing of the size of a cached copy.
-            size = pl.when(pl.col("cache_status") != CacheStatus.PASS.value).then(size)
         return rows.with_columns(size=size, sent=positive(sent), ranged=ranged)
 
 

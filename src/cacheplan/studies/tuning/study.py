@@ -222,6 +222,9 @@ def _read(
         remedy = (
             "--policy needs one" if asked.policy else "say how long a copy lives, as in --ttl 1h"
         )
+        if accounting.shows_only_passes:
+            remedy = "turn caching on" if asked.policy else f"turn caching on, or {remedy}"
+            raise InputError(f"the cache passed every request to the origin; {remedy}")
         raise InputError(f"the logs have no cache status to go by; {remedy}. {STATUS_FORMAT_HINT}")
     else:
         start = first + warm_up_seconds(unscored, last - first)
