@@ -166,6 +166,13 @@ def test_too_many_lines_are_refused_before_any_is_parsed(tmp_path, monkeypatch):
         read_table(tmp_path / "big.csv", ["content"], most_rows=10)
 
 
+def test_a_gzipped_table_is_held_to_the_limit_whatever_its_name(tmp_path, monkeypatch):
+    monkeypatch.setattr(tables, "MAX_ROWS", 5)
+    (tmp_path / "big.csv").write_bytes(gzip.compress(b"not even a header\n" + b"a,1\n" * 1001))
+    with pytest.raises(InputError, match="more rows than the limit of 1,000"):
+        read_table(tmp_path / "big.csv", ["content"], most_rows=1000)
+
+
 def test_parquet_keeps_its_types_and_row_numbers(tmp_path, monkeypatch):
     monkeypatch.setattr(tables, "_BLOCK_ROWS", 2)
     path = tmp_path / "[odd] name.parquet"

@@ -164,12 +164,18 @@ def opened_parquet(source: Path | bytes, name: str) -> Iterator[pl.LazyFrame]:
 
 def _check_lines(path: Path, most_rows: int) -> None:
     """Count the lines of a file large enough to pass the limit, before any of it is parsed."""
-    if path.stat().st_size * (_GZIP_RATIO if path.suffix == ".gz" else 1) < 2 * most_rows:
+    size = path.stat().st_size
+    if size * _GZIP_RATIO < 2 * most_rows or (size < 2 * most_rows and not _is_gzipped(path)):
         return
     lines = 0
     for chunk in _chunks(path):
         lines += chunk.count(b"\n") or count_lines(chunk)
         _check_rows(path, lines - 1, most_rows)
+
+
+def _is_gzipped(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(len(_GZIP)) == _GZIP
 
 
 def _check_rows(path: StrPath, rows: int, most_rows: int) -> None:
