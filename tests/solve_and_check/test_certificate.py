@@ -217,6 +217,10 @@ def test_a_bound_above_the_plans_cost_is_caught_though_it_is_put_down_to_a_searc
     assert done.exit_code == 1
     assert "higher than the cost of this valid plan" in done.stdout
     assert json.loads(check(folder, "--json").stdout)["bound_holds"] is False
+    assert not check_bound(folder / "problem", folder / "result").holds
+    with pytest.warns(cacheplan.InputWarning, match="lower bound of .* is untrue"):
+        stored = cacheplan.read_result(folder / "result", folder / "problem")
+    assert (stored.lower_bound, stored.gap, stored.bound_from_search) == (None, None, None)
 
 
 @pytest.mark.parametrize("name", ["prices.csv", "multipliers.csv"])

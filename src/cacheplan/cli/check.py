@@ -13,8 +13,6 @@ from cacheplan.cli.plan_summary import Row, print_plan_summary
 if TYPE_CHECKING:
     from cacheplan.solvers import BoundCheck
 
-_COST_ROUNDING = 1e-9
-
 
 def check(
     problem_folder: ProblemArgument,
@@ -59,14 +57,11 @@ def check(
 
 
 def _fault_of(bound: "BoundCheck", cost: float) -> str | None:
-    """What the stated bound exceeds, if anything.
-
-    The part from search cannot be verified, but a valid plan that costs less refutes it.
-    """
-    if not bound.holds:
+    """What the stated bound exceeds, if anything."""
+    if not bound.is_certified:
         proven = format_cost(bound.verified_bound + bound.bound_from_search)
         return f"its certificate proves, which is {proven}"
-    if bound.lower_bound > cost * (1 + _COST_ROUNDING):
+    if bound.is_refuted:
         return f"the cost of this valid plan, which is {format_cost(cost)}"
     return None
 

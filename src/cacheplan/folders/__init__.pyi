@@ -19,6 +19,8 @@ from .problem_folder import request_blocks as request_blocks
 from .problem_folder import write_problem as write_problem
 from .result_folder import SUMMARY as SUMMARY
 from .result_folder import check_result_output as check_result_output
+from .result_folder import evaluate as evaluate
+from .result_folder import is_refuted as is_refuted
 from .result_folder import plan_table as plan_table
 from .result_folder import read_claim as read_claim
 from .result_folder import read_plan as read_plan

@@ -8,7 +8,7 @@ from typing import Any
 
 import polars as pl
 
-from cacheplan.base import MAX_SLOTS, InputError, InvalidPlan
+from cacheplan.base import MAX_SLOTS, InputError, InvalidPlan, warn_of_input
 from cacheplan.folders.atomic import (
     atomic_folder,
     check_writable,
@@ -43,6 +43,7 @@ SUMMARY = "summary.json"
 _PRICES, _MULTIPLIERS = "prices.csv", "multipliers.csv"
 _KNAPSACK_FILES = "knapsack_prices.csv", "knapsack_multipliers.csv"
 _FILES = ("plan.csv", _PRICES, _MULTIPLIERS, *_KNAPSACK_FILES, SUMMARY)
+_COST_ROUNDING = 1e-9
 
 
 def write_result(result: Result, folder: StrPath) -> None:
@@ -105,7 +106,8 @@ def read_result(folder: StrPath, problem: Problem | StrPath) -> Result:
         problem: The `Problem` that was solved, or its folder.
 
     Returns:
-        The `Result`.
+        The `Result`. If its plan costs less than the stored bound, it has no bound, and you get a
+        warning.
 
     Raises:
         InputError: The folder holds no result, or the problem or the plan has changed since the
@@ -137,12 +139,18 @@ def read_result(folder: StrPath, problem: Problem | StrPath) -> Result:
         evaluation = evaluate_stays(problem, stays, plan)
     except InvalidPlan as error:
         raise InputError(f"{edited} ({error}); {hint}") from None
-    if not math.isclose(evaluation.cost, summary["cost"], rel_tol=1e-9):
+    if not math.isclose(evaluation.cost, summary["cost"], rel_tol=_COST_ROUNDING):
         raise InputError(
             f"{edited} (it costs {evaluation.cost:,.10g}, "
             f"but {SUMMARY} says {summary['cost']:,.10g}); {hint}"
         )
     bound = summary["lower_bound"]
+    if bound is not None and is_refuted(bound, evaluation.cost):
+        warn_of_input(
+            f"{folder / SUMMARY}: the lower bound of {bound:,.10g} is untrue, since the plan costs "
+            f"{evaluation.cost:,.10g}, and is ignored; solve again"
+        )
+        bound = multipliers = None
     return Result(
         network=problem,
         method=summary["method"],
@@ -156,6 +164,11 @@ def read_result(folder: StrPath, problem: Problem | StrPath) -> Result:
         bound_from_search=None if multipliers is None else summary["bound_from_search"],
         knapsack_certificate=None if multipliers is None else knapsacks,
     )
+
+
+def is_refuted(lower_bound: float, cost: float) -> bool:
+    """Whether a valid plan of this `cost` shows that a bound is untrue."""
+    return lower_bound > cost * (1 + _COST_ROUNDING)
 
 
 def read_claim(folder: StrPath, problem: Problem) -> Claim:
