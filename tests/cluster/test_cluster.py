@@ -14,7 +14,7 @@ from tiny import random_problem
 
 from cacheplan import InputError, evaluate, write_problem
 from cacheplan.base.errors import InputWarning
-from cacheplan.solvers.cluster import connection
+from cacheplan.solvers.cluster import connection, workers
 from cacheplan.solvers.cluster.connection import connected
 from cacheplan.solvers.engine import driver
 
@@ -100,6 +100,13 @@ def test_a_missing_extra_is_named(folder, monkeypatch):
         solve(folder, cluster="local")
 
 
+@pytest.mark.parametrize("handler", ["Scheduler.proxy", "Worker.actor_execute"])
+def test_a_dask_without_a_handler_that_we_call_is_named(handler, folder, monkeypatch):
+    monkeypatch.delattr(f"distributed.{handler}")
+    with pytest.raises(InputError, match=f"has no {handler}, .* install distributed=="):
+        solve(folder, cluster="local")
+
+
 def test_only_the_default_method_runs_on_a_cluster(folder):
     with pytest.raises(InputError, match="only 'auto'"):
         solve(folder, method="rcga", cluster="local")
@@ -118,10 +125,16 @@ def test_the_command_solves_on_a_scheduler_without_loading_numba(client, folder,
     assert has_numba == "False"
 
 
-# Last, so that no other test waits for the new worker.
-def test_a_killed_worker_costs_only_time(client, folder):
+# Last, since it leaves the cluster with one worker.
+def test_a_killed_worker_costs_only_time(client, folder, monkeypatch):
+    # On a busy machine, a process that waits for a core must not count as a second loss.
+    for name in "SILENT_SECONDS", "_MOST_SILENT_SECONDS", "_START_SECONDS":
+        monkeypatch.setattr(workers, name, 300)
     client.wait_for_workers(2)
     address, victim = min(client.run(os.getpid).items())
+    # Dask would start a new worker, which would race with the solve and with the cluster's end.
+    (nanny,) = (own for own in client.cluster.workers.values() if own.worker_address == address)
+    nanny.close_gracefully()
     progress = once(lambda: os.kill(victim, signal.SIGKILL), with_plan=True)
     with pytest.warns(InputWarning, match=f"{address} left the cluster, and its shards were"):
         result = solve(folder, gap=0.02, cluster=client, progress=progress)

@@ -15,6 +15,7 @@ from cacheplan.solvers.cluster.registry import Client, WorkerRegistry
 
 _CONNECT_SECONDS, _WORKER_SECONDS, _LOCAL_CLOSE_SECONDS = 4, 10, 30
 _LOOPBACK = "127.0.0.1"
+_TESTED_DASK = "2026.11.0"
 _TLS_SETTINGS = (
     "set DASK_DISTRIBUTED__COMM__TLS__CA_FILE, DASK_DISTRIBUTED__COMM__TLS__CLIENT__CERT and "
     "DASK_DISTRIBUTED__COMM__TLS__CLIENT__KEY to the cluster's PEM files"
@@ -30,6 +31,7 @@ def connected(cluster: Client | str, local_workers: int) -> Iterator[Client]:
         raise InputError(
             "a cluster needs Dask; install cacheplan with its extra: pip install '.[cluster]'"
         ) from None
+    _check_handlers(distributed)
     with ExitStack() as stack:
         if cluster == "local":
             client = _start_local(distributed, local_workers, stack)
@@ -47,6 +49,19 @@ def connected(cluster: Client | str, local_workers: int) -> Iterator[Client]:
         else:
             raise InputError(f"cluster is {cluster!r}; give 'local', an address or a Dask Client")
         yield client
+
+
+def _check_handlers(distributed: Any) -> None:
+    """Our calls go to two handlers that are outside Dask's public API, so a release may drop them.
+
+    Every worker would then seem to have left. `check_versions` holds the workers to this Dask.
+    """
+    for server, name in (distributed.Scheduler, "proxy"), (distributed.Worker, "actor_execute"):
+        if not hasattr(server, name):
+            raise InputError(
+                f"Dask {distributed.__version__} has no {server.__name__}.{name}, which cacheplan "
+                f"needs; upgrade cacheplan, or install distributed=={_TESTED_DASK} everywhere"
+            )
 
 
 def wait_for_workers(registry: WorkerRegistry) -> dict[str, int]:

@@ -123,13 +123,14 @@ class WorkerRegistry:
             while True:
                 with suppress(Exception):  # Dask raises many kinds, a plain Exception among them.
                     workers = (await self.client.scheduler.identity(n_workers=-1))["workers"]
-                    for address in pings.keys() - workers.keys():
-                        pings.pop(address).cancel()
-                        self._is_direct.pop(address, None)
                     for address in workers.keys() - pings.keys():
                         self._silence[address] = 0.0
                         pings[address] = asyncio.create_task(self._ping_worker(address))
                     self._workers, self._silence[self._scheduler] = workers, 0.0
+                    # Only now, or a reader could take a worker that has gone for a new one.
+                    for address in pings.keys() - workers.keys():
+                        pings.pop(address).cancel()
+                        self._is_direct.pop(address, None)
                 await asyncio.sleep(_PING_SECONDS)
         finally:
             for ping in pings.values():
