@@ -25,6 +25,7 @@ METHODS = {
 }
 PUBLIC = EXPORTED | METHODS
 ONLY_RETURNED = (cacheplan.Evaluation, cacheplan.Result)
+FOR_OUR_OWN_USE = {"network", "no_cache_download", "request_checksum"}
 
 
 def sections(thing):
@@ -70,7 +71,8 @@ def test_the_docstring_has_every_part(name):
 @pytest.mark.parametrize("result", ONLY_RETURNED)
 def test_a_result_describes_exactly_its_attributes(result):
     properties = [name for name, value in vars(result).items() if isinstance(value, property)]
-    assert sorted(names_in(result, "Attributes")) == sorted([*result.__annotations__, *properties])
+    public = {*result.__annotations__, *properties} - FOR_OUR_OWN_USE
+    assert sorted(names_in(result, "Attributes")) == sorted(public)
 
 
 def test_the_shared_keywords_are_described_once():

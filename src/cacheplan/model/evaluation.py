@@ -40,7 +40,6 @@ class Evaluation:
         download: What the misses cost, at the cloud price.
         update: What the plan's fetches cost, at the update price.
         no_cache_cost: The cost of caching nothing.
-        no_cache_download: The part of `no_cache_cost` that is not staleness.
         saving: The share of `no_cache_cost` that the plan saves, or None if that cost is 0.
         requests: The number of requests.
         hits: The number of requests that caches serve.
@@ -57,7 +56,6 @@ class Evaluation:
         cache_capacity: The limits of `cache_load`, as an array that broadcasts against it.
         backhaul_capacity: The limits of `backhaul_load`, in the same way.
         cells: The problem's table of cells, in the order of those arrays.
-        request_checksum: For cacheplan's own use, to recognise the problem.
 
     Example:
         >>> empty = cacheplan.evaluate(cacheplan.generate("paper3"), plan=[])

@@ -130,7 +130,6 @@ class Result:
             `prices` and `multipliers`.
         bound_from_search: The part of `lower_bound` that the certificate does not prove, or None
             if there is no certificate.
-        network: For cacheplan's own use: the problem, without its requests if a cluster solved it.
 
     Example:
         >>> result = cacheplan.solve(cacheplan.generate("paper3", requests=50))
@@ -140,7 +139,7 @@ class Result:
         ['cell', 'content', 'fetch_slot', 'last_slot']
     """
 
-    network: Problem
+    network: Problem  # not public: the problem, without its requests if a cluster solved it
     method: str
     status: str
     plan: pl.DataFrame
