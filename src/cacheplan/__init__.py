@@ -4,7 +4,7 @@ import lazy_loader
 
 from cacheplan.base import with_fork_guards
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 
 # Here and in each package, `__init__.pyi` lists the names that others may import. They load on
 # first use, so that `cacheplan --help` pays for neither NumPy nor Polars.

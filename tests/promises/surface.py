@@ -1,11 +1,14 @@
 """All that a program may rely on, one fact a line, of whichever cacheplan is installed.
 
-To freeze a release, run this on it: python tests/promises/surface.py > tests/promises/VERSION.txt
+To freeze a release, run this on it, in the folder `tests`:
+
+    python -m promises.surface > promises/VERSION.txt
 """
 
 import inspect
 import json
 import os
+import re
 import shutil
 import tempfile
 from contextlib import chdir
@@ -14,19 +17,60 @@ from pathlib import Path
 from typing import get_args
 from unittest.mock import patch
 
+import gymnasium
 import polars as pl
 import typer
+from tune.sites import log_of, served
 from typer.testing import CliRunner
 
 import cacheplan
+import cacheplan.gym
 from cacheplan.cli import app
 from cacheplan.studies.paper import experiments
 
 SAMPLES = Path(__file__).parents[1] / "files" / "format1"
 _ONLY_RETURNED = ("Evaluation", "Result")
-_INTERNAL = ("arrays", "network", "request_checksum", "clock", "terms", "no_cache_download")
-_STUDY_ATTRIBUTES = """table verdict summary write_policy curve contents current same_freshness
-    same_traffic cost_by_slot scores""".split()  # noqa: SIM905
+_INTERNAL = (
+    "arrays",
+    "network",
+    "request_checksum",
+    "clock",
+    "limits_and_prices",
+    "no_cache_download",
+)
+# What the manual names, beside the attributes that each class's docstring lists.
+_MEMBERS = {
+    "Backtest": "summary write_policy",
+    "CachingEnv": "reset step problem",
+    "Evaluation": "summary",
+    "KnapsackCertificate": "prices multipliers",
+    "Orders": "fetch expire",
+    "Policy": "observe decide forget",
+    "Problem": "replace",
+    "Result": "summary",
+    "Score": """cost staleness download update hit_ratio size_hit_ratio origin_size peak_backhaul
+        mean_age""",
+    "Staleness": "cost",
+    "Tuning": "summary write_policy write_lifetimes",
+}
+# What the manual says that a policy is shown.
+_SHOWN = {
+    "backtest": {
+        "requests": "time content area",
+        "caches": "slot",
+        "caches.held()": "cell content age hits where",
+        "caches.site.catalog": "cell_names content_names size areas",
+    },
+    "solve": {
+        **dict.fromkeys(
+            ("requests", "caches.waiting()"), "content area slot deadline count age saving"
+        ),
+        "caches": "slot problem",
+        "caches.held()": "cell content age hits last_hit where",
+        "caches.site.catalog": "cell_names content_names size areas",
+        "caches.limits": "cache_capacity backhaul_capacity update_price cloud_price",
+    },
+}
 _FORMS = {
     "solve": "solve problem -o solved --gap 50%",
     "check": "check problem result",
@@ -38,15 +82,20 @@ _FORMS = {
     "forecast": "forecast log.csv -o foreseen",
     "backtest": "backtest log.csv --cache 100",
     "tune": "tune log.csv --ttl 1h",
+    "tune, logged": "tune logged.csv --lifetimes lifetimes.csv -o policy.toml",
+    "tune, deployed": "tune logged.csv --policy policy.toml --changes changes.csv --choose 1m "
+    "--longest-age 5m",
+    "import, preview": "import logged.csv --preview",
     "check, certified": "check problem solved",
     "report": "report problem result -o page.html --sweep",
     "apply": "apply imported planned --edges edges.csv --slot 0 --dry-run",
+    "export, actions": "export imported --actions planned -o solved/actions.csv",
 }
 
 
 def python_facts():
-    for name in cacheplan.__all__:
-        thing = getattr(cacheplan, name)
+    modules = cacheplan, cacheplan.gym
+    for name, thing in ((name, getattr(own, name)) for own in modules for name in own.__all__):
         yield f"python {name}"
         if inspect.isclass(thing) and issubclass(thing, Exception):
             yield from (f"python {name} is a {base.__name__}" for base in thing.__mro__[1:-3])
@@ -58,16 +107,74 @@ def python_facts():
     for value in (problem, problem.staleness["feed"], result, result.evaluation, refusal):
         names = set(dir(value)) - {*dir(ValueError), *_INTERNAL}
         yield from _attribute_facts(value, (name for name in names if not name.startswith("_")))
-    yield from _study_facts()
+    for value in (problem, problem.staleness["feed"], result, result.evaluation):
+        yield from _documented_facts(value)
+    yield from _returned_facts()
+    yield from _policy_facts()
+    yield from _environment_facts(problem)
     yield from _keys("python Result.summary() has ", result.summary())
     yield from _keys("python Evaluation.summary() has ", result.evaluation.summary())
 
 
-def _study_facts():
-    """Only what docs/python.md names: these results have working parts too."""
+def _returned_facts():
+    """The classes that calls return, and that are not exported."""
     log = pl.read_csv(_log_text().encode())
-    for result in (cacheplan.tune(log, ttl="1h"), cacheplan.backtest(log, cache=100)):
-        yield from _attribute_facts(result, set(_STUDY_ATTRIBUTES) & set(dir(result)))
+    tuning, backtest = cacheplan.tune(log, ttl="1h"), cacheplan.backtest(log, cache=100)
+    problem = cacheplan.read_problem(SAMPLES.with_name("knapsack_certificate") / "problem")
+    result = cacheplan.read_result(SAMPLES.with_name("knapsack_certificate") / "result", problem)
+    checked = cacheplan.check_bound(problem, result)
+    parts = tuning.current, tuning.verdict, backtest.scores["lru"], result.knapsack_certificate
+    for value in (tuning, backtest, checked, *parts):
+        yield from _documented_facts(value)
+    yield from _attribute_facts(result, ["multipliers"])
+
+
+def _policy_facts():
+    facts = set()
+
+    class Looking(cacheplan.Policy):
+        def __init__(self, call):
+            self.call = call
+
+        def observe(self, requests, caches):
+            shown = {
+                "requests": requests,
+                "caches": caches,
+                "caches.held()": caches.held(),
+                "caches.site.catalog": caches.site.catalog,
+            }
+            if self.call == "solve":
+                shown |= {"caches.limits": caches.limits, "caches.waiting()": caches.waiting()}
+            for path, value in shown.items():
+                names = (name for name in _SHOWN[self.call][path].split() if hasattr(value, name))
+                facts.update(f"python Policy in {self.call} sees {path}.{name}" for name in names)
+
+    cacheplan.solve(cacheplan.generate(cells=2, contents=3, requests=5), method=Looking("solve"))
+    log = pl.read_csv(_log_text().encode()).head(48)
+    cacheplan.backtest(log, own={"own": Looking("backtest")})
+    yield from facts
+    yield from (*_documented_facts(cacheplan.Policy()), *_documented_facts(cacheplan.Orders()))
+
+
+def _environment_facts(problem):
+    environment = gymnasium.make("cacheplan.gym:Caching-v0", problem=problem).unwrapped
+    yield f"python CachingEnv is registered as {environment.spec.id}"
+    yield from _documented_facts(environment)
+    for name, space in environment.observation_space.items():
+        yield f"python CachingEnv observes {name} in {len(space.shape)} dimensions"
+
+
+def _documented_facts(value):
+    """Only what the manual names, with each method's arguments: objects have working parts too."""
+    kind = type(value).__name__
+    listed = re.search(r"Attributes:\n((?:    .*\n?)+)", inspect.getdoc(value))
+    names = re.findall(r"^    (\w+): ", listed[1] if listed else "", re.MULTILINE)
+    names += _MEMBERS.get(kind, "").split()
+    yield from _attribute_facts(value, names)
+    for name in names:
+        if inspect.ismethod(method := getattr(value, name)):
+            yield f"python method {kind}.{name}"
+            yield from _argument_facts(f"method {kind}.{name}", method)
 
 
 def _attribute_facts(value, names):
@@ -130,7 +237,8 @@ def output_facts():
         yield from _keys(
             "output summary.json has ", json.loads(Path("solved/summary.json").read_text())
         )
-        for table in (*Path("solved").glob("*.csv"), *Path("study").glob("*.csv")):
+        tables = *Path("solved").glob("*.csv"), *Path("study").glob("*.csv"), Path("lifetimes.csv")
+        for table in tables:
             columns = table.read_text().partition("\n")[0].split(",")
             yield from (f"output {table.name} has {column}" for column in columns)
 
@@ -140,6 +248,8 @@ def _write_inputs():
     Path("invalid.csv").write_text("cell,content,fetch_slot,last_slot\nnowhere,007,0,0\n")
     Path("edges.csv").write_text("cell,url\nnorth,http://127.0.0.1:1\n")
     Path("log.csv").write_text(_log_text() + "never,/0,10,north\n")
+    (logged := log_of(served())).write_csv("logged.csv")
+    logged.select("time", content="url").gather_every(500).write_csv("changes.csv")
 
 
 def _log_text():

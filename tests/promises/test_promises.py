@@ -17,7 +17,7 @@ def broken(released, today):
     """What has gone, and what has become required of a call or command that was released."""
 
     def subject(fact):
-        return re.match(r"\w+ [\w-]+", fact)[0]
+        return re.match(r"\w+ (method )?[\w.-]+", fact)[0]
 
     required = {fact for fact in today if fact.endswith(" is required")}
     gone = {fact for fact in released - today if not fact.endswith(" is required")}
@@ -43,6 +43,16 @@ def test_a_loss_or_a_new_demand_is_a_break_and_an_addition_is_none():
     assert broken(released, {*released, "python f(b) is required"}) == ["python f(b) is required"]
 
 
-def test_the_samples_of_format_1_are_as_the_release_had_them():
-    texts = (path.read_text("utf-8") for path in sorted(SAMPLES.glob("*/*")))
-    assert hashlib.sha256("".join(texts).encode()).hexdigest()[:16] == "97abfd58c7c80207"
+@pytest.mark.parametrize(
+    ("pattern", "digest"),
+    [
+        ("files/format1/*/*", "97abfd58c7c80207"),
+        ("files/format2/*/*", "36b07a267a49050e"),
+        ("files/knapsack_certificate/*/*", "70d62f8f28fda6c9"),
+        ("tune/format1/*", "f7b73f6553dd4edb"),
+        ("tune/format2/*", "b6ffc0dfd92a9e5a"),
+    ],
+)
+def test_the_stored_samples_are_as_their_release_had_them(pattern, digest):
+    texts = (path.read_text("utf-8") for path in sorted(SAMPLES.parents[1].glob(pattern)))
+    assert hashlib.sha256("".join(texts).encode()).hexdigest()[:16] == digest
