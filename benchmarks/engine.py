@@ -13,7 +13,7 @@ from processes import problem_folder, run_python
 
 from cacheplan import solve
 
-SWEEPS = 12  # the first ascent reports after each of them
+SWEEPS = 8  # the first ascent reports after each of them
 
 
 def seconds_per_sweep(problem, threads):

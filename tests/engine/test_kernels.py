@@ -98,10 +98,10 @@ def case(request):
 
 def test_the_best_saving_caps_what_one_stay_can_earn(case):
     case.work.entries["value"] = case.demand.entries["value"]
-    for pair, best_share in zip(case.work.pairs, case.work.state["best_share"], strict=True):
+    for pair, fees_at_stake in zip(case.work.pairs, case.work.state["fees_at_stake"], strict=True):
         most = max(case.earnings(pair, [(fetch, SLOTS - 1)]) for fetch in range(SLOTS))
         expected = math.inf if pair["initial_life"] else most / pair["fee"]
-        assert expected <= best_share == pytest.approx(expected)
+        assert expected <= fees_at_stake == pytest.approx(expected)
 
 
 def test_a_sweep_gives_the_lagrangian(case):
@@ -233,7 +233,7 @@ def test_a_pair_is_promising_if_it_could_pay_some_slots_price(case):
     price, promising = 4 * case.prices.sum(axis=2), np.zeros(len(case.work.pairs), bool)
     kernels.best_response.mark_promising(case.work, price, price.min(axis=1), promising)
     for pair, state, marked in zip(case.work.pairs, case.work.state, promising, strict=True):
-        best_saving = state["best_share"] * pair["fee"] / pair["size"]
+        best_saving = state["fees_at_stake"] * pair["fee"] / pair["size"]
         could_pay = (price[pair["cell"], pair["begin"] : pair["end"]] < best_saving).any()
         assert marked == (could_pay or state["used"] > 0)
 

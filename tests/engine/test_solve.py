@@ -1,5 +1,7 @@
 import math
+import shutil
 import signal
+import sys
 from dataclasses import replace
 
 import naive
@@ -12,7 +14,8 @@ from tiny import random_problem
 from cacheplan import Problem, Staleness, evaluate, solve
 from cacheplan.solvers import must_compile
 from cacheplan.solvers.certificate import proven_bound
-from cacheplan.solvers.engine import driver, mip, rounds, tightening, time_budget
+from cacheplan.solvers.engine import driver, kernels, mip, rounds, tightening, time_budget
+from cacheplan.solvers.engine.shard import Shard
 from cacheplan.studies.paper.generator import generate
 from cacheplan.studies.paper.shapes import PRESETS, Shape
 
@@ -237,3 +240,52 @@ def test_prices_mark_the_limit_that_binds():
     prices = solve(generate(PRESETS["choked7"]), gap=0.05).prices
     assert prices.select(pl.col("cache_price").max()).item() == 0
     assert prices.select(pl.col("backhaul_price").mean()).item() > 0.5
+
+
+def one_cell(slots, cell, size, requests, **rest):
+    prices = {"cloud_price": 1, "update_price": 0, "staleness": Staleness("none")}
+    tables = {"cells": [("a", *cell)], "contents": [("x", size)], "requests": requests}
+    return Problem(slots=slots, **tables, **prices | rest)
+
+
+@pytest.mark.parametrize("size", [1, 2e8, 1e15])
+def test_an_initial_copy_serves_in_a_cell_without_backhaul_whatever_its_size(size):
+    problem = one_cell(2, (size, 0), size, [("x", 0, 0, ["a"], 1)], initial=[("a", "x", 1)])
+    result = solve(problem)
+    assert (result.cost, result.lower_bound) == (0, 0)
+
+
+def test_a_large_late_request_does_not_hide_small_early_ones_from_the_bound():
+    requests = [("x", slot, slot, ["a"], 1e-8 if slot < 9_999 else 1e9) for slot in range(10_000)]
+    shard = Shard(one_cell(10_000, (1, 1), 1, requests, staleness=Staleness("none", max_age=0)))
+    _, load = shard.solve_subproblems(np.zeros((1, 10_000, 2)), 0.0)
+    assert load.all()
+
+
+def test_balancing_finds_prices_that_differ_by_slot_sooner_than_the_ascent_alone(monkeypatch):
+    problem = generate(Shape(3, 3_000, 90_000, slots=24, cache=0.2, backhaul=0.03, zipf=0.8), 0)
+    rush_hour = pl.when(pl.col("slot") % 8 == 7).then(30.0).otherwise(0.1)
+    problem = problem.replace(requests=problem.requests.with_columns(count=rush_hour))
+
+    def bound_at_first_plan():
+        bounds, no_caching = [], 0.999 * evaluate(problem, []).cost
+
+        def listen(_, cost, bound):
+            if cost < no_caching:
+                bounds.append(bound)
+                raise StopIteration
+
+        with pytest.raises(StopIteration):
+            solve(problem, progress=listen, time_limit=math.inf)
+        return bounds[0]
+
+    balanced = bound_at_first_plan()
+    monkeypatch.setattr(rounds, "_UNEVEN", math.inf)
+    assert balanced > 1.05 * bound_at_first_plan()
+
+
+def test_a_child_that_cannot_start_or_compile_is_no_error(monkeypatch):
+    for executable in ("/nowhere/python", shutil.which("false")):
+        monkeypatch.setattr(sys, "executable", executable)
+        with kernels._compiling_beside("repacking"):
+            assert kernels.repacking.repack.signatures

@@ -36,3 +36,11 @@ def test_short_of_time_the_schedule_still_runs_to_its_end():
 
 def test_no_time_means_no_sweep():
     assert progress_of(5, limit=3, evaluation_seconds=3) == ([], True)
+
+
+def test_one_stalled_sweep_does_not_count_as_the_speed():
+    clock = SteppedClock(1000)
+    budget = TimeBudget(clock, 0.0)
+    for _, seconds in zip(budget.sweeps(4, share_of_time=1.0), (1, 1, 30, 1), strict=True):
+        clock.now += seconds
+    assert budget.sweep_seconds == pytest.approx(1)

@@ -254,6 +254,7 @@ class _Rounds:
         search.begin()
         self._check_gap()
         search.anneal(prices, budget.sweeps(round(self._anneal_sweeps), share_of_time=0.8))
+        self._check_gap()
         # The room that is left goes to the better contents first.
         for share in (0.6, 0.0):
             if search.cost == math.inf or budget.allows(budget.sweep_seconds):

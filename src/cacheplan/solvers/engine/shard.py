@@ -242,6 +242,8 @@ class Shard:
         chosen, limits = self._by_block.get(first_cell, no_ints()), limits.copy()
         by_cell = chosen[np.argsort(self.work.pairs["cell"][chosen], kind="stable")]
         self.work.random[0] = seed
+        if not len(self.work.saved_stays):
+            self.work = self.work._replace(saved_stays=np.zeros_like(self.work.stays))
         kept = kernels.repacking.repack(self.work, by_cell, limits, first_cell, sweeps, temperature)
         return kept, limits["load"]
 

@@ -62,11 +62,17 @@ class TimeBudget:
         If they would take more than `share_of_time` of the time left, some are skipped.
         """
         kept_back = self.remaining() * (1 - share_of_time) if self.remaining() < math.inf else 0.0
-        began, done, left = self._clock.elapsed(), 0, count - 1.0
+        began = latest = self._clock.elapsed()
+        done, left, longest = 0, count - 1.0, 0.0
         while self.allows(kept_back):
             yield 1 - left / max(1, count - 1)
-            done += 1
-            self.sweep_seconds = (self._clock.elapsed() - began) / done + 1e-9
+            before, latest, done = latest, self._clock.elapsed(), done + 1
+            longest = max(longest, latest - before)
+            # The longest sweep is left out of the mean, since it may have been a stall.
+            seconds, counted = (
+                (latest - began - longest, done - 1) if done > 2 else (latest - began, done)
+            )
+            self.sweep_seconds = max(seconds, 0.0) / counted + 1e-9
             if left <= 0:
                 return
             affordable = (self.remaining() - kept_back) / self.sweep_seconds

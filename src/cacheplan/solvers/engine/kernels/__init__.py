@@ -18,6 +18,7 @@ from cacheplan.base import is_compiled, usable_cores
 FIRST_RUN_NOTE = (
     "First run: compiling the solver, which takes about 15 s. Later runs start at once."
 )
+_PATIENCE = 60  # seconds, for a child that should end at about the same time as its parent
 
 __all__ = ["best_response", "knapsack", "lagrangian", "layout", "repacking", "sharing", "workspace"]
 
@@ -64,7 +65,8 @@ def _compiling_beside(module: str) -> Iterator[None]:
     try:
         yield
         if child:
-            child.wait()
+            with suppress(subprocess.TimeoutExpired):
+                child.wait(_PATIENCE)
     finally:
         if child:
             child.kill()

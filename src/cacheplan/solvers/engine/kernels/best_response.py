@@ -109,7 +109,7 @@ def mark_promising(
     """Mark the pairs that hold a copy, or could pay `stay_price` in some slot of their span."""
     for number in range(len(work.pairs)):
         pair, state = work.pairs[number], work.state[number]
-        best_saving, slot = state.best_share * pair.fee / pair.size, as_int64(pair.begin)
+        best_saving, slot = state.fees_at_stake * pair.fee / pair.size, as_int64(pair.begin)
         if best_saving <= least_price[pair.cell]:
             slot = as_int64(pair.end)
         while slot < pair.end and best_saving <= stay_price[pair.cell, slot]:

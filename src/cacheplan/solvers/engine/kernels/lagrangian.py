@@ -65,8 +65,8 @@ def bound_savings(work: Workspace) -> None:
                     age_cost = work.age_cost[at(as_int64(pair.ageing) + max(arrival - fetch, 0))]
                     earnable[at(fetch)] += entry.count * max(0.0, entry.value - age_cost)
                     most = max(most, earnable[at(fetch)])
-        share = max(most / pair.fee * _ROUND_UP, SMALLEST_SHARE)
-        work.state[number].best_share = math.inf if pair.initial_life else share
+        fees = max(most / pair.fee * _ROUND_UP, SMALLEST_SHARE)
+        work.state[number].fees_at_stake = math.inf if pair.initial_life else fees
 
 
 @kernel_step
@@ -141,7 +141,7 @@ def solve_subproblems(
         for number in range(as_int64(content.start), as_int64(content.stop)):
             pair, state = work.pairs[number], work.state[number]
             was_used, state.used = state.used, 0
-            if state.best_share * pair.fee > pair.size * cheapest_stay[pair.cell]:
+            if state.fees_at_stake * pair.fee / pair.size > cheapest_stay[pair.cell]:
                 own = work.knapsack_price[min(number, len(work.knapsack_price) - 1)]
                 prices = CellPrices(
                     limits[pair.cell],

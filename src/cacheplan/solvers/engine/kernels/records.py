@@ -81,16 +81,17 @@ STAY = record(fetch=np.int16, last=np.int16)
 PREFIX = record(
     cost=np.float64,  # as in the recurrence of `schedule.py`
     stake=np.float64,  # the most that the later entries can earn
+    waiting=np.int32,  # apart from the rest of the row: the k-th entry that is waiting now
     first_arrival=np.int32,  # of the later entries
-    fetch=np.int16,  # the last stay on the cheapest way here, or NO_STAY
-    last=np.int16,
+    fetch=np.int32,  # the last stay on the cheapest way here, or NO_STAY
+    last=np.int32,
 )
 # A copy that the dynamic program could be holding, and the least cost so far if it is.
 COPY = record(cost=np.float64, fetch=np.int64)
 
 # What a shard knows about a pair beyond its demand.
 STATE = record(
-    best_share=np.float32,  # at least the most that one stay can earn, as a multiple of the fee
+    fees_at_stake=np.float32,  # one stay earns at most this many times the pair's fee
     used=np.uint16,  # its schedule is the first `used` stays from `pair.start`, latest first
     saved=np.int16,  # `used` before a trial changed the schedule, or UNTOUCHED
 )

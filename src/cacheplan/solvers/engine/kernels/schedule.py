@@ -60,29 +60,39 @@ def _trace_back(entries: Records, prefix: Records, stays: Records) -> int:
 
 
 @kernel_step
+def _list_waiting(entries: Records, prefix: Records, due: int, slot: int) -> int:
+    """List the entries from `due` on that have arrived by `slot`, and count them."""
+    count = 0
+    while prefix[at(due)].first_arrival <= slot:
+        prefix[at(count)].waiting = due
+        count += entries[at(due)].arrival <= slot
+        due += 1
+    return count
+
+
+@kernel_step
 def _serve(
     copy: Record,
     ageing: int,
     age_cost: Floats,
     entries: Records,
     prefix: Records,
-    due: int,
+    waiting: int,
     slot: int,
 ) -> None:
-    """Let a copy serve the entries that are `due` in `slot`, and try dropping it after that slot.
+    """Let a copy serve the entries that are due in `slot`, and try dropping it after that slot.
 
-    It would then also have served the entries that have arrived and are due later.
+    It would then have served all `waiting` entries, also those that are due later.
     """
     cost = cost_so_far = copy.cost
-    fetch, waiting, spare = as_int64(copy.fetch), due, len(entries) + 1
-    while prefix[at(waiting)].first_arrival <= slot:
-        entry = entries[at(waiting)]
-        waiting += 1
-        arrival = as_int64(entry.arrival)
-        earned = entry.value - age_cost[at(ageing + max(arrival - max(fetch, 0), 0))]
-        cost -= entry.count * max(0.0, earned) * (arrival <= slot)
+    fetch, unused_row = as_int64(copy.fetch), len(entries) + 1
+    for place in range(waiting):
+        number = as_int64(prefix[at(place)].waiting)
+        entry = entries[at(number)]
+        age = max(as_int64(entry.arrival) - max(fetch, 0), 0)
+        cost -= entry.count * max(0.0, entry.value - age_cost[at(ageing + age)])
         cost_so_far = choose(entry.deadline == slot, cost, cost_so_far)
-        after = prefix[at(choose(cost < prefix[at(waiting)].cost, waiting, spare))]
+        after = prefix[at(choose(cost < prefix[at(number + 1)].cost, number + 1, unused_row))]
         after.cost, after.fetch, after.last = cost, fetch, slot
     copy.cost = cost_so_far
 
@@ -123,14 +133,16 @@ def cheapest_schedule(
     start, stop = 0, as_int64(pair.initial_life > 0)
     copies[0].cost, copies[0].fetch = 0.0, INITIAL
     least_held = 0.0 if stop else math.inf
-    slot, due, out_of_reach = -1, 0, 0
+    round_up = 1 + len(entries) * 2.0**-52  # or a large late stake would swallow small early ones
+    slot, due, out_of_reach = -1, 0, 0  # No copy held now can serve an entry that is out of reach.
     while due < len(entries):
         previous, slot = slot, max(slot + 1, as_int64(prefix[at(due)].first_arrival))
         while prefix[at(out_of_reach)].first_arrival < slot + life:
             out_of_reach += 1
         base = prefix[at(due)].cost
         # A copy is kept if it costs less than all it could earn, and than every younger one.
-        to_beat = base + (prefix[at(due)].stake - prefix[at(out_of_reach)].stake)
+        to_beat = base + (prefix[at(due)].stake * round_up - prefix[at(out_of_reach)].stake)
+        # Before the holding from here back, no older copy costs less, be it fetched or held over.
         floor = min(base + least_fetch, least_held)
         older, older_stop = start, stop
         start = stop = len(copies) // 2 - start
@@ -152,10 +164,13 @@ def cheapest_schedule(
             only.cost, only.fetch, stop = cheapest.cost, cheapest.fetch, start + 1
 
         least_held = math.inf
+        waiting = (
+            _list_waiting(entries, prefix, as_int64(due), as_int64(slot)) if stop > start else 0
+        )
         for number in range(start, stop):
             copy = copies[at(number)]
             ageing = as_int64(pair.initial_ageing if copy.fetch == INITIAL else pair.ageing)
-            _serve(copy, ageing, age_cost, entries, prefix, as_int64(due), as_int64(slot))
+            _serve(copy, ageing, age_cost, entries, prefix, as_int64(waiting), as_int64(slot))
             least_held = min(least_held, copy.cost)
         due = _pass_deadlines(entries, prefix, as_int64(due), as_int64(slot))
     return prefix[at(len(entries))].cost, _trace_back(entries, prefix, stays)

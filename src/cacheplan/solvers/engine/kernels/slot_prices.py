@@ -13,8 +13,8 @@ class CellPrices(NamedTuple):
 
     limits: Records
     update_price: Floats
-    least_fetch_price: float  # per unit of size, in any slot
-    own: Floats  # what this pair pays on top; or else empty
+    least_fetch_price: float  # per unit of size, in any slot, before noise
+    pair_prices: Floats  # what this pair pays on top; or else empty
     has_penalties: bool  # or else only the limits' prices count, and there is no noise
     noise: float  # each fetch price is perturbed by up to this share
     random: Longs
@@ -55,7 +55,10 @@ def slot_prices(prices: CellPrices, pair: Record, slot: int) -> tuple[float, flo
         hold = penalty_increase(cache, size)
     else:
         fetch, hold = size * (update_price + backhaul.price), size * cache.price
-        if len(prices.own):
-            fetch, hold = fetch + prices.own[slot, BACKHAUL], hold + prices.own[slot, CACHE]
+        if len(prices.pair_prices):
+            fetch, hold = (
+                fetch + prices.pair_prices[slot, BACKHAUL],
+                hold + prices.pair_prices[slot, CACHE],
+            )
     can_fetch = (slot >= pair.release) & (size <= backhaul.capacity)
     return fetch if can_fetch else math.inf, hold if size <= cache.capacity else math.inf

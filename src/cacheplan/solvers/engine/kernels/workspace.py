@@ -29,7 +29,7 @@ class Workspace(NamedTuple):
     members: Ints
     contents: Records
     stays: Records  # as long as `entries`: each useful stay serves an entry of its own
-    saved_stays: Records  # the same, for undoing a trial
+    saved_stays: Records  # the same, for undoing a trial; empty until the first one
     service_costs: Floats  # by entry: what it would pay in its own cell, over a fresh copy
     age_cost: Floats
     update_price: Floats  # by cell and slot
@@ -58,7 +58,7 @@ def new_workspace(layout: DemandTables, update_price: Floats) -> Workspace:
         members=layout.members,
         contents=layout.contents,
         stays=np.zeros(len(entries), records.STAY),
-        saved_stays=np.zeros(len(entries), records.STAY),
+        saved_stays=np.zeros(0, records.STAY),
         service_costs=np.repeat(pairs["fee"], pairs["stop"] - pairs["start"]),
         age_cost=layout.age_cost,
         update_price=np.array(update_price, order="C"),
