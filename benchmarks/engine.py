@@ -52,7 +52,7 @@ def start_up():
         folder = problem_folder("paper7", 0, scratch)
         solving = "-m", "cacheplan", "solve", folder, "-o", f"{scratch}/result"
         empty_cache = {"NUMBA_CACHE_DIR": f"{scratch}/kernels"}
-        print(f"first solve: {run_python(*solving, environment=empty_cache).seconds:.1f} s")
+        run_python(*solving, environment=empty_cache)
         commands = {
             "solve paper7": solving,
             "--help": ("-m", "cacheplan", "--help"),

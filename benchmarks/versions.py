@@ -2,7 +2,8 @@
 
 The parts are small (random small problems), proof (the optimum of paper7, beside cold HiGHS),
 tight (PROBLEM:SECONDS:SEEDS), large (PROBLEM:GAP, and the seconds to 1%), limits (PROBLEM:SECONDS,
-beside pba) and warm. A problem is a folder, or a name from shapes.py.
+beside pba), warm, and first (the first run's compile). A problem is a folder, or a name from
+shapes.py.
 """
 
 import argparse
@@ -114,10 +115,20 @@ class Bench:
             warm, fresh = (median(result["seconds"] for result in results[n::3]) for n in (1, 2))
             print(f"city, 10% changed, {version}: warm {warm:.2f} s, cold {fresh:.2f} s")
 
+    def first(self):
+        [folder] = self.folders("paper7")
+        for version, environment in self.versions.items():
+            empty_cache = environment | {"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=self.scratch)}
+            command = "-m", "cacheplan", "solve", folder, "-o", tempfile.mkdtemp(dir=self.scratch)
+            first, second = (run_python(*command, environment=empty_cache).seconds for _ in "12")
+            print(f"solve paper7, {version}: first run {first:.1f} s, second {second:.1f} s")
+
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["small", "proof", "tight", "large", "limits", "warm"])
+    parser.add_argument(
+        "part", choices=["small", "proof", "tight", "large", "limits", "warm", "first"]
+    )
     parser.add_argument("problems", nargs="*", help="in place of the part's own")
     parser.add_argument("--earlier", metavar="SRC", help="the src folder of the other version")
     parser.add_argument("--keep", metavar="FOLDER", help="keep the generated problems here")
