@@ -91,10 +91,8 @@ def build_demand(problem: Problem) -> Demand:
     content, count = requests["content"], requests["count"]
     contents = np.arange(len(items), dtype=np.int32)
     fresh = staleness_cost(problem, contents, np.zeros_like(contents))
-    fresh_cost, fees = (
-        float(np.sum(np.bincount(content, count, len(items)) * fresh)),
-        count * requests["fee"],
-    )
+    fresh_cost = float(np.sum(np.bincount(content, count, len(items)) * fresh))
+    fees = count * requests["fee"]
     initial_age = initial_ages(problem, layout.pairs["cell"], layout.pairs["content"])
     no_cache_cost, fixed_cost = (fresh_cost + float(f.sum()) for f in (fees, fees[unservable]))
     return Demand(layout, initial_age, no_cache_cost, fixed_cost)
