@@ -30,6 +30,7 @@ from cacheplan.solvers.engine.kernels.workspace import (
     WORKSPACE,
     Workspace,
     add_load,
+    best_saving,
     copy_stays,
     rows_of,
     schedule_of,
@@ -109,10 +110,10 @@ def mark_promising(
     """Mark the pairs that hold a copy, or could pay `stay_price` in some slot of their span."""
     for number in range(len(work.pairs)):
         pair, state = work.pairs[number], work.state[number]
-        best_saving, slot = state.fees_at_stake * pair.fee / pair.size, as_int64(pair.begin)
-        if best_saving <= least_price[pair.cell]:
+        saving, slot = best_saving(pair, state), as_int64(pair.begin)
+        if saving <= least_price[pair.cell]:
             slot = as_int64(pair.end)
-        while slot < pair.end and best_saving <= stay_price[pair.cell, slot]:
+        while slot < pair.end and saving <= stay_price[pair.cell, slot]:
             slot += 1
         promising[number] = (state.used > 0) | (slot < pair.end)
 

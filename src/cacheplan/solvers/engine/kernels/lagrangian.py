@@ -33,6 +33,7 @@ from cacheplan.solvers.engine.kernels.workspace import (
     WORKSPACE,
     Workspace,
     add_load,
+    best_saving,
     rows_of,
     schedule_of,
     write_service_costs,
@@ -141,7 +142,7 @@ def solve_subproblems(
         for number in range(as_int64(content.start), as_int64(content.stop)):
             pair, state = work.pairs[number], work.state[number]
             was_used, state.used = state.used, 0
-            if state.fees_at_stake * pair.fee / pair.size > cheapest_stay[pair.cell]:
+            if best_saving(pair, state) > cheapest_stay[pair.cell]:
                 own = work.knapsack_price[min(number, len(work.knapsack_price) - 1)]
                 prices = CellPrices(
                     limits[pair.cell],

@@ -4,7 +4,7 @@ import numpy as np
 
 from cacheplan.base import Floats, Ints, Longs, as_bool, cube, matrix, typed_kernel, vector
 from cacheplan.solvers.engine.kernels.records import COPY, ENTRY, LIMIT, PAIR, PREFIX, STAY, Records
-from cacheplan.solvers.engine.kernels.schedule import cheapest_schedule
+from cacheplan.solvers.engine.kernels.schedule import cheapest_schedule, new_scratch
 from cacheplan.solvers.engine.kernels.slot_prices import CellPrices
 
 
@@ -12,12 +12,12 @@ def price_pairs(
     pairs: Records, entries: Records, age_cost: Floats, fetch_price: Floats, hold_price: Floats
 ) -> tuple[Floats, Records, Ints]:
     """Each pair's least cost, its stays, and how many they are. Tables are by pair, then slot."""
-    slots, most_entries = fetch_price.shape[1], (pairs["stop"] - pairs["start"]).max(initial=0)
+    slots = fetch_price.shape[1]
     free = np.zeros((slots, 2), LIMIT)
     free["capacity"] = np.inf
     own = np.stack([hold_price, fetch_price], axis=2)
     no_price, random = np.zeros(slots), np.zeros(1, np.int64)
-    prefix, copies = np.zeros(most_entries + 2, PREFIX), np.zeros(2 * (slots + 2), COPY)
+    prefix, copies = new_scratch(pairs, slots)
     cost, used = np.zeros(len(pairs)), np.zeros(len(pairs), np.int32)
     stays = np.zeros(fetch_price.shape, STAY)
     _price_pairs(

@@ -103,6 +103,7 @@ def _raise_penalties(window: Records, soft: Records, done: float) -> None:
 def _run_trial(work: Workspace, order: Ints, soft: Records, window: Records, sweeps: int) -> bool:
     """Anneal the limits in `window` from the penalties in `soft`. Returns whether all fits."""
     noise = _MOST_NOISE * uniform(work.random) ** 2
+    # The last, hard sweep is in the loop too, since each call of `_sweep` is compiled in full.
     for sweep in range(sweeps + _EXTRA_SWEEPS + 1):
         done = sweep / sweeps
         is_last = sweep == sweeps + _EXTRA_SWEEPS or (done >= 0.5 and _fits(window))

@@ -17,12 +17,20 @@ A price may be infinite, which forbids the action. None may be negative.
 
 import math
 
+import numpy as np
+
 from cacheplan.base import Floats, as_int64, kernel_step
 from cacheplan.solvers.engine.kernels.intrinsics import at, choose
-from cacheplan.solvers.engine.kernels.records import INITIAL, NO_STAY, Record, Records
+from cacheplan.solvers.engine.kernels.records import COPY, INITIAL, NO_STAY, PREFIX, Record, Records
 from cacheplan.solvers.engine.kernels.slot_prices import CellPrices, slot_prices
 
 _NEVER = 2**30
+
+
+def new_scratch(pairs: Records, slots: int) -> tuple[Records, Records]:
+    """Allocate a `prefix` and `copies` that are long enough for any of `pairs`."""
+    most_entries = int((pairs["stop"] - pairs["start"]).max(initial=0))
+    return np.zeros(most_entries + 2, PREFIX), np.zeros(2 * (slots + 2), COPY)
 
 
 @kernel_step
@@ -124,8 +132,8 @@ def cheapest_schedule(
     """Find a pair's cheapest schedule. Returns its cost, at most 0, and its number of stays.
 
     The stays are written to `stays`, latest first. `entries` are the pair's own. The rest is
-    scratch: `prefix` has two rows more than `entries`, and the last takes writes that do not count.
-    The two halves of `copies`, each two rows longer than the horizon, take turns.
+    from `new_scratch`. The last row of `prefix` takes writes that do not count, and the two halves
+    of `copies` take turns.
     """
     _start_prefixes(entries, prefix)
     life, least_fetch = as_int64(pair.useful_life), pair.size * prices.least_fetch_price

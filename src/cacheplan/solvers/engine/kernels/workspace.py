@@ -17,6 +17,7 @@ from cacheplan.solvers.engine.kernels.records import (
     Records,
     empty_tables,
 )
+from cacheplan.solvers.engine.kernels.schedule import new_scratch
 
 
 class Workspace(NamedTuple):
@@ -46,10 +47,8 @@ class Workspace(NamedTuple):
 
 def new_workspace(layout: DemandTables, update_price: Floats) -> Workspace:
     pairs, entries = layout.pairs, layout.entries
-    slots, most_entries = (
-        update_price.shape[1],
-        int((pairs["stop"] - pairs["start"]).max(initial=0)),
-    )
+    slots = update_price.shape[1]
+    prefix, copies = new_scratch(pairs, slots)
     return Workspace(
         pairs=pairs,
         state=np.zeros(len(pairs), records.STATE),
@@ -65,10 +64,10 @@ def new_workspace(layout: DemandTables, update_price: Floats) -> Workspace:
         least_update_price=update_price.min(axis=1),
         knapsack_price=np.zeros((1, 0, 2)),
         random=np.zeros(1, np.int64),
-        prefix=np.zeros(most_entries + 2, records.PREFIX),
-        copies=np.zeros(2 * (slots + 2), records.COPY),
+        prefix=prefix,
+        copies=copies,
         new_stays=np.zeros(slots, records.STAY),
-        new_service_costs=np.zeros(max(slots, most_entries)),
+        new_service_costs=np.zeros(max(slots, len(prefix))),
         trial_limits=np.zeros((slots, 2), records.LIMIT),
         trial_pairs=np.zeros(np.bincount(pairs["cell"]).max(initial=0), np.int32),
     )
@@ -87,6 +86,15 @@ def rows_of(pair: Record, by_entry: Records) -> Records:
 def schedule_of(pair: Record, used: int, stays: Records) -> Records:
     """A pair's schedule: the first `used` of its rows of `stays`."""
     return stays[as_int64(pair.start) : as_int64(pair.start) + as_int64(used)]
+
+
+@kernel_step
+def best_saving(pair: Record, state: Record) -> float:
+    """The most that one stay can earn per unit of size, to compare with a price.
+
+    Multiplying the price by the size instead would overflow in a slot without backhaul.
+    """
+    return float(state.fees_at_stake * pair.fee / pair.size)
 
 
 @kernel_step
